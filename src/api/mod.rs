@@ -1,0 +1,3 @@
+//! The SQL-callable functions. They check arguments and call inward.
+
+mod schema;

@@ -1,0 +1,5 @@
+//! The install script: the hand-written SQL files, in the order they run.
+
+use pgrx::extension_sql_file;
+
+extension_sql_file!("../../sql/catalog.sql", name = "catalog", bootstrap);

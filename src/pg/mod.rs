@@ -1,0 +1,1 @@
+//! Safe wrappers over the server: the home of `unsafe` and of version differences.

@@ -1,0 +1,3 @@
+//! The statistics, in plain Rust that knows nothing of PostgreSQL.
+
+#![forbid(unsafe_code)]

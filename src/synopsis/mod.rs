@@ -1,0 +1,1 @@
+//! Synopses: their catalog, how they are built and how they follow writes.
