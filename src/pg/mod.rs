@@ -1,1 +1,3 @@
 //! Safe wrappers over the server: the home of `unsafe` and of version differences.
+
+pub mod numeric;

@@ -1,0 +1,159 @@
+//! Reads the six number types from their datums.
+//!
+//! A `numeric` is read from its stored digits, since the server's own cast to
+//! `double precision` goes through text. The layout is private to the server's
+//! `numeric.c`, but it is on disk, so `pg_upgrade` keeps it fixed.
+
+use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::varlena;
+
+use crate::stats::decimal::Decimal;
+
+const FORM_MASK: u16 = 0xC000;
+const FORM_NEGATIVE: u16 = 0x4000;
+const FORM_SHORT: u16 = 0x8000;
+const FORM_SPECIAL: u16 = 0xC000;
+const SPECIAL_MASK: u16 = 0xF000;
+const PLUS_INFINITY: u16 = 0xD000;
+const MINUS_INFINITY: u16 = 0xF000;
+const LONG_SCALE_MASK: u16 = 0x3FFF;
+const SHORT_NEGATIVE: u16 = 0x2000;
+const SHORT_SCALE_MASK: u16 = 0x1F80;
+const SHORT_SCALE_SHIFT: u16 = 7;
+
+/// A type that can be summed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NumberType {
+    Int2,
+    Int4,
+    Int8,
+    Float4,
+    Float8,
+    Numeric,
+}
+
+/// A value of any [`NumberType`], without loss.
+#[derive(Clone, Copy, Debug)]
+pub enum Number<'a> {
+    Integer(i64),
+    /// A floating-point value, or a `numeric` that is NaN or infinite.
+    Float(f64),
+    Decimal(Decimal<'a>),
+}
+
+impl NumberType {
+    /// The number type that `type_oid` is, or is a domain over.
+    pub fn of(type_oid: Oid) -> Option<Self> {
+        // SAFETY: a catalog lookup, which raises an error for an unknown type.
+        match unsafe { pg_sys::getBaseType(type_oid) } {
+            pg_sys::INT2OID => Some(Self::Int2),
+            pg_sys::INT4OID => Some(Self::Int4),
+            pg_sys::INT8OID => Some(Self::Int8),
+            pg_sys::FLOAT4OID => Some(Self::Float4),
+            pg_sys::FLOAT8OID => Some(Self::Float8),
+            pg_sys::NUMERICOID => Some(Self::Numeric),
+            _ => None,
+        }
+    }
+
+    /// The value of `datum`. Only a compressed or out-of-line `numeric` is
+    /// copied, into the current memory context.
+    ///
+    /// # Safety
+    /// `datum` is a non-null value of this type. It and the current memory
+    /// context outlive `'a`.
+    #[inline(always)]
+    pub unsafe fn read<'a>(self, datum: Datum) -> Number<'a> {
+        let bits = datum.value();
+        match self {
+            Self::Int2 => Number::Integer((bits as i16).into()),
+            Self::Int4 => Number::Integer((bits as i32).into()),
+            Self::Int8 => Number::Integer(bits as i64),
+            Self::Float4 => Number::Float(f32::from_bits(bits as u32).into()),
+            Self::Float8 => Number::Float(f64::from_bits(bits as u64)),
+            // SAFETY: a numeric is a varlena, and the caller vouches for its lifetime.
+            Self::Numeric => decode(unsafe { varlena_bytes(datum) }),
+        }
+    }
+
+    /// The double nearest to `datum`. A `numeric` out of range gives an infinity.
+    ///
+    /// # Safety
+    /// `datum` is a non-null value of this type.
+    #[inline]
+    pub unsafe fn read_f64(self, datum: Datum) -> f64 {
+        // SAFETY: the caller vouches for the datum, and the borrow ends here.
+        unsafe { self.read(datum) }.to_f64()
+    }
+}
+
+impl Number<'_> {
+    /// The nearest double.
+    #[inline(always)]
+    pub fn to_f64(self) -> f64 {
+        match self {
+            Self::Integer(value) => value as f64,
+            Self::Float(value) => value,
+            Self::Decimal(value) => value.to_f64(),
+        }
+    }
+}
+
+/// The payload of a variable-length datum, detoasted if need be.
+///
+/// # Safety
+/// `datum` is a non-null varlena. It and the current memory context outlive `'a`.
+#[inline(always)]
+pub unsafe fn varlena_bytes<'a>(datum: Datum) -> &'a [u8] {
+    let mut value = datum.cast_mut_ptr::<pg_sys::varlena>();
+    // SAFETY: the header tells the form and the length. A value with a four-byte
+    // header is aligned, and detoasting leaves a plain value of either form.
+    unsafe {
+        if varlena::varatt_is_1b_e(value) || varlena::varatt_is_4b_c(value) {
+            value = detoast(value);
+        }
+        varlena::varlena_to_byte_slice(value)
+    }
+}
+
+/// Out of line, so that the common path sets up no error handler.
+#[cold]
+#[inline(never)]
+unsafe fn detoast(value: *mut pg_sys::varlena) -> *mut pg_sys::varlena {
+    // SAFETY: the caller passes a valid varlena.
+    unsafe { pg_sys::pg_detoast_datum_packed(value) }
+}
+
+#[inline(always)]
+fn decode(bytes: &[u8]) -> Number<'_> {
+    let (words, _) = bytes.as_chunks::<2>();
+    let header = u16::from_ne_bytes(words[0]);
+    let (negative, scale, weight, digits) = match header & FORM_MASK {
+        FORM_SHORT => (
+            header & SHORT_NEGATIVE != 0,
+            (header & SHORT_SCALE_MASK) >> SHORT_SCALE_SHIFT,
+            // The low seven bits, sign-extended.
+            (header << 9) as i16 >> 9,
+            &words[1..],
+        ),
+        FORM_SPECIAL => {
+            return Number::Float(match header & SPECIAL_MASK {
+                PLUS_INFINITY => f64::INFINITY,
+                MINUS_INFINITY => f64::NEG_INFINITY,
+                _ => f64::NAN,
+            });
+        }
+        form => (
+            form == FORM_NEGATIVE,
+            header & LONG_SCALE_MASK,
+            i16::from_ne_bytes(words[1]),
+            &words[2..],
+        ),
+    };
+    Number::Decimal(Decimal {
+        negative,
+        digits,
+        exponent: i32::from(weight) + 1 - digits.len() as i32,
+        scale,
+    })
+}
