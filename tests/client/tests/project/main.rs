@@ -1,0 +1,3 @@
+//! Tests of the project as a product: its SQL surface, its upgrades, its manual, and the harness.
+
+mod harness;
