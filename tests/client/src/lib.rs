@@ -17,6 +17,7 @@
 
 mod cluster;
 mod database;
+pub mod datasets;
 mod installation;
 mod process;
 mod scratch;

@@ -1,0 +1,4 @@
+//! Generated data that the tests and the benchmark share.
+
+pub mod heavy_tailed;
+pub mod tpch;
