@@ -1,1 +1,89 @@
-fn main(){}
+//! The benchmarks of pg_approx. Each suite starts a throwaway cluster of the
+//! PostgreSQL that `PG_CONFIG` names, and prints its results as Markdown.
+
+mod accuracy;
+mod data;
+mod metric;
+mod options;
+mod paper;
+mod plot;
+mod report;
+mod server;
+mod speed;
+mod timing;
+
+use std::process::ExitCode;
+
+use options::{Options, USAGE};
+use report::Report;
+
+/// A set of measurements that can be asked for by name.
+struct Suite {
+    name: &'static str,
+    about: &'static str,
+    run: fn(&Options, &Report),
+}
+
+const SUITES: &[Suite] = &[
+    Suite {
+        name: "accuracy",
+        about: "errors of each method on real data, and the error target",
+        run: accuracy::run,
+    },
+    Suite {
+        name: "paper",
+        about: "Figures 1 to 3 of the paper",
+        run: paper::run,
+    },
+    Suite {
+        name: "speed",
+        about: "all of the parts below but the last",
+        run: speed::run,
+    },
+];
+
+fn print_help() {
+    println!("{USAGE}\nSuites (with none named, all run):");
+    for suite in SUITES {
+        println!("  {:<16}{}", suite.name, suite.about);
+    }
+    println!("\nParts of the speed suite:");
+    for part in speed::PARTS {
+        println!("  {:<16}{}", part.name, part.about);
+    }
+}
+
+fn is_known(name: &str) -> bool {
+    SUITES.iter().any(|suite| suite.name == name)
+        || speed::PARTS.iter().any(|part| part.name == name)
+}
+
+fn main() -> ExitCode {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    if arguments
+        .iter()
+        .any(|word| word == "--help" || word == "-h")
+    {
+        print_help();
+        return ExitCode::SUCCESS;
+    }
+    let options = match Options::parse(arguments, is_known) {
+        Ok(options) => options,
+        Err(problem) => {
+            eprintln!("error: {problem}\nRun with --help for the suites and options.");
+            return ExitCode::from(2);
+        }
+    };
+    if cfg!(debug_assertions) {
+        eprintln!("This is a debug build of the benchmark: use --release for times that count.");
+    }
+    let report = Report::new(&options);
+    for suite in SUITES {
+        let part_named =
+            suite.name == "speed" && speed::PARTS.iter().any(|part| options.names(part.name));
+        if options.selects(suite.name) || part_named {
+            (suite.run)(&options, &report);
+        }
+    }
+    ExitCode::SUCCESS
+}

@@ -1,0 +1,126 @@
+//! Writes to a table with a maintained synopsis, beside the same writes to its twin without one.
+
+use std::io::{Read, Write};
+
+use pg_approx_client_tests::Session;
+use pg_approx_client_tests::datasets::heavy_tailed::select_rows;
+
+use super::{Bench, cost_row, cost_table, synopsis_arguments};
+use crate::report::count;
+use crate::server::rebuild_synopsis;
+use crate::timing::{milliseconds, take_turns};
+
+const TABLES: [&str; 2] = ["maintained", "unmaintained"];
+const BULK_ROUNDS: usize = 7;
+const SINGLE_ROUNDS: usize = 21;
+const STATEMENTS_A_TURN: i64 = 500;
+const LIMIT: Option<f64> = Some(1.2);
+
+pub fn run(bench: &mut Bench) {
+    let rows = bench.rows / 10;
+    let batch = rows / 10;
+    for name in TABLES {
+        bench.need_table(name, rows);
+    }
+    let session = &mut bench.session;
+    let arguments = format!("{}, maintain => true", synopsis_arguments(rows / 100));
+    rebuild_synopsis(session, TABLES[0], &arguments, 1);
+    let mut table = cost_table("Write", "With a synopsis", "Without");
+    let mut add =
+        |label: &str, [with, without]: [f64; 2]| table.row(cost_row(label, with, without, LIMIT));
+
+    // Both tables get the same new rows in a round.
+    let rounds = bench.options.repeats(BULK_ROUNDS);
+    let batch_rows = |number: usize| {
+        let first = rows + 1 + batch * number as i64;
+        select_rows(first, first + batch - 1, 1)
+    };
+    let times = take_turns(rounds, |index, round| {
+        bulk_insert(session, TABLES[index], &batch_rows(round))
+    });
+    add(
+        &format!("`INSERT ... SELECT` of {} rows", count(batch)),
+        times,
+    );
+    let times = take_turns(rounds, |index, round| {
+        copy(session, TABLES[index], &batch_rows(rounds + round))
+    });
+    add(&format!("`COPY` of {} rows", count(batch)), times);
+
+    // The three kinds work on the same rows, which have negative ids.
+    let rounds = bench.options.repeats(SINGLE_ROUNDS);
+    for (kind, template) in [
+        (
+            "INSERT",
+            "INSERT INTO {} VALUES ($1, $2, '2024-06-01', $3::float8)",
+        ),
+        (
+            "UPDATE",
+            "UPDATE {} SET g = $2, x = $3::float8 WHERE id = $1",
+        ),
+        ("DELETE", "DELETE FROM {} WHERE id = $1"),
+    ] {
+        let times = take_turns(rounds, |index, round| {
+            single_rows(
+                session,
+                &template.replace("{}", TABLES[index]),
+                round,
+                kind == "UPDATE",
+            )
+        });
+        add(&format!("{STATEMENTS_A_TURN} single-row `{kind}`s"), times);
+    }
+    let caption = format!(
+        "A table of {} rows with a primary key and a 1% synopsis.",
+        count(rows)
+    );
+    bench.report.section("maintenance", &caption, &table);
+}
+
+fn bulk_insert(session: &mut Session, table: &str, rows: &str) -> f64 {
+    session.run(&format!("CREATE TEMPORARY TABLE staged AS {rows}"));
+    let time = milliseconds(|| session.run(&format!("INSERT INTO {table} SELECT * FROM staged")));
+    session.run("DROP TABLE staged");
+    time
+}
+
+fn copy(session: &mut Session, table: &str, rows: &str) -> f64 {
+    let mut text = Vec::new();
+    let mut source = session
+        .copy_out(&format!("COPY ({rows}) TO STDOUT"))
+        .expect("COPY starts");
+    source.read_to_end(&mut text).expect("COPY gives the rows");
+    drop(source);
+    milliseconds(|| {
+        let mut sink = session
+            .copy_in(&format!("COPY {table} FROM STDIN"))
+            .expect("COPY starts");
+        sink.write_all(&text).expect("COPY takes the rows");
+        sink.finish().expect("COPY ends");
+    })
+}
+
+/// Runs a prepared statement for each of a round's rows, each in a transaction of its own.
+///
+/// The statement's parameters are the first of id, group and measure. `changed` picks other values for the same ids.
+fn single_rows(session: &mut Session, sql: &str, round: usize, changed: bool) -> f64 {
+    let first = 1 + STATEMENTS_A_TURN * round as i64;
+    let generated = select_rows(first, first + STATEMENTS_A_TURN - 1, 2 + i64::from(changed));
+    let rows = session.query(
+        &format!("SELECT -id, g, x::float8 FROM ({generated}) AS generated"),
+        &[],
+    );
+    let rows: Vec<(i64, i32, f64)> = rows
+        .expect("rows are generated")
+        .iter()
+        .map(|row| (row.get(0), row.get(1), row.get(2)))
+        .collect();
+    let statement = session.prepare(sql).expect("the write is prepared");
+    milliseconds(|| {
+        for (id, g, x) in &rows {
+            let values: [&(dyn postgres::types::ToSql + Sync); 3] = [id, g, x];
+            let written = session.execute(&statement, &values[..statement.params().len()]);
+            assert_eq!(written.expect("the write succeeds"), 1);
+        }
+    })
+}
