@@ -6,7 +6,7 @@ pub const USAGE: &str = "\
 Usage: pg_approx_bench [SUITE]... [OPTION]...
 
 Options:
-  --retail FOLDER  also measure on Online Retail, from the folder with its data and query sets
+  --data FOLDER    also measure on Online Retail, from the folder with its data and query sets
   --size FACTOR    scale generated tables and numbers of seeds (default 1; 0.02 is a quick trial)
   --write-docs     rewrite the tables and plots under docs/ (else plots go to target/bench/)
   --plans          print the plan of each timed query to standard error
@@ -39,7 +39,7 @@ impl Options {
         while let Some(word) = arguments.next() {
             let mut value = || arguments.next().ok_or(format!("{word} needs a value"));
             match word.as_str() {
-                "--retail" => options.retail = Some(retail_folder(value()?.into())?),
+                "--data" => options.retail = Some(retail_folder(value()?.into())?),
                 "--size" => options.size = size(&value()?)?,
                 "--write-docs" => options.write_docs = true,
                 "--plans" => options.plans = true,
@@ -105,7 +105,7 @@ mod tests {
 
     #[test]
     fn bad_arguments_are_refused() {
-        for line in ["papers", "--size", "--size 0", "--size NaN", "--retail src"] {
+        for line in ["papers", "--size", "--size 0", "--size NaN", "--data src"] {
             assert!(parse(line).is_err(), "{line}");
         }
     }

@@ -31,7 +31,7 @@ pub fn run(options: &Options, report: &Report) {
         cases.extend(cases::retail(folder));
         totals.push(total::RETAIL);
     } else {
-        eprintln!("Leaving out Online Retail: give its folder with --retail.");
+        eprintln!("Leaving out Online Retail: give its folder with --data.");
     }
     match geonames::load(&mut session) {
         Ok(()) => {

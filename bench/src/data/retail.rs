@@ -1,5 +1,5 @@
 //! Online Retail: the invoice lines of a UK shop, donated by Daqing Chen to the UCI Machine Learning
-//! Repository (Chen, Sain and Guo, 2012). It is read from the folder given with `--retail`.
+//! Repository (Chen, Sain and Guo, 2012). It is read from the folder given with `--data`.
 
 use std::fs;
 use std::path::Path;
