@@ -6,6 +6,7 @@
 
 mod api;
 mod pg;
+mod settings;
 mod stats;
 mod synopsis;
 
@@ -13,7 +14,9 @@ mod synopsis;
 
 /// Runs once in each process that loads the library.
 #[pgrx::pg_guard]
-pub extern "C-unwind" fn _PG_init() {}
+pub extern "C-unwind" fn _PG_init() {
+    settings::define();
+}
 
 /// The configuration that `cargo pgrx test` asks for.
 #[cfg(test)]

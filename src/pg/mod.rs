@@ -1,3 +1,14 @@
 //! Safe wrappers over the server: the home of `unsafe` and of version differences.
 
+pub mod expression;
+pub mod extension;
+pub mod guc;
+pub mod hash;
 pub mod numeric;
+pub mod relation;
+pub mod report;
+pub mod role;
+pub mod row;
+pub mod snapshot;
+pub mod spi;
+pub mod text;

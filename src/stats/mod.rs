@@ -2,4 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod admission;
 pub mod decimal;
+pub mod draw_mark;
+pub mod usage;

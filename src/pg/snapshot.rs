@@ -1,0 +1,49 @@
+//! Snapshots that stay fixed while we need them.
+
+use pgrx::pg_sys;
+
+/// A registered MVCC snapshot.
+pub struct Snapshot(pg_sys::Snapshot);
+
+impl Snapshot {
+    /// The snapshot of the running statement, or else of the transaction.
+    pub fn active() -> Self {
+        // SAFETY: we are in a transaction, and registering copies the snapshot if need be.
+        unsafe {
+            Self(pg_sys::RegisterSnapshot(if pg_sys::ActiveSnapshotSet() {
+                pg_sys::GetActiveSnapshot()
+            } else {
+                pg_sys::GetTransactionSnapshot()
+            }))
+        }
+    }
+
+    /// Everything committed by now, whatever the isolation level. Not for parallel mode.
+    pub fn latest() -> Self {
+        // SAFETY: we are in a transaction, and registering copies the snapshot.
+        Self(unsafe { pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot()) })
+    }
+
+    /// Runs `work` with this as the snapshot of [`super::spi`] and [`super::scan`].
+    pub fn apply<T>(&self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the snapshot is registered. After an error, the abort pops it.
+        unsafe { pg_sys::PushActiveSnapshot(self.0) };
+        let result = work();
+        // SAFETY: pushed above.
+        unsafe { pg_sys::PopActiveSnapshot() };
+        result
+    }
+
+    pub fn as_ptr(&self) -> pg_sys::Snapshot {
+        self.0
+    }
+}
+
+impl Drop for Snapshot {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: registered at creation. After an error, the abort releases it.
+            unsafe { pg_sys::UnregisterSnapshot(self.0) };
+        }
+    }
+}

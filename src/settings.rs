@@ -1,0 +1,76 @@
+//! The `approx.*` settings. A change to one makes this session plan again.
+
+use pgrx::{GucSetting, PostgresGucEnum};
+
+use crate::pg::guc;
+
+#[derive(PostgresGucEnum, Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    #[name = c"off"]
+    Off,
+    #[name = c"explicit"]
+    Explicit,
+    #[name = c"auto"]
+    Auto,
+}
+
+#[derive(PostgresGucEnum, Debug, Clone, Copy, PartialEq, Eq)]
+pub enum OnMiss {
+    #[name = c"exact"]
+    Exact,
+    #[name = c"warn"]
+    Warn,
+    #[name = c"error"]
+    Error,
+}
+
+pub static MODE: GucSetting<Mode> = GucSetting::<Mode>::new(Mode::Explicit);
+pub static CONFIDENCE: GucSetting<f64> = GucSetting::<f64>::new(0.95);
+pub static MIN_SPEEDUP: GucSetting<f64> = GucSetting::<f64>::new(2.0);
+pub static MAX_ERROR: GucSetting<f64> = GucSetting::<f64>::new(0.0);
+pub static ON_MISS: GucSetting<OnMiss> = GucSetting::<OnMiss>::new(OnMiss::Exact);
+pub static MAX_STALENESS: GucSetting<f64> = GucSetting::<f64>::new(0.01);
+pub static CAPTURE: GucSetting<bool> = GucSetting::<bool>::new(false);
+
+pub fn define() {
+    guc::define_planning_enum(
+        c"approx.mode",
+        c"Which aggregates may use a synopsis.",
+        &MODE,
+    );
+    guc::define_planning_real(
+        c"approx.confidence",
+        c"The confidence level of intervals.",
+        &CONFIDENCE,
+        (0.01, 0.999_999),
+    );
+    guc::define_planning_real(
+        c"approx.min_speedup",
+        c"How many times cheaper a plan on a synopsis must be; 0 uses one wherever possible.",
+        &MIN_SPEEDUP,
+        (0.0, f64::MAX),
+    );
+    guc::define_planning_real(
+        c"approx.max_error",
+        c"The relative error allowed on each estimate; 0 sets no target.",
+        &MAX_ERROR,
+        (0.0, f64::MAX),
+    );
+    guc::define_planning_enum(
+        c"approx.on_miss",
+        c"What happens when an estimate misses approx.max_error.",
+        &ON_MISS,
+    );
+    guc::define_planning_real(
+        c"approx.max_staleness",
+        c"The share of changed rows past which an unmaintained synopsis is not used.",
+        &MAX_STALENESS,
+        (0.0, f64::MAX),
+    );
+    guc::define_planning_bool(
+        c"approx.capture",
+        c"Records the aggregate queries that run as workload.",
+        &CAPTURE,
+    );
+    guc::reserve_prefix(c"approx");
+}

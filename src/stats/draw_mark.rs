@@ -1,0 +1,29 @@
+//! The integer that each stored row carries beside its probability (`approx_draw`).
+//!
+//! A row that was left to chance is marked with its place in the draw, so that
+//! neighbours form pairs for the variance estimate. A certain row is marked with
+//! whether it is an outlier and whether its group is stored whole.
+
+/// The mark of a row with probability 1.
+pub fn certain(outlier: bool, group_is_whole: bool) -> i32 {
+    i32::from(group_is_whole) - if outlier { 2 } else { 0 }
+}
+
+/// The mark of a row drawn on its own, from random bits. Its pair lies above those of a build.
+pub fn independent(bits: u64) -> i32 {
+    (bits >> 34) as i32 | 1 << 30
+}
+
+/// For a row with probability 1: whether every row of its group is stored.
+pub fn group_is_whole(mark: i32) -> bool {
+    mark & 1 == 1
+}
+
+/// For a row with probability below 1: its pair, and whether it is the second of the two.
+pub fn pair(mark: i32) -> (i32, bool) {
+    (mark >> 1, mark & 1 == 1)
+}
+
+pub fn is_outlier(mark: i32) -> bool {
+    mark < 0
+}

@@ -1,0 +1,48 @@
+//! A workload as the statistics see it (the paper's section 5.1).
+//!
+//! The conditions of all queries are laid out on axes. An axis puts each row in
+//! one numbered cell, such as "between these two dates" or "true". A row's cells
+//! decide exactly which queries use it.
+
+use std::ops::RangeInclusive;
+
+/// The cells of one axis that a selection accepts.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Condition {
+    pub axis: usize,
+    pub cells: Vec<RangeInclusive<u32>>,
+}
+
+/// The rows that meet every condition. With no conditions, every row.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+pub struct Selection(pub Vec<Condition>);
+
+impl Selection {
+    pub fn accepts(&self, cells: &[u32]) -> bool {
+        self.0.iter().all(|condition| {
+            let cell = cells[condition.axis];
+            condition.cells.iter().any(|range| range.contains(&cell))
+        })
+    }
+}
+
+/// One aggregate of one query.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Term {
+    /// An index into [`Usage::selections`].
+    pub selection: usize,
+    /// Which of a row's group hashes it groups by; `None` for no GROUP BY.
+    pub grouping: Option<usize>,
+    /// Which of a row's measure values it adds; `None` for a count.
+    pub measure: Option<usize>,
+    /// The query's weight, divided among its aggregates.
+    pub weight: f64,
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Usage {
+    /// The number of cells on each axis.
+    pub axes: Vec<u32>,
+    pub selections: Vec<Selection>,
+    pub terms: Vec<Term>,
+}

@@ -1,0 +1,71 @@
+//! The measures, groups and stored columns of a synopsis.
+//!
+//! They are kept as the output of a real view, because PostgreSQL carries a view
+//! through renames and dumps.
+
+use super::catalog::Entry;
+use crate::pg::expression::Expression;
+use crate::pg::relation::{Lock, Open};
+
+/// The attribute numbers of the table `t_stored` and of its partitions.
+pub const PROBABILITY_COLUMN: i16 = 1;
+pub const DRAW_COLUMN: i16 = 2;
+pub const FIRST_STORED_COLUMN: i16 = 3;
+
+#[derive(Clone)]
+pub struct Definition {
+    pub measures: Vec<Expression>,
+    pub groups: Vec<Expression>,
+    /// The table's attribute number for each stored column, in stored order.
+    pub columns: Vec<i16>,
+}
+
+impl Definition {
+    /// Reads the definition view. `None` if it is gone or is not as the build left it.
+    pub fn read(entry: &Entry) -> Option<Self> {
+        let view = Open::new(entry.parts.definition, Lock::AccessShare)?;
+        let mut measures = Expression::of_view(&view, entry.relation)?;
+        let layout = &entry.design.layout;
+        if measures.len() != layout.measures + layout.groups + layout.columns {
+            return None;
+        }
+        let columns = measures.split_off(layout.measures + layout.groups);
+        let groups = measures.split_off(layout.measures);
+        let columns: Option<Vec<i16>> = columns.into_iter().map(Expression::as_column).collect();
+        Some(Self {
+            measures,
+            groups,
+            columns: columns?,
+        })
+    }
+
+    /// Whether `stored` (`t_stored` or a partition of it) has the columns of
+    /// `table` that this definition says, so that datums can pass between them.
+    pub fn fits(&self, table: &Open, stored: &Open) -> bool {
+        let (table, stored) = (table.descriptor(), stored.descriptor());
+        let type_in = |descriptor: &pgrx::PgTupleDesc, number: i16| {
+            let attribute = descriptor.get(usize::try_from(number - 1).ok()?)?;
+            let live = !attribute.attisdropped;
+            live.then_some((
+                attribute.atttypid,
+                attribute.atttypmod,
+                attribute.attcollation,
+            ))
+        };
+        let is = |number, type_oid| type_in(&stored, number).is_some_and(|t| t.0 == type_oid);
+        is(PROBABILITY_COLUMN, pgrx::pg_sys::FLOAT8OID)
+            && is(DRAW_COLUMN, pgrx::pg_sys::INT4OID)
+            && (FIRST_STORED_COLUMN..)
+                .zip(&self.columns)
+                .all(|(position, &number)| {
+                    let wanted = type_in(&table, number);
+                    wanted.is_some() && wanted == type_in(&stored, position)
+                })
+    }
+
+    /// The attribute of `t_stored` that holds the table's attribute `number`.
+    pub fn stored_column(&self, number: i16) -> Option<i16> {
+        let position = self.columns.iter().position(|&stored| stored == number)?;
+        Some(FIRST_STORED_COLUMN + position as i16)
+    }
+}

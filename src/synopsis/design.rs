@@ -1,0 +1,89 @@
+//! What a synopsis was asked to be and what its build found, stored as versioned JSON.
+//!
+//! It holds no OID, attribute number or column name, so it survives dumps and renames.
+
+use serde::{Deserialize, Serialize};
+
+/// The version of the stored form that this library writes.
+pub const FORMAT: u32 = 1;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Method {
+    Auto,
+    Uniform,
+    Usage,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Budget {
+    Default,
+    Rows(u64),
+    Fraction(f64),
+}
+
+impl Budget {
+    /// The rows allowed for a table of `table_rows`. It may exceed the table.
+    pub fn rows(self, table_rows: u64) -> u64 {
+        match self {
+            Self::Default => (table_rows / 100).clamp(10_000, 250_000),
+            Self::Rows(rows) => rows,
+            Self::Fraction(share) => ((table_rows as f64 * share).round() as u64).max(1),
+        }
+    }
+}
+
+/// The arguments of `create_synopsis` that the definition view does not hold.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Options {
+    pub method: Method,
+    pub budget: Budget,
+    pub outlier_rows: Option<u64>,
+    pub maintain: Option<bool>,
+    pub seed: Option<i64>,
+    /// No measures were named, so each build chooses them.
+    pub choose_measures: bool,
+    /// No columns were named, so each build stores all that the table has.
+    pub all_columns: bool,
+}
+
+/// The writes that change the synopsis in their own transaction.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Follows {
+    Nothing,
+    Inserts,
+    AllWrites,
+}
+
+/// How to read the definition view: measures, then `group_by` entries, then stored columns.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Layout {
+    pub measures: usize,
+    pub groups: usize,
+    pub columns: usize,
+    /// The stored columns that the users' view shows. The rest are stored only as a key.
+    pub shown_columns: usize,
+    /// The key's positions among the stored columns, in its index's order. Empty
+    /// unless all writes are followed.
+    pub key: Vec<usize>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Design {
+    pub format: u32,
+    pub options: Options,
+    pub layout: Layout,
+    pub follows: Follows,
+    /// The rows of the table, of the outlier index and of the sample at the build.
+    pub table_rows: u64,
+    pub outlier_rows: u64,
+    pub sample_rows: u64,
+    /// The rows that one draw typically stands for. 0 if every row, old or new, is stored.
+    pub unseen_rows: f64,
+    /// For each measure, what one draw typically adds to a sum, in size.
+    pub unseen_values: Vec<f64>,
+    /// The `group_by` entry whose whole groups are marked (see `stats::draw_mark`).
+    pub whole_groups_of: Option<usize>,
+}
