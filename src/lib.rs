@@ -4,6 +4,7 @@
 //! Queries" by Chaudhuri, Das, Datar, Motwani and Narasayya.
 //! `docs/architecture.md` maps the paper to the modules.
 
+mod aggregate;
 mod api;
 mod pg;
 mod settings;

@@ -1,5 +1,6 @@
 //! Safe wrappers over the server: the home of `unsafe` and of version differences.
 
+pub mod aggregate;
 pub mod expression;
 pub mod extension;
 pub mod guc;

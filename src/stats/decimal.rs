@@ -31,7 +31,18 @@ impl Decimal<'_> {
 
     /// The digits as one signed integer, if there are few enough of them.
     #[inline]
-    pub fn small_coefficient(&self) -> Option<i64> {
+    pub fn coefficient(&self) -> Option<i128> {
+        if let Some(small) = self.small_coefficient() {
+            return Some(small.into());
+        }
+        let magnitude = self.digits().try_fold(0i128, |sum, digit| {
+            sum.checked_mul(BASE.into())?.checked_add(digit.into())
+        })?;
+        Some(if self.negative { -magnitude } else { magnitude })
+    }
+
+    #[inline]
+    fn small_coefficient(&self) -> Option<i64> {
         if self.digits.len() > 4 {
             return None;
         }
@@ -56,6 +67,23 @@ impl Decimal<'_> {
             };
         }
         self.parse_f64()
+    }
+
+    /// A double within a few units in the last place, at a cost that does not grow
+    /// with the digits. `None` if sums of such numbers could leave a double's range.
+    #[inline]
+    pub fn to_f64_roughly(self) -> Option<f64> {
+        let (leading, dropped) = self.digits.split_at(self.digits.len().min(5));
+        let magnitude = leading.iter().fold(0.0, |sum, &digit| {
+            sum * f64::from(BASE) + f64::from(u16::from_ne_bytes(digit))
+        });
+        let coefficient = if self.negative { -magnitude } else { magnitude };
+        let exponent = self.exponent + dropped.len() as i32;
+        match EXACT_POWERS.get(exponent.unsigned_abs() as usize) {
+            Some(power) if exponent < 0 => Some(coefficient / power),
+            Some(power) => Some(coefficient * power),
+            None => (exponent.abs() <= 60).then(|| coefficient * f64::from(BASE).powi(exponent)),
+        }
     }
 
     #[cold]

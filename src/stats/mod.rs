@@ -5,4 +5,6 @@
 pub mod admission;
 pub mod decimal;
 pub mod draw_mark;
+pub mod estimator;
+pub mod exact_sum;
 pub mod usage;

@@ -1,0 +1,181 @@
+//! What an aggregate keeps beside its totals, by how its rows were drawn.
+
+use crate::pg::aggregate::Arguments;
+use crate::stats::draw_mark;
+use crate::stats::estimator::{Moments, Pairs, Row, Unseen};
+
+// The positions of the aggregates' arguments after the value.
+pub const PROBABILITY: usize = 1;
+const DRAW: usize = 2;
+const UNSEEN_ROWS: usize = 3;
+const UNSEEN_VALUE: usize = 4;
+const GROUPED_WHOLE: usize = 5;
+
+/// A way of drawing rows, with the summaries that it needs of them.
+pub trait Design: Copy + Default {
+    /// Takes note of any row, whether certain, sampled or null.
+    fn see(&mut self, probability: f64, arguments: Arguments);
+
+    /// Adds a sampled row that is not null.
+    fn add(&mut self, row: Row, arguments: Arguments);
+
+    /// Adds the summaries of a sample whose origin lies `shift` above this one's.
+    fn merge(&mut self, other: &Self, shift: f64);
+}
+
+/// A design that gives intervals.
+pub trait Measured: Design {
+    fn moments(&self) -> &Moments;
+
+    fn pairs(&self) -> Option<&Pairs>;
+
+    /// The scale of what may exist beside the rows that were seen.
+    fn unseen(&self) -> Unseen;
+
+    /// The rows that a draw stands for when no row at all was seen, as far as the
+    /// aggregate's constant arguments tell.
+    fn unseen_rows(constant_at: impl Fn(usize) -> Option<f64>) -> Option<f64>;
+}
+
+/// Any design, when no interval is wanted.
+#[derive(Clone, Copy, Default)]
+pub struct Plain;
+
+impl Design for Plain {
+    #[inline(always)]
+    fn see(&mut self, _: f64, _: Arguments) {}
+
+    #[inline(always)]
+    fn add(&mut self, _: Row, _: Arguments) {}
+
+    fn merge(&mut self, _: &Self, _: f64) {}
+}
+
+/// Rows that were drawn independently of each other.
+#[derive(Clone, Copy)]
+pub struct Independent {
+    moments: Moments,
+    least_probability: f64,
+}
+
+impl Default for Independent {
+    fn default() -> Self {
+        Self {
+            moments: Moments::default(),
+            least_probability: 1.0,
+        }
+    }
+}
+
+impl Design for Independent {
+    #[inline(always)]
+    fn see(&mut self, probability: f64, _: Arguments) {
+        if probability < self.least_probability {
+            self.least_probability = probability;
+        }
+    }
+
+    #[inline(always)]
+    fn add(&mut self, row: Row, _: Arguments) {
+        self.moments.add(row);
+    }
+
+    fn merge(&mut self, other: &Self, shift: f64) {
+        self.moments.merge(&other.moments, shift);
+        self.least_probability = self.least_probability.min(other.least_probability);
+    }
+}
+
+impl Measured for Independent {
+    fn moments(&self) -> &Moments {
+        &self.moments
+    }
+
+    fn pairs(&self) -> Option<&Pairs> {
+        None
+    }
+
+    fn unseen(&self) -> Unseen {
+        Unseen {
+            rows: unseen_rows_at(self.least_probability),
+            value: None,
+        }
+    }
+
+    fn unseen_rows(constant_at: impl Fn(usize) -> Option<f64>) -> Option<f64> {
+        let probability = constant_at(PROBABILITY).filter(|&p| p > 0.0 && p <= 1.0);
+        probability.map(unseen_rows_at)
+    }
+}
+
+fn unseen_rows_at(probability: f64) -> f64 {
+    if probability < 1.0 {
+        1.0 / probability
+    } else {
+        0.0
+    }
+}
+
+/// The rows of a synopsis, whose draws come in pairs of neighbours.
+#[derive(Clone, Copy, Default)]
+pub struct Paired {
+    moments: Moments,
+    /// Set by the first row that shows that the group may not be stored whole.
+    unseen: Option<Unseen>,
+    pairs: Pairs,
+}
+
+impl Design for Paired {
+    #[inline(always)]
+    fn see(&mut self, probability: f64, arguments: Arguments) {
+        if self.unseen.is_some() {
+            return;
+        }
+        let whole = probability == 1.0
+            && arguments.boolean(GROUPED_WHOLE) == Some(true)
+            && draw_mark::group_is_whole(draw_of(arguments));
+        if !whole {
+            let scale_at = |position| arguments.float8(position).filter(|&scale| scale >= 0.0);
+            self.unseen = Some(Unseen {
+                rows: scale_at(UNSEEN_ROWS).unwrap_or(f64::INFINITY),
+                value: scale_at(UNSEEN_VALUE),
+            });
+        }
+    }
+
+    #[inline(always)]
+    fn add(&mut self, row: Row, arguments: Arguments) {
+        self.moments.add(row);
+        self.pairs.add(row, draw_of(arguments));
+    }
+
+    fn merge(&mut self, other: &Self, shift: f64) {
+        self.moments.merge(&other.moments, shift);
+        self.pairs.merge(&other.pairs, shift);
+        self.unseen = self.unseen.or(other.unseen);
+    }
+}
+
+impl Measured for Paired {
+    fn moments(&self) -> &Moments {
+        &self.moments
+    }
+
+    fn pairs(&self) -> Option<&Pairs> {
+        Some(&self.pairs)
+    }
+
+    fn unseen(&self) -> Unseen {
+        self.unseen.unwrap_or_default()
+    }
+
+    fn unseen_rows(constant_at: impl Fn(usize) -> Option<f64>) -> Option<f64> {
+        constant_at(UNSEEN_ROWS).filter(|&rows| rows >= 0.0)
+    }
+}
+
+/// A synopsis has no null draws. Any that are passed count as copies of one row.
+#[inline(always)]
+fn draw_of(arguments: Arguments) -> i32 {
+    arguments.int4(DRAW).unwrap_or(0)
+}

@@ -1,0 +1,131 @@
+//! The final functions. None changes its state, so aggregates over the same
+//! arguments share one, and all of them work as window functions.
+
+use std::cell::Cell;
+
+use pgrx::pg_sys::Datum;
+
+use super::design::{Design, Measured, Paired, Plain};
+use super::state::State;
+use super::target::{self, Finding};
+use super::totals::in_range;
+use crate::pg::aggregate::{Call, leader_statement_start};
+use crate::pg::report::Report;
+use crate::settings;
+use crate::stats::estimator::{Estimate, Evidence, Statistic, Unseen};
+
+/// The estimate alone, in the built-in aggregate's type.
+pub fn value<D: Design>(call: &Call<State<D>>, statistic: Statistic) -> Option<Datum> {
+    match call.state() {
+        Some(state) => state.totals.to_datum(statistic),
+        None => (statistic == Statistic::Count).then(|| 0i64.into()),
+    }
+}
+
+/// The estimate with its interval.
+pub fn interval<D: Measured>(call: Call<State<D>>, statistic: Statistic) -> Option<Datum> {
+    estimate_row(&call, examine(&call, statistic).estimate)
+}
+
+/// As [`value`], and held against the error target if there is one.
+pub fn checked(call: Call<State<Paired>>, statistic: Statistic) -> Option<Datum> {
+    if target::is_watched() {
+        target::record(&examine(&call, statistic));
+    }
+    value(&call, statistic)
+}
+
+/// As [`interval`], and held against the error target if there is one.
+pub fn checked_interval(call: Call<State<Paired>>, statistic: Statistic) -> Option<Datum> {
+    let finding = examine(&call, statistic);
+    target::record(&finding);
+    estimate_row(&call, finding.estimate)
+}
+
+/// The exact result, for a call that the planner left as it was.
+pub fn exact(call: Call<State<Plain>>, statistic: Statistic) -> Option<Datum> {
+    explain_exact_answer();
+    value(&call, statistic)
+}
+
+/// As [`exact`], with an interval of no width.
+pub fn exact_interval(call: Call<State<Plain>>, statistic: Statistic) -> Option<Datum> {
+    explain_exact_answer();
+    let result = match call.state() {
+        Some(state) if !state.totals.is_empty() => Some(state.totals.to_f64(statistic)),
+        _ => (statistic == Statistic::Count).then_some(0.0),
+    };
+    estimate_row(&call, result.map(Estimate::exact))
+}
+
+fn estimate_row<D: Design>(call: &Call<State<D>>, estimate: Option<Estimate>) -> Option<Datum> {
+    let estimate = estimate?;
+    let numbers = [
+        estimate.value,
+        estimate.std_error,
+        estimate.low,
+        estimate.high,
+    ];
+    let sample_rows = call
+        .state()
+        .map_or(0, |state| state.totals.tally.sample.rows());
+    Some(call.estimate_row(numbers, sample_rows))
+}
+
+fn examine<D: Measured>(call: &Call<State<D>>, statistic: Statistic) -> Finding {
+    if let Some(state) = call.state() {
+        return examine_state(state, state.design.unseen(), statistic);
+    }
+    let rows = D::unseen_rows(|position| call.constant_float8(position as i16));
+    let unseen = Unseen {
+        rows: rows.unwrap_or(f64::INFINITY),
+        value: None,
+    };
+    examine_state(&State::<D>::default(), unseen, statistic)
+}
+
+fn examine_state<D: Measured>(state: &State<D>, unseen: Unseen, statistic: Statistic) -> Finding {
+    let totals = &state.totals;
+    let evidence = Evidence {
+        certain: totals.certain(),
+        sample: &totals.tally.sample,
+        moments: state.design.moments(),
+        pairs: state.design.pairs(),
+        unseen,
+    };
+    let estimate = if totals.is_empty() && statistic != Statistic::Count {
+        None
+    } else if let Some(special) = totals.special() {
+        Some(Estimate::exact(special))
+    } else if totals.tally.beyond_doubles {
+        Some(Estimate::unbounded(totals.to_f64(statistic)))
+    } else {
+        let estimate = evidence.estimate(statistic, settings::CONFIDENCE.get());
+        in_range(estimate.value);
+        Some(estimate)
+    };
+    Finding {
+        estimate,
+        rows: (evidence.certain.rows + evidence.draws()).round() as u64,
+        exact: evidence.is_whole() || totals.special().is_some(),
+    }
+}
+
+/// Says, once in a statement, why an `approx_` aggregate is reading every row.
+///
+/// The planner hook replaces every one-argument call that it sees, so one that is
+/// executed was planned before the library was loaded.
+fn explain_exact_answer() {
+    thread_local! {
+        static EXPLAINED: Cell<Option<i64>> = const { Cell::new(None) };
+    }
+    let statement = leader_statement_start();
+    if statement.is_some() && EXPLAINED.replace(statement) != statement {
+        Report::remark(
+            "answering exactly: library pg_approx is not preloaded",
+        )
+        .detail("A query can read a synopsis only if the library is loaded before the query is planned.")
+        .hint("Add pg_approx to shared_preload_libraries or session_preload_libraries, or run LOAD 'pg_approx'.")
+        .notice();
+    }
+}

@@ -1,0 +1,64 @@
+//! The `approx_*` aggregates, which `sql/aggregates.sql` puts together from the
+//! support functions exported here.
+//!
+//! They come in four families, by what is known of how the rows were drawn:
+//!
+//! | Family | SQL | Rows |
+//! | --- | --- | --- |
+//! | exact | `approx_sum(x)`, `approx_sum_ci(x)` | all of them: no synopsis was read |
+//! | plain | `approx_sum(x, probability)` | drawn in any way |
+//! | independent | `approx_sum_ci(x, probability)` | drawn independently |
+//! | paired | `approx.estimate_sum(x, probability, draw, ...)` | those of a synopsis |
+
+mod design;
+mod finals;
+mod state;
+pub mod target;
+mod totals;
+
+use crate::pg::aggregate::export_support_functions;
+use crate::stats::estimator::Statistic::{Average, Count, Sum};
+use design::{Independent, Paired, Plain};
+use state::State;
+
+export_support_functions! {
+    approx_exact_add_row: State<Plain> => |call| call.transition(State::add_exact_row);
+    approx_exact_add_count: State<Plain> => |call| call.transition(State::add_exact_count);
+    approx_exact_add_value: State<Plain> => |call| call.transition(State::add_exact_value);
+    approx_exact_sum: State<Plain> => |call| finals::exact(call, Sum);
+    approx_exact_count: State<Plain> => |call| finals::exact(call, Count);
+    approx_exact_avg: State<Plain> => |call| finals::exact(call, Average);
+    approx_exact_sum_ci: State<Plain> => |call| finals::exact_interval(call, Sum);
+    approx_exact_count_ci: State<Plain> => |call| finals::exact_interval(call, Count);
+    approx_exact_avg_ci: State<Plain> => |call| finals::exact_interval(call, Average);
+
+    approx_plain_add_count: State<Plain> => |call| call.transition(State::add_count);
+    approx_plain_add_value: State<Plain> => |call| call.transition(State::add_value);
+    approx_plain_combine: State<Plain> => Call::combine;
+    approx_plain_serialize: State<Plain> => Call::serialize;
+    approx_plain_deserialize: State<Plain> => Call::deserialize;
+    approx_plain_sum: State<Plain> => |call| finals::value(&call, Sum);
+    approx_plain_count: State<Plain> => |call| finals::value(&call, Count);
+    approx_plain_avg: State<Plain> => |call| finals::value(&call, Average);
+
+    approx_independent_add_count: State<Independent> => |call| call.transition(State::add_count);
+    approx_independent_add_value: State<Independent> => |call| call.transition(State::add_value);
+    approx_independent_combine: State<Independent> => Call::combine;
+    approx_independent_serialize: State<Independent> => Call::serialize;
+    approx_independent_deserialize: State<Independent> => Call::deserialize;
+    approx_independent_sum_ci: State<Independent> => |call| finals::interval(call, Sum);
+    approx_independent_count_ci: State<Independent> => |call| finals::interval(call, Count);
+    approx_independent_avg_ci: State<Independent> => |call| finals::interval(call, Average);
+
+    approx_paired_add_count: State<Paired> => |call| call.transition(State::add_count);
+    approx_paired_add_value: State<Paired> => |call| call.transition(State::add_value);
+    approx_paired_combine: State<Paired> => Call::combine;
+    approx_paired_serialize: State<Paired> => Call::serialize;
+    approx_paired_deserialize: State<Paired> => Call::deserialize;
+    approx_paired_sum: State<Paired> => |call| finals::checked(call, Sum);
+    approx_paired_count: State<Paired> => |call| finals::checked(call, Count);
+    approx_paired_avg: State<Paired> => |call| finals::checked(call, Average);
+    approx_paired_sum_ci: State<Paired> => |call| finals::checked_interval(call, Sum);
+    approx_paired_count_ci: State<Paired> => |call| finals::checked_interval(call, Count);
+    approx_paired_avg_ci: State<Paired> => |call| finals::checked_interval(call, Average);
+}

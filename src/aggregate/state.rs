@@ -1,0 +1,120 @@
+//! An aggregate's state, and what each row does to it.
+
+use pgrx::PgSqlErrorCode;
+
+use super::design::{Design, PROBABILITY, Plain};
+use super::totals::{Tally, Totals};
+use crate::pg::aggregate::{AggregateState, Arguments};
+use crate::pg::report::Report;
+use crate::stats::exact_sum::BigDecimal;
+
+/// The totals of the rows so far, and what the design `D` keeps for an interval.
+#[derive(Default)]
+pub struct State<D> {
+    pub totals: Totals,
+    pub design: D,
+}
+
+impl State<Plain> {
+    #[inline]
+    pub fn add_exact_row(&mut self, _: Arguments) {
+        self.totals.count_certain();
+    }
+
+    #[inline]
+    pub fn add_exact_count(&mut self, arguments: Arguments) {
+        if !arguments.is_null(0) {
+            self.totals.count_certain();
+        }
+    }
+
+    #[inline]
+    pub fn add_exact_value(&mut self, arguments: Arguments) {
+        if let Some((number_type, value)) = arguments.number() {
+            self.totals.add_certain(number_type, value);
+        }
+    }
+}
+
+impl<D: Design> State<D> {
+    /// Adds a row to a count.
+    #[inline(always)]
+    pub fn add_count(&mut self, arguments: Arguments) {
+        let probability = probability_of(arguments);
+        self.design.see(probability, arguments);
+        if arguments.is_null(0) {
+            return;
+        }
+        if probability == 1.0 {
+            self.totals.count_certain();
+        } else {
+            let row = self.totals.count_sampled(probability);
+            self.design.add(row, arguments);
+        }
+    }
+
+    /// Adds a row to a sum or an average.
+    #[inline(always)]
+    pub fn add_value(&mut self, arguments: Arguments) {
+        let probability = probability_of(arguments);
+        self.design.see(probability, arguments);
+        let Some((number_type, value)) = arguments.number() else {
+            return;
+        };
+        if probability == 1.0 {
+            self.totals.add_certain(number_type, value);
+        } else {
+            let row = self.totals.add_sampled(number_type, value, probability);
+            self.design.add(row, arguments);
+        }
+    }
+}
+
+impl<D: Design> AggregateState for State<D> {
+    type Flat = (Tally, D);
+
+    fn merge(&mut self, other: &Self) {
+        let shift = self.totals.merge(&other.totals);
+        self.design.merge(&other.design, shift);
+    }
+
+    fn to_parts(&self) -> (Self::Flat, String) {
+        let exact = self.totals.exact.total().to_string();
+        ((self.totals.tally, self.design), exact)
+    }
+
+    fn from_parts((tally, design): Self::Flat, exact: &str) -> Self {
+        let exact: BigDecimal = exact
+            .parse()
+            .expect("a decimal reads back as it was written");
+        let exact = exact.into();
+        Self {
+            totals: Totals { tally, exact },
+            design,
+        }
+    }
+}
+
+#[inline(always)]
+fn probability_of(arguments: Arguments) -> f64 {
+    match arguments.float8(PROBABILITY) {
+        Some(probability) if probability > 0.0 && probability <= 1.0 => probability,
+        invalid => refuse_probability(invalid),
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn refuse_probability(probability: Option<f64>) -> ! {
+    let report = match probability {
+        None => Report::new(
+            PgSqlErrorCode::ERRCODE_NULL_VALUE_NOT_ALLOWED,
+            "probability must not be null",
+        ),
+        Some(value) => Report::invalid(format!("probability {value:?} is out of range")),
+    };
+    report
+        .detail("A probability must be greater than 0 and at most 1.")
+        .hint("Pass the chance that the row had of being sampled, such as 0.01 for TABLESAMPLE BERNOULLI (1).")
+        .raise()
+}

@@ -1,0 +1,204 @@
+//! The running totals of an aggregate, and the results that follow from them in
+//! the types, scales and special values of the built-in aggregates.
+
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::Datum;
+
+use crate::pg::aggregate::{float8_datum, numeric_datum, numeric_quotient};
+use crate::pg::numeric::{Number, NumberType};
+use crate::pg::report::Report;
+use crate::stats::decimal::Decimal;
+use crate::stats::estimator::{Certain, Row, Sample, Statistic};
+use crate::stats::exact_sum::{BigDecimal, ExactSum};
+
+/// The totals of the rows that are not null.
+#[derive(Default)]
+pub struct Totals {
+    pub tally: Tally,
+    /// The certain integers and decimals, and the sampled decimals that no double holds.
+    pub exact: ExactSum,
+}
+
+/// The part of the totals that has a fixed size.
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    pub certain_rows: i64,
+    pub sample: Sample,
+    /// The sum of the certain floating-point values.
+    floats: f64,
+    /// The sum of the NaNs and infinities, which no finite value can change. Else zero.
+    special: f64,
+    /// Absent for a count, and until there is a value.
+    number_type: Option<NumberType>,
+    /// The most decimal places of any value.
+    scale: u16,
+    /// Whether some sampled decimal is missing from `sample`'s sum.
+    pub beyond_doubles: bool,
+}
+
+impl Totals {
+    #[inline(always)]
+    pub fn count_certain(&mut self) {
+        self.tally.certain_rows += 1;
+    }
+
+    #[inline(always)]
+    pub fn count_sampled(&mut self, probability: f64) -> Row {
+        self.tally.sample.add(1.0, probability)
+    }
+
+    #[inline(always)]
+    pub fn add_certain(&mut self, number_type: NumberType, value: Number) {
+        let tally = &mut self.tally;
+        tally.number_type = Some(number_type);
+        tally.certain_rows += 1;
+        match value {
+            Number::Integer(value) => self.exact.add(value.into(), 0),
+            Number::Float(value) if value.is_finite() => tally.floats += value,
+            Number::Float(value) => tally.special += value,
+            Number::Decimal(value) => {
+                tally.scale = tally.scale.max(value.scale);
+                self.exact.add_decimal(value);
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn add_sampled(&mut self, number_type: NumberType, value: Number, probability: f64) -> Row {
+        self.tally.number_type = Some(number_type);
+        let value = match value {
+            Number::Integer(value) => value as f64,
+            Number::Float(value) if value.is_finite() => value,
+            Number::Float(value) => {
+                self.tally.special += value;
+                0.0
+            }
+            Number::Decimal(value) => {
+                self.tally.scale = self.tally.scale.max(value.scale);
+                value.to_f64_roughly().unwrap_or_else(|| {
+                    self.add_beyond_doubles(value, probability);
+                    0.0
+                })
+            }
+        };
+        self.tally.sample.add(value, probability)
+    }
+
+    #[cold]
+    fn add_beyond_doubles(&mut self, value: Decimal, probability: f64) {
+        let weight = in_range(1.0 / probability);
+        self.exact.add_big(&BigDecimal::from(value).times(weight));
+        self.tally.beyond_doubles = true;
+    }
+
+    /// Adds other totals, and returns how far their sample's origin lies above this one's.
+    pub fn merge(&mut self, other: &Self) -> f64 {
+        self.exact.merge(&other.exact);
+        let (tally, other) = (&mut self.tally, &other.tally);
+        tally.certain_rows += other.certain_rows;
+        tally.floats += other.floats;
+        tally.special += other.special;
+        tally.number_type = tally.number_type.or(other.number_type);
+        tally.scale = tally.scale.max(other.scale);
+        tally.beyond_doubles |= other.beyond_doubles;
+        tally.sample.merge(&other.sample)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.tally.certain_rows == 0 && self.tally.sample.rows() == 0
+    }
+
+    pub fn certain(&self) -> Certain {
+        Certain {
+            rows: self.tally.certain_rows as f64,
+            sum: self.exact.to_f64() + self.tally.floats,
+        }
+    }
+
+    /// The NaN or infinity that the sum and the average are, if they are one.
+    pub fn special(&self) -> Option<f64> {
+        Some(self.tally.special).filter(|special| !special.is_finite())
+    }
+
+    /// The result as a double. It is an error for finite values to overflow one.
+    pub fn to_f64(&self, statistic: Statistic) -> f64 {
+        let finite = || in_range(self.tally.sample.estimate(statistic, self.certain()));
+        self.special().unwrap_or_else(finite)
+    }
+
+    /// The result in the type that the built-in aggregate has.
+    pub fn to_datum(&self, statistic: Statistic) -> Option<Datum> {
+        use NumberType::{Float4, Float8, Int2, Int4, Int8, Numeric};
+        use Statistic::{Average, Count, Sum};
+
+        if statistic == Count {
+            return Some(bigint(&self.count(0)));
+        }
+        let scale = self.tally.scale;
+        Some(match (statistic, self.tally.number_type?, self.special()) {
+            (Sum, Float4, _) => real(self.to_f64(Sum)),
+            (_, Float4 | Float8, _) => float8_datum(self.to_f64(statistic)),
+            (_, _, Some(special)) => numeric_datum(special.to_string()),
+            (Average, _, None) => self.numeric_average(),
+            (_, Int2 | Int4, None) => bigint(&self.sum(0)),
+            (_, Int8 | Numeric, None) => numeric_datum(self.sum(scale).to_text(scale)),
+        })
+    }
+
+    /// The estimated sum of integers or decimals, to `scale` places.
+    fn sum(&self, scale: u16) -> ExactSum {
+        let mut sum = self.exact.clone();
+        sum.add_rounded(in_range(self.tally.sample.sum()), scale);
+        sum
+    }
+
+    /// The estimated number of rows, to `scale` places.
+    fn count(&self, scale: u16) -> ExactSum {
+        let mut count = ExactSum::default();
+        count.add(self.tally.certain_rows.into(), 0);
+        count.add_rounded(in_range(self.tally.sample.weight()), scale);
+        count
+    }
+
+    fn numeric_average(&self) -> Datum {
+        const WEIGHT_SCALE: u16 = 12;
+        let Tally { sample, scale, .. } = self.tally;
+        if sample.rows() == 0 {
+            return numeric_quotient(self.exact.to_text(scale), self.count(0).to_text(0));
+        }
+        let average = sample.estimate(Statistic::Average, self.certain());
+        if average.is_finite() && !self.tally.beyond_doubles {
+            // Dividing by 1 gives the 15 good digits the scale that any average has.
+            return numeric_quotient(format!("{average:.14e}"), "1".into());
+        }
+        let count = self.count(WEIGHT_SCALE).to_text(WEIGHT_SCALE);
+        numeric_quotient(self.sum(scale).to_text(scale), count)
+    }
+}
+
+fn bigint(value: &ExactSum) -> Datum {
+    let value = value.to_i64();
+    value
+        .unwrap_or_else(|| out_of_range("bigint out of range"))
+        .into()
+}
+
+fn real(value: f64) -> Datum {
+    if value.is_finite() {
+        in_range(f64::from(value as f32));
+    }
+    (value as f32).to_bits().into()
+}
+
+/// Raises the error of a floating-point overflow unless `value` is finite.
+pub fn in_range(value: f64) -> f64 {
+    if !value.is_finite() {
+        out_of_range("value out of range: overflow");
+    }
+    value
+}
+
+#[cold]
+fn out_of_range(message: &str) -> ! {
+    Report::new(PgSqlErrorCode::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, message).raise()
+}

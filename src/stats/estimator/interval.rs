@@ -1,0 +1,205 @@
+//! Standard errors and confidence intervals.
+//!
+//! The textbook interval, a normal quantile times the standard error, fails on
+//! few or skewed rows: a sample that happens to lack the large rows gives both a
+//! low estimate and a small standard error. So each end of the interval uses the
+//! variance that the sample would have had if the truth lay at that end (a score
+//! interval, as Wilson's is for a count), with Student's t for its quantile.
+
+use std::f64::consts::SQRT_2;
+
+use statrs::function::erf::erf_inv;
+
+use super::moments::Shape;
+use super::{Certain, Moments, Pairs, Sample, Statistic};
+
+/// The variance left by cutting an ordered draw at the two ends of a range, in
+/// squared draws: each end rounds a uniform fraction of a draw, which gives 1/6.
+const EDGE_VARIANCE: f64 = 1.0 / 3.0;
+
+/// What one draw typically stands for: the scale of what a sample can have missed.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Unseen {
+    /// Its rows. Zero if nothing but the rows seen exists, infinite if unknown.
+    pub rows: f64,
+    /// The magnitude of its sum, if that is known.
+    pub value: Option<f64>,
+}
+
+/// An estimate with its error bars.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Estimate {
+    pub value: f64,
+    pub std_error: f64,
+    pub low: f64,
+    pub high: f64,
+}
+
+impl Estimate {
+    /// A value that is known exactly.
+    pub fn exact(value: f64) -> Self {
+        Self {
+            value,
+            std_error: if value.is_nan() { value } else { 0.0 },
+            low: value,
+            high: value,
+        }
+    }
+
+    /// An estimate about whose error nothing is known.
+    pub fn unbounded(value: f64) -> Self {
+        Self {
+            value,
+            std_error: f64::INFINITY,
+            low: f64::NEG_INFINITY,
+            high: f64::INFINITY,
+        }
+    }
+
+    /// The largest error that the interval allows, as a share of the estimate.
+    pub fn relative_error(&self) -> f64 {
+        let error = (self.high - self.value).max(self.value - self.low);
+        if error > 0.0 {
+            error / self.value.abs()
+        } else {
+            0.0
+        }
+    }
+}
+
+/// All that is known about the rows of one result.
+#[derive(Clone, Copy)]
+pub struct Evidence<'a> {
+    pub certain: Certain,
+    pub sample: &'a Sample,
+    pub moments: &'a Moments,
+    /// Absent if the rows were drawn independently.
+    pub pairs: Option<&'a Pairs>,
+    pub unseen: Unseen,
+}
+
+/// The error of an estimated total.
+#[derive(Clone, Copy, Debug)]
+struct Spread {
+    variance: f64,
+    degrees_of_freedom: f64,
+    /// How much the variance grows for each unit that the truth lies below or
+    /// above the estimate, which is the size of the draws that would be missing.
+    step_down: f64,
+    step_up: f64,
+}
+
+impl Evidence<'_> {
+    /// Whether the rows that were seen are all there are.
+    pub fn is_whole(&self) -> bool {
+        self.sample.rows == 0.0 && self.unseen.rows == 0.0
+    }
+
+    /// The number of distinct draws, which a join can make less than the rows.
+    pub fn draws(&self) -> f64 {
+        let rows = self.sample.rows;
+        self.pairs.map_or(rows, |pairs| pairs.draws().min(rows))
+    }
+
+    /// The estimate and its interval. Only a count can do without rows.
+    pub fn estimate(&self, statistic: Statistic, confidence: f64) -> Estimate {
+        let value = self.sample.estimate(statistic, self.certain);
+        if self.is_whole() {
+            return Estimate::exact(value);
+        }
+        let divisor = match statistic {
+            Statistic::Sum | Statistic::Count => 1.0,
+            Statistic::Average => self.sample.estimate(Statistic::Count, self.certain),
+        };
+
+        let spread = self.spread(statistic);
+        let normal = SQRT_2 * erf_inv(confidence);
+        let student = student_quantile(normal, spread.degrees_of_freedom);
+        // Squares overflow from 1e154 on, and nothing is known of the error then.
+        let scaled = |error: f64| match error / divisor {
+            error if error.is_nan() => f64::INFINITY,
+            error => error,
+        };
+        let reach = |step: f64| {
+            let shift = normal * normal * step / 2.0;
+            scaled(shift + shift.hypot(student * spread.variance.sqrt()))
+        };
+        let floor = match statistic {
+            Statistic::Count => self.certain.rows + self.sample.rows,
+            Statistic::Sum | Statistic::Average => f64::NEG_INFINITY,
+        };
+        Estimate {
+            value,
+            std_error: scaled(spread.variance.sqrt()),
+            low: (value - reach(spread.step_down)).max(floor),
+            high: value + reach(spread.step_up),
+        }
+    }
+
+    fn spread(&self, statistic: Statistic) -> Spread {
+        let offset = self.sample.average_offset(self.certain);
+        let (shape, constant, slope) = match statistic {
+            Statistic::Sum => (self.moments.of_sum(), self.sample.origin, 1.0),
+            Statistic::Count => (self.moments.of_count(), 1.0, 0.0),
+            Statistic::Average => (self.moments.of_residuals(offset), -offset, 1.0),
+        };
+        if self.sample.rows == 0.0 || shape.variance == 0.0 {
+            return self.blind_spread(statistic);
+        }
+
+        let draws = self.draws();
+        let copies = self.sample.rows / draws;
+        let step = skew(shape) * copies;
+        let mut variance = shape.variance;
+        let mut degrees_of_freedom = 2.0 * shape.variance.powi(2) / shape.fourth / copies;
+        if let Some(pairs) = self.pairs {
+            let (second, fourth) = pairs.power_sums(constant, slope);
+            let undrawn = shape.variance / shape.squares;
+            let edges = EDGE_VARIANCE * shape.variance * copies / draws;
+            variance = second * undrawn + edges * (1.0 - second / shape.squares).max(0.0);
+            degrees_of_freedom = degrees_of_freedom.min(3.0 * second * second / fourth);
+        }
+        Spread {
+            variance,
+            degrees_of_freedom: degrees_of_freedom.min(draws).max(2.0),
+            step_down: (-step).max(0.0),
+            step_up: step.max(0.0),
+        }
+    }
+
+    /// The spread when the sample shows none: it is that of the draws it could have had.
+    fn blind_spread(&self, statistic: Statistic) -> Spread {
+        let rows = match self.sample.rows {
+            0.0 => self.unseen.rows,
+            rows => self.sample.weight / rows,
+        };
+        let like_those_seen = self.sample.estimate(Statistic::Average, self.certain).abs() * rows;
+        let step = match (statistic, self.unseen.value) {
+            (Statistic::Count, _) => rows,
+            (Statistic::Sum, Some(value)) => value,
+            (Statistic::Average, Some(value)) => value.max(like_those_seen),
+            (_, None) if like_those_seen > 0.0 => like_those_seen,
+            (_, None) => f64::INFINITY,
+        };
+        Spread {
+            variance: EDGE_VARIANCE * step * step,
+            degrees_of_freedom: f64::INFINITY,
+            step_down: step,
+            step_up: step,
+        }
+    }
+}
+
+/// The signed size of the contributions that make up most of the variance.
+fn skew(shape: Shape) -> f64 {
+    let largest = shape.squares.sqrt();
+    (shape.third / shape.variance).min(largest).max(-largest)
+}
+
+/// The quantile of Student's t that matches a normal one, by Wallace's
+/// approximation. An exact quantile would cost more than a small group's rows.
+fn student_quantile(normal: f64, degrees_of_freedom: f64) -> f64 {
+    let degrees = degrees_of_freedom.min(1e9);
+    let adjusted = normal * (8.0 * degrees + 3.0) / (8.0 * degrees + 1.0);
+    (degrees * (adjusted * adjusted / degrees).exp_m1()).sqrt()
+}

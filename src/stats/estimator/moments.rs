@@ -1,0 +1,120 @@
+//! The spread, skew and tail weight of what the sampled rows contribute.
+
+use super::Row;
+
+/// Sums over the rows of a power of their contributions y, where q is 1 - p.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Shape {
+    /// The sum of y².
+    pub squares: f64,
+    /// The sum of q y²: the estimate's variance if rows were drawn independently.
+    pub variance: f64,
+    /// The sum of q y³.
+    pub third: f64,
+    /// The sum of q y⁴.
+    pub fourth: f64,
+}
+
+/// The [`Shape`] of a sum, a count, and the residuals about an average that is
+/// not known until the last row has been seen.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Moments {
+    sum: Shape,
+    squares: PowerSums<3>,
+    variance: PowerSums<3>,
+    third: PowerSums<4>,
+    fourth: PowerSums<5>,
+}
+
+impl Moments {
+    #[inline]
+    pub fn add(&mut self, row: Row) {
+        let undrawn = 1.0 - row.probability;
+
+        let contribution = row.value * row.weight;
+        let square = contribution * contribution;
+        self.sum.squares += square;
+        self.sum.variance += undrawn * square;
+        self.sum.third += undrawn * square * contribution;
+        self.sum.fourth += undrawn * square * square;
+
+        let offset_square = row.offset * row.offset;
+        let powers = [
+            1.0,
+            row.offset,
+            offset_square,
+            offset_square * row.offset,
+            offset_square * offset_square,
+        ];
+        let square = row.weight * row.weight;
+        self.squares.add(square, &powers);
+        self.variance.add(undrawn * square, &powers);
+        self.third.add(undrawn * square * row.weight, &powers);
+        self.fourth.add(undrawn * square * square, &powers);
+    }
+
+    /// Adds the moments of a sample whose origin lies `shift` above this one's.
+    pub fn merge(&mut self, other: &Self, shift: f64) {
+        self.sum.squares += other.sum.squares;
+        self.sum.variance += other.sum.variance;
+        self.sum.third += other.sum.third;
+        self.sum.fourth += other.sum.fourth;
+        self.squares.add(1.0, &other.squares.shifted(shift).0);
+        self.variance.add(1.0, &other.variance.shifted(shift).0);
+        self.third.add(1.0, &other.third.shifted(shift).0);
+        self.fourth.add(1.0, &other.fourth.shifted(shift).0);
+    }
+
+    pub(super) fn of_sum(&self) -> Shape {
+        self.sum
+    }
+
+    pub(super) fn of_count(&self) -> Shape {
+        Shape {
+            squares: self.squares.0[0],
+            variance: self.variance.0[0],
+            third: self.third.0[0],
+            fourth: self.fourth.0[0],
+        }
+    }
+
+    /// The shape of the weighted distances from the value at `offset`.
+    pub(super) fn of_residuals(&self, offset: f64) -> Shape {
+        Shape {
+            squares: self.squares.shifted(-offset).0[2].abs(),
+            variance: self.variance.shifted(-offset).0[2].abs(),
+            third: self.third.shifted(-offset).0[3],
+            fourth: self.fourth.shifted(-offset).0[4].abs(),
+        }
+    }
+}
+
+/// Weighted sums of the powers 0 to N - 1 of some numbers.
+#[derive(Clone, Copy, Debug)]
+struct PowerSums<const N: usize>([f64; N]);
+
+impl<const N: usize> Default for PowerSums<N> {
+    fn default() -> Self {
+        Self([0.0; N])
+    }
+}
+
+impl<const N: usize> PowerSums<N> {
+    #[inline]
+    fn add(&mut self, weight: f64, powers: &[f64]) {
+        for (sum, power) in self.0.iter_mut().zip(powers) {
+            *sum += weight * power;
+        }
+    }
+
+    /// The sums as they would be had `shift` been added to every number: the
+    /// binomial theorem, one row of Pascal's triangle at a time.
+    fn shifted(mut self, shift: f64) -> Self {
+        for lowest in 1..N {
+            for power in (lowest..N).rev() {
+                self.0[power] += shift * self.0[power - 1];
+            }
+        }
+        self
+    }
+}

@@ -1,0 +1,93 @@
+//! The variance of an ordered draw, from the differences between neighbours.
+//!
+//! An ordered draw takes about one row from each stretch of the table, so its
+//! error comes only from how rows differ within a stretch. Two neighbouring draws
+//! make a pair, and the squared differences within pairs estimate the variance.
+//!
+//! Rows reach an aggregate in any order, so each pair is hashed to a bucket that
+//! its two draws enter with opposite signs. A second hash flips whole pairs, which
+//! makes pairs that share a bucket uncorrelated (the sketch of Alon, Matias and
+//! Szegedy). Copies of a row that a join made add up before they are squared, as
+//! they should, and a row without a partner counts as an independent draw.
+
+use super::Row;
+use crate::stats::draw_mark;
+
+const BUCKETS: usize = 64;
+/// Words in the bitmap that counts distinct draws, 32 bits in each.
+const WORDS: usize = 8;
+
+/// Signed sums of the rows, by the bucket of their pair.
+#[derive(Clone, Copy, Debug)]
+pub struct Pairs {
+    /// Of the weights, and of the weighted offsets.
+    buckets: [[f64; 2]; BUCKETS],
+    /// A bit for each draw seen, by hash.
+    seen: [u32; WORDS],
+}
+
+impl Default for Pairs {
+    fn default() -> Self {
+        Self {
+            buckets: [[0.0; 2]; BUCKETS],
+            seen: [0; WORDS],
+        }
+    }
+}
+
+impl Pairs {
+    /// Adds a row with its [`draw_mark`].
+    #[inline]
+    pub fn add(&mut self, row: Row, draw: i32) {
+        let (pair, is_second) = draw_mark::pair(draw);
+        let (hash, side) = (mix(pair as u64), u64::from(is_second));
+
+        let signed_weight = f64::from_bits(row.weight.to_bits() ^ (hash ^ side) << 63);
+        let bucket = &mut self.buckets[(hash >> 8) as usize % BUCKETS];
+        bucket[0] += signed_weight;
+        bucket[1] += signed_weight * row.offset;
+
+        let bit = (hash >> (16 + 16 * side)) as usize;
+        self.seen[bit / 32 % WORDS] |= 1 << (bit % 32);
+    }
+
+    /// Adds the pairs of a sample whose origin lies `shift` above this one's.
+    pub fn merge(&mut self, other: &Self, shift: f64) {
+        for (bucket, [weight, offsets]) in self.buckets.iter_mut().zip(other.buckets) {
+            bucket[0] += weight;
+            bucket[1] += offsets + shift * weight;
+        }
+        for (word, other) in self.seen.iter_mut().zip(other.seen) {
+            *word |= other;
+        }
+    }
+
+    /// The sums of the second and fourth powers of the buckets, where a row
+    /// contributes its weight times `constant + slope * offset`.
+    pub(super) fn power_sums(&self, constant: f64, slope: f64) -> (f64, f64) {
+        let squares = self
+            .buckets
+            .iter()
+            .map(|[weight, offsets]| (constant * weight + slope * offsets).powi(2));
+        squares.fold((0.0, 0.0), |(second, fourth), square| {
+            (second + square, fourth + square * square)
+        })
+    }
+
+    /// About how many distinct draws there were, by linear counting (Whang,
+    /// Vander-Zanden and Taylor). Infinite when there were too many to tell.
+    pub(super) fn draws(&self) -> f64 {
+        let bits = (WORDS * 32) as f64;
+        let clear: u32 = self.seen.iter().map(|word| word.count_zeros()).sum();
+        bits * (bits / f64::from(clear)).ln()
+    }
+}
+
+/// The output function of SplitMix64.
+#[inline]
+fn mix(key: u64) -> u64 {
+    let key = key.wrapping_add(1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    let key = (key ^ key >> 30).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+    let key = (key ^ key >> 27).wrapping_mul(0x94D0_49BB_1331_11EB);
+    key ^ key >> 31
+}

@@ -1,0 +1,239 @@
+//! A sum of integers and decimals with no rounding and no overflow.
+
+use std::str::FromStr;
+
+use num_bigint::{BigInt, Sign};
+
+use super::decimal::{BASE, Decimal, PLACES_PER_DIGIT};
+
+/// A running sum that lives in an `i128` for as long as that holds it.
+#[derive(Clone, Debug, Default)]
+pub struct ExactSum {
+    small: i128,
+    /// The power of ten that `small` counts in.
+    exponent: i32,
+    /// Whatever did not fit in `small`.
+    spilled: Option<Box<BigDecimal>>,
+}
+
+impl ExactSum {
+    /// Adds `coefficient` times ten to the power of `exponent`.
+    #[inline]
+    pub fn add(&mut self, coefficient: i128, exponent: i32) {
+        let lowest = exponent.min(self.exponent);
+        let sum = scale_up(self.small, self.exponent - lowest)
+            .zip(scale_up(coefficient, exponent - lowest))
+            .and_then(|(left, right)| left.checked_add(right));
+        match sum {
+            Some(sum) => (self.small, self.exponent) = (sum, lowest),
+            None => self.spill(coefficient, exponent),
+        }
+    }
+
+    #[inline]
+    pub fn add_decimal(&mut self, value: Decimal) {
+        match value.coefficient() {
+            Some(coefficient) => self.add(coefficient, value.exponent * PLACES_PER_DIGIT),
+            None => self.add_big(&value.into()),
+        }
+    }
+
+    /// Moves the running part aside and starts it again from the given number.
+    #[cold]
+    fn spill(&mut self, coefficient: i128, exponent: i32) {
+        self.add_big(&BigDecimal::new(self.small, self.exponent));
+        (self.small, self.exponent) = (coefficient, exponent);
+    }
+
+    #[cold]
+    pub fn add_big(&mut self, value: &BigDecimal) {
+        self.spilled.get_or_insert_default().add(value);
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.add(other.small, other.exponent);
+        if let Some(spilled) = &other.spilled {
+            self.add_big(spilled);
+        }
+    }
+
+    /// Adds a finite double, rounded to `scale` places or to the 15 significant
+    /// digits that a double is good for.
+    pub fn add_rounded(&mut self, value: f64, scale: u16) {
+        let scaled = value * 10f64.powi(scale.into());
+        if scaled.abs() < 1e15 {
+            self.add(scaled.round() as i128, -i32::from(scale));
+        } else {
+            let (coefficient, exponent) = significant_digits(value);
+            self.add(coefficient, exponent);
+        }
+    }
+
+    /// The sum rounded to `scale` places, half away from zero, as `<digits>e-<scale>`.
+    pub fn to_text(&self, scale: u16) -> String {
+        let exponent = -i32::from(scale);
+        match self.small_at(exponent) {
+            Some(coefficient) => format!("{coefficient}e-{scale}"),
+            None => format!("{}e-{scale}", self.total().coefficient_at(exponent)),
+        }
+    }
+
+    /// The sum rounded to an integer, if that fits.
+    pub fn to_i64(&self) -> Option<i64> {
+        match self.small_at(0) {
+            Some(sum) => sum.try_into().ok(),
+            None => self.total().coefficient_at(0).try_into().ok(),
+        }
+    }
+
+    /// The nearest double, which is infinite if the sum is out of range.
+    pub fn to_f64(&self) -> f64 {
+        if self.spilled.is_none()
+            && self.small.unsigned_abs() < 1 << f64::MANTISSA_DIGITS
+            && (-22..=0).contains(&self.exponent)
+        {
+            return self.small as f64 / POWERS_OF_TEN[-self.exponent as usize] as f64;
+        }
+        let text = self.total().to_string();
+        text.parse().expect("digits and an exponent are a float")
+    }
+
+    /// The sum in units of the given power of ten, if that takes no rounding.
+    fn small_at(&self, exponent: i32) -> Option<i128> {
+        if self.spilled.is_some() {
+            None
+        } else if self.exponent >= exponent {
+            scale_up(self.small, self.exponent - exponent)
+        } else {
+            let unit = scale_up(1, exponent - self.exponent)?;
+            (self.small % unit == 0).then(|| self.small / unit)
+        }
+    }
+
+    pub fn total(&self) -> BigDecimal {
+        let mut total = BigDecimal::new(self.small, self.exponent);
+        if let Some(spilled) = &self.spilled {
+            total.add(spilled);
+        }
+        total
+    }
+}
+
+impl From<BigDecimal> for ExactSum {
+    fn from(value: BigDecimal) -> Self {
+        let mut sum = Self::default();
+        match i128::try_from(&value.coefficient) {
+            Ok(small) => sum.add(small, value.exponent),
+            Err(_) => sum.add_big(&value),
+        }
+        sum
+    }
+}
+
+const POWERS_OF_TEN: [i128; 39] = {
+    let mut powers = [1; 39];
+    let mut places = 1;
+    while places < powers.len() {
+        powers[places] = powers[places - 1] * 10;
+        places += 1;
+    }
+    powers
+};
+
+#[inline]
+fn scale_up(value: i128, places: i32) -> Option<i128> {
+    if places == 0 || value == 0 {
+        return Some(value);
+    }
+    value.checked_mul(*POWERS_OF_TEN.get(places as usize)?)
+}
+
+/// A finite double as 15 digits and a power of ten.
+fn significant_digits(value: f64) -> (i128, i32) {
+    let text = format!("{value:.14e}").replace('.', "");
+    let parts = text.split_once('e').and_then(|(digits, exponent)| {
+        Some((digits.parse().ok()?, exponent.parse::<i32>().ok()? - 14))
+    });
+    parts.expect("a finite double prints as digits and an exponent")
+}
+
+/// `coefficient` times ten to the power of `exponent`.
+#[derive(Clone, Debug, Default)]
+pub struct BigDecimal {
+    coefficient: BigInt,
+    exponent: i32,
+}
+
+impl BigDecimal {
+    fn new(coefficient: i128, exponent: i32) -> Self {
+        Self {
+            coefficient: coefficient.into(),
+            exponent,
+        }
+    }
+
+    /// The product with the first 15 digits of a finite double.
+    pub fn times(self, factor: f64) -> Self {
+        let (coefficient, exponent) = significant_digits(factor);
+        Self {
+            coefficient: self.coefficient * coefficient,
+            exponent: self.exponent + exponent,
+        }
+    }
+
+    fn add(&mut self, other: &Self) {
+        if other.exponent < self.exponent {
+            self.coefficient = self.coefficient_at(other.exponent);
+            self.exponent = other.exponent;
+        }
+        self.coefficient += other.coefficient_at(self.exponent);
+    }
+
+    /// The number in units of the given power of ten, rounded half away from zero.
+    fn coefficient_at(&self, exponent: i32) -> BigInt {
+        let unit = BigInt::from(10).pow(self.exponent.abs_diff(exponent));
+        if exponent <= self.exponent {
+            &self.coefficient * unit
+        } else if self.coefficient.sign() == Sign::Minus {
+            (&self.coefficient - &unit / 2) / unit
+        } else {
+            (&self.coefficient + &unit / 2) / unit
+        }
+    }
+}
+
+impl From<Decimal<'_>> for BigDecimal {
+    fn from(value: Decimal) -> Self {
+        let mut magnitude = BigInt::ZERO;
+        for digit in value.digits() {
+            magnitude *= BASE;
+            magnitude += digit;
+        }
+        Self {
+            coefficient: if value.negative {
+                -magnitude
+            } else {
+                magnitude
+            },
+            exponent: value.exponent * PLACES_PER_DIGIT,
+        }
+    }
+}
+
+impl std::fmt::Display for BigDecimal {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(formatter, "{}e{}", self.coefficient, self.exponent)
+    }
+}
+
+impl FromStr for BigDecimal {
+    type Err = Box<dyn std::error::Error>;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (coefficient, exponent) = text.split_once('e').ok_or("no exponent")?;
+        Ok(Self {
+            coefficient: coefficient.parse()?,
+            exponent: exponent.parse()?,
+        })
+    }
+}
