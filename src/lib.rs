@@ -19,15 +19,10 @@ pub extern "C-unwind" fn _PG_init() {
     settings::define();
 }
 
-/// The configuration that `cargo pgrx test` asks for.
 #[cfg(test)]
-pub mod pg_test {
-    pub fn setup(_options: Vec<&str>) {}
+#[path = "../pg_test/configuration.rs"]
+pub mod pg_test;
 
-    pub fn postgresql_conf_options() -> Vec<&'static str> {
-        vec![
-            "shared_preload_libraries = 'pg_approx'",
-            "listen_addresses = 'localhost'",
-        ]
-    }
-}
+#[cfg(any(test, feature = "pg_test"))]
+#[path = "../pg_test/mod.rs"]
+mod server_tests;

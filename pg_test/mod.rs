@@ -1,0 +1,3 @@
+//! Tests that run inside the server, one file a topic. pgrx looks for them in schema `tests`.
+
+mod server;
