@@ -1,0 +1,82 @@
+//! The SQL in the manual runs. CONTRIBUTING.md has the rules for a page's author.
+
+use std::fs;
+
+use pg_approx_client_tests::Cluster;
+
+use crate::files;
+
+/// A psql script of a page's `sql` blocks, each on the lines where the page has it.
+fn script_of(page: &str) -> String {
+    let mut script = String::new();
+    let mut block: Option<&str> = None;
+    for line in page.lines() {
+        let fence = line.trim().strip_prefix("```");
+        script += match (block, fence) {
+            (None, Some("sql error")) => r"\set ON_ERROR_STOP off",
+            (Some("sql error"), Some(_)) => {
+                r"\set ON_ERROR_STOP on \\ SELECT 1 / :ERROR::int AS the_block_above_must_fail;"
+            }
+            (Some("sql" | "sql error"), None) => line,
+            _ => "",
+        };
+        script.push('\n');
+        if fence.is_some() {
+            block = block.xor(fence);
+        }
+    }
+    script
+}
+
+/// Runs a page on a cluster of its own. Returns what psql wrote to standard error.
+fn run(page: &str) -> Result<String, String> {
+    let script = script_of(&files::read(page));
+    if script.trim().is_empty() {
+        return Ok(String::new());
+    }
+    let cluster = Cluster::start();
+    let database = if script.contains("CREATE EXTENSION pg_approx") {
+        cluster.empty_database("")
+    } else {
+        cluster.database()
+    };
+    database.psql(&files::read("tests/fixtures/manual.sql"));
+    // Under the page's own name, so that psql's messages point into the page.
+    let name = page.trim_start_matches("docs/");
+    fs::write(cluster.directory().join(name), script).unwrap();
+    let output = database
+        .tool("psql")
+        .args(["--no-psqlrc", "--set=ON_ERROR_STOP=1", "--file", name])
+        .env("PGOPTIONS", "-c search_path=public,example")
+        .current_dir(cluster.directory())
+        .output()
+        .expect("psql runs");
+    let messages = String::from_utf8_lossy(&output.stderr).into_owned();
+    if output.status.success() {
+        Ok(messages)
+    } else {
+        Err(messages)
+    }
+}
+
+#[test]
+fn the_readme_runs_and_its_estimates_use_a_synopsis() {
+    assert!(script_of(&files::read("README.md")).contains("approx_sum("));
+    let messages = run("README.md").unwrap_or_else(|messages| panic!("{messages}"));
+    assert!(!messages.contains("exact"), "{messages}");
+}
+
+#[test]
+fn every_page_of_the_manual_runs() {
+    let failures: Vec<String> = files::names_in("docs", ".md")
+        .iter()
+        .filter_map(|name| run(&format!("docs/{name}.md")).err())
+        .collect();
+    assert!(failures.is_empty(), "\n{}", failures.join("\n"));
+}
+
+#[test]
+fn only_plain_sql_blocks_are_run() {
+    let page = "text\n```sql\nSELECT 1;\n```\n```sql ignore\nf(x)\n```\n```\nsql\n```\n";
+    assert_eq!(script_of(page), "\n\nSELECT 1;\n\n\n\n\n\n\n\n");
+}

@@ -1,0 +1,191 @@
+//! Synopses and workloads outlive a new PostgreSQL and a new pg_approx.
+
+use std::path::PathBuf;
+use std::{env, fs};
+
+use pg_approx_client_tests::{Cluster, Database, Installation, output_of};
+
+use crate::{files, surface};
+
+const RELEASES: &str = "tests/fixtures/releases";
+const TOTAL: &str = "SELECT approx_sum(amount)::float8 FROM shop.orders";
+const ESTIMATES: &str =
+    "SELECT region, approx_sum_ci(amount) FROM shop.orders GROUP BY 1 ORDER BY 1";
+
+/// Fills a database with a table that has a maintained synopsis and a workload.
+fn populate(database: &Database) {
+    database.psql(&files::read("tests/fixtures/upgrade.sql"));
+}
+
+/// Checks that what [`populate`] made answers, follows writes, refreshes and drops.
+fn assert_in_working_order(database: &Database) {
+    let mut session = database.connect();
+    session.run("ANALYZE; SET approx.min_speedup = 0");
+    assert_eq!(session.text("SELECT count(*) FROM approx.workload"), "2");
+    session.assert_approximated(TOTAL);
+    let exact: f64 = session.value("SELECT sum(amount)::float8 FROM shop.orders");
+    let estimate: f64 = session.value(TOTAL);
+    assert!((estimate / exact - 1.0).abs() < 0.1, "{estimate} {exact}");
+
+    session.run("INSERT INTO shop.orders VALUES (-1, 'north', 1e9)");
+    session.assert_approximated(TOTAL);
+    let growth = session.value::<f64>(TOTAL) - estimate;
+    assert!((growth - 1e9).abs() < 1.0, "an outlier added {growth}");
+
+    session.run("SELECT approx.add_workload('SELECT count(*) FROM shop.orders')");
+    session.run("SELECT approx.refresh_synopsis('shop.orders', seed => 2)");
+    session.assert_approximated(TOTAL);
+    let refreshed = session.value::<f64>(TOTAL) - 1e9;
+    assert!((refreshed / exact - 1.0).abs() < 0.2, "{refreshed} {exact}");
+
+    session.run("SELECT approx.drop_synopsis('shop.orders'); DELETE FROM shop.orders");
+    let left = "SELECT relname FROM pg_class WHERE relnamespace = 'shop'::regnamespace ORDER BY 1";
+    assert_eq!(session.text(left), "orders\norders_pkey");
+}
+
+fn estimates(database: &Database) -> String {
+    let mut session = database.connect();
+    session.run("SET approx.min_speedup = 0");
+    session.assert_approximated(ESTIMATES);
+    session.text(ESTIMATES)
+}
+
+/// From the PostgreSQL that `UPGRADE_FROM` names, else from the same version.
+#[test]
+fn pg_upgrade_keeps_synopses_and_workloads() {
+    let source = env::var_os("UPGRADE_FROM").filter(|path| !path.is_empty());
+    let source = source.map_or_else(Installation::from_env, Installation::at);
+    let old = Cluster::builder().installation(source).start();
+    let database = old.database();
+    populate(&database);
+    let before = estimates(&database);
+    old.stop();
+
+    let new = Cluster::builder().create();
+    output_of(
+        new.server_tool("pg_upgrade")
+            .args(["--no-sync", "--old-bindir"])
+            .arg(old.installation().config("--bindir"))
+            .env("PGDATAOLD", old.data_directory())
+            .env("PGDATANEW", new.data_directory()),
+    );
+    new.resume();
+    let database = new.existing_database(database.name());
+    assert_eq!(estimates(&database), before);
+    assert_in_working_order(&database);
+}
+
+fn current_version() -> String {
+    Cluster::shared()
+        .connect()
+        .text("SELECT default_version FROM pg_available_extensions WHERE name = 'pg_approx'")
+}
+
+fn extension_file(name: &str) -> PathBuf {
+    PathBuf::from(Installation::from_env().config("--sharedir")).join(format!("extension/{name}"))
+}
+
+#[test]
+fn a_dump_from_each_release_restores() {
+    if files::updating() {
+        let database = Database::fresh();
+        populate(&database);
+        let mut dump = database.dump();
+        // Random in each dump, and unknown to an older psql.
+        dump = (dump.split_inclusive('\n'))
+            .filter(|line| !line.starts_with("\\restrict") && !line.starts_with("\\unrestrict"))
+            .collect();
+        files::write(&format!("{RELEASES}/{}.dump.sql", current_version()), &dump);
+    }
+    for release in files::names_in(RELEASES, ".dump.sql") {
+        let database = Cluster::shared().empty_database("");
+        database.psql(&files::read(&format!("{RELEASES}/{release}.dump.sql")));
+        assert_in_working_order(&database);
+    }
+}
+
+/// A release's install script, offered to the server as version `<release>-kept`,
+/// since the build may supply a script under the release's own name.
+struct KeptRelease {
+    version: String,
+    scripts: [PathBuf; 2],
+}
+
+impl KeptRelease {
+    fn offer(release: &str) -> Self {
+        let version = format!("{release}-kept");
+        let install = extension_file(&format!("pg_approx--{version}.sql"));
+        let rename = extension_file(&format!("pg_approx--{version}--{release}.sql"));
+        let script = files::read(&format!("{RELEASES}/{release}.install.sql"));
+        fs::write(&install, script).expect("the installation under test is writable");
+        fs::write(&rename, "").expect("the installation under test is writable");
+        let scripts = [install, rename];
+        Self { version, scripts }
+    }
+}
+
+impl Drop for KeptRelease {
+    fn drop(&mut self) {
+        for script in &self.scripts {
+            let _ = fs::remove_file(script);
+        }
+    }
+}
+
+#[test]
+fn each_release_updates_to_what_a_fresh_install_gives() {
+    if files::updating() {
+        let version = current_version();
+        let script = fs::read_to_string(extension_file(&format!("pg_approx--{version}.sql")));
+        let kept = format!("{RELEASES}/{version}.install.sql");
+        files::write(&kept, &script.unwrap());
+    }
+    let fresh = surface::signatures(&Database::fresh());
+    for release in files::names_in(RELEASES, ".install.sql") {
+        let kept = KeptRelease::offer(&release);
+        let database = Cluster::shared().empty_database("");
+        let mut session = database.connect();
+        let version = &kept.version;
+        session.run(&format!("CREATE EXTENSION pg_approx VERSION '{version}'"));
+        session.run("ALTER EXTENSION pg_approx UPDATE");
+        surface::assert_same(
+            &fresh,
+            &surface::signatures(&database),
+            "Add an upgrade script or, before a release, run scripts/update-fixtures.",
+        );
+        populate(&database);
+        assert_in_working_order(&database);
+    }
+}
+
+#[test]
+fn a_catalog_of_another_version_is_named_and_harms_nothing() {
+    let database = Database::fresh();
+    populate(&database);
+    database
+        .connect()
+        .run("UPDATE pg_extension SET extversion = '0.0.9' WHERE extname = 'pg_approx'");
+
+    let mut session = database.connect();
+    for call in [
+        "SELECT approx.refresh_synopsis('shop.orders')",
+        "SELECT approx.drop_synopsis('shop.orders')",
+        "SELECT approx.add_workload('SELECT count(*) FROM shop.orders')",
+    ] {
+        let error = session.error(call);
+        assert_eq!(
+            error.message(),
+            "the pg_approx library and catalog are of different versions"
+        );
+        assert!(error.detail().unwrap().contains("0.0.9"));
+        assert!(error.hint().unwrap().contains("ALTER EXTENSION"));
+    }
+
+    session.run("SET approx.min_speedup = 0");
+    session.run("INSERT INTO shop.orders VALUES (-1, 'north', 1e9)");
+    session.notices();
+    let exact: f64 = session.value("SELECT sum(amount)::float8 FROM shop.orders");
+    assert_eq!(session.value::<f64>(TOTAL), exact);
+    let notices = session.notices().join("\n");
+    assert!(notices.contains("version"), "{notices}");
+}
