@@ -1,3 +1,6 @@
 //! The SQL-callable functions. They check arguments and call inward.
 
+mod arguments;
+mod blocks;
 mod schema;
+mod synopsis;

@@ -87,6 +87,11 @@ impl Expression {
         unsafe { pg_sys::exprType(self.0) }
     }
 
+    pub fn typmod(self) -> i32 {
+        // SAFETY: the node is an expression.
+        unsafe { pg_sys::exprTypmod(self.0) }
+    }
+
     pub fn collation(self) -> pg_sys::Oid {
         // SAFETY: the node is an expression.
         unsafe { pg_sys::exprCollation(self.0) }

@@ -3,8 +3,29 @@
 #![forbid(unsafe_code)]
 
 pub mod admission;
+pub mod allocation;
+pub mod census;
 pub mod decimal;
+pub mod draw;
 pub mod draw_mark;
 pub mod estimator;
 pub mod exact_sum;
+pub mod need;
+pub mod plan;
+pub mod precise;
+pub mod probability;
+pub mod spool;
+pub mod thresholds;
+mod top;
 pub mod usage;
+
+/// Property tests run the same cases every time.
+#[cfg(test)]
+fn seeded_cases(cases: u32) -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(2001),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

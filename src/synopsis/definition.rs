@@ -5,7 +5,7 @@
 
 use super::catalog::Entry;
 use crate::pg::expression::Expression;
-use crate::pg::relation::{Lock, Open};
+use crate::pg::relation::{Lock, Open, Table};
 
 /// The attribute numbers of the table `t_stored` and of its partitions.
 pub const PROBABILITY_COLUMN: i16 = 1;
@@ -37,6 +37,17 @@ impl Definition {
             groups,
             columns: columns?,
         })
+    }
+
+    /// The SQL of each output of a definition view.
+    pub fn outputs_of(view: pgrx::pg_sys::Oid, table: &Table) -> Vec<String> {
+        let outputs = Open::new(view, Lock::AccessShare)
+            .and_then(|view| Expression::of_view(&view, table.oid));
+        outputs
+            .into_iter()
+            .flatten()
+            .map(|output| output.sql(table))
+            .collect()
     }
 
     /// Whether `stored` (`t_stored` or a partition of it) has the columns of

@@ -4,16 +4,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::pg::report::Report;
+pub use crate::stats::plan::Method;
+
 /// The version of the stored form that this library writes.
 pub const FORMAT: u32 = 1;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Method {
-    Auto,
-    Uniform,
-    Usage,
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -46,6 +41,19 @@ pub struct Options {
     pub choose_measures: bool,
     /// No columns were named, so each build stores all that the table has.
     pub all_columns: bool,
+}
+
+impl Options {
+    /// Checked when a synopsis is created. A refresh of a table that has shrunk just lowers the cap.
+    pub fn require_outliers_fit(&self, budget: u64) {
+        if let Some(cap) = self.outlier_rows.filter(|&cap| cap > budget) {
+            Report::invalid("outlier_rows is larger than the budget")
+                .detail(format!(
+                    "outlier_rows is {cap}, and the budget is {budget} rows."
+                ))
+                .raise();
+        }
+    }
 }
 
 /// The writes that change the synopsis in their own transaction.

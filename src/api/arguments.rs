@@ -1,0 +1,44 @@
+//! Checking arguments, with errors that name them.
+
+use pgrx::{Array, PgSqlErrorCode};
+
+use crate::pg::report::Report;
+use crate::pg::text;
+
+/// A `text[]` argument, in the database's encoding.
+pub type TextArray<'a> = Array<'a, &'a [u8]>;
+
+pub fn required<T>(name: &str, value: Option<T>) -> T {
+    value.unwrap_or_else(|| {
+        Report::new(
+            PgSqlErrorCode::ERRCODE_NULL_VALUE_NOT_ALLOWED,
+            format!("{name} must not be NULL"),
+        )
+        .raise()
+    })
+}
+
+pub fn required_text(name: &str, value: Option<&[u8]>) -> String {
+    text::from_server(required(name, value))
+}
+
+pub fn at_least(name: &str, value: i64, least: u64) -> u64 {
+    u64::try_from(value)
+        .ok()
+        .filter(|&value| value >= least)
+        .unwrap_or_else(|| {
+            Report::invalid(format!("{name} must be at least {least}"))
+                .detail(format!("It is {value}."))
+                .raise()
+        })
+}
+
+/// The entries of an array, or none if it is NULL.
+pub fn entries(name: &str, array: Option<&TextArray>) -> Vec<String> {
+    let name = format!("an entry of {name}");
+    array
+        .iter()
+        .flat_map(|array| array.iter())
+        .map(|entry| required_text(&name, entry))
+        .collect()
+}

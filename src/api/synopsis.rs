@@ -1,0 +1,87 @@
+//! `approx.create_synopsis`, `approx.refresh_synopsis` and `approx.drop_synopsis`.
+
+use pgrx::{pg_extern, pg_sys::Oid};
+
+use super::arguments::{TextArray, at_least, entries, required, required_text};
+use crate::pg::report::Report;
+use crate::pg::{role, session};
+use crate::synopsis::build;
+use crate::synopsis::design::{Budget, Method, Options};
+use crate::synopsis::recipe::Wishes;
+
+#[pg_extern(sql = false)]
+#[expect(clippy::too_many_arguments, reason = "they are the SQL function's")]
+fn create_synopsis<'a>(
+    relation: Option<Oid>,
+    measures: Option<TextArray<'a>>,
+    max_rows: Option<i64>,
+    fraction: Option<f64>,
+    outlier_rows: Option<i64>,
+    group_by: Option<TextArray<'a>>,
+    method: Option<&'a [u8]>,
+    columns: Option<TextArray<'a>>,
+    maintain: Option<bool>,
+    seed: Option<i64>,
+) -> Oid {
+    session::require_writable(c"approx.create_synopsis()");
+    let options = Options {
+        method: parse_method(&required_text("method", method)),
+        budget: parse_budget(max_rows, fraction),
+        outlier_rows: outlier_rows.map(|rows| at_least("outlier_rows", rows, 0)),
+        maintain,
+        seed,
+        choose_measures: measures.is_none(),
+        all_columns: columns.is_none(),
+    };
+    if let Budget::Rows(budget) = options.budget {
+        options.require_outliers_fit(budget);
+    }
+    let wishes = Wishes {
+        measures: entries("measures", measures.as_ref()),
+        group_by: entries("group_by", group_by.as_ref()),
+        columns: entries("columns", columns.as_ref()),
+        search_path: role::setting(c"search_path"),
+    };
+    build::create(required("relation", relation), options, &wishes)
+}
+
+#[pg_extern(sql = false)]
+fn refresh_synopsis(relation: Option<Oid>, seed: Option<i64>) -> Oid {
+    session::require_writable(c"approx.refresh_synopsis()");
+    build::refresh(required("relation", relation), seed)
+}
+
+#[pg_extern(sql = false)]
+fn drop_synopsis(relation: Option<Oid>, if_exists: Option<bool>) {
+    session::require_writable(c"approx.drop_synopsis()");
+    build::drop(
+        required("relation", relation),
+        required("if_exists", if_exists),
+    );
+}
+
+fn parse_method(word: &str) -> Method {
+    match word.to_lowercase().as_str() {
+        "auto" => Method::Auto,
+        "uniform" => Method::Uniform,
+        "usage" => Method::Usage,
+        _ => Report::invalid(format!("unknown method \"{word}\""))
+            .hint("Use 'auto', 'uniform' or 'usage'.")
+            .raise(),
+    }
+}
+
+fn parse_budget(max_rows: Option<i64>, fraction: Option<f64>) -> Budget {
+    match (max_rows, fraction) {
+        (None, None) => Budget::Default,
+        (Some(rows), None) => Budget::Rows(at_least("max_rows", rows, 1)),
+        (None, Some(share)) if share > 0.0 && share <= 1.0 => Budget::Fraction(share),
+        (None, Some(share)) => Report::invalid("fraction must be above 0 and at most 1")
+            .detail(format!("It is {share}."))
+            .hint("For one row in a hundred, give 0.01.")
+            .raise(),
+        (Some(_), Some(_)) => Report::invalid("max_rows and fraction cannot both be given")
+            .hint("They are two ways to state the budget: give one.")
+            .raise(),
+    }
+}

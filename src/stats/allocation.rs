@@ -1,0 +1,55 @@
+//! Splitting the budget between outlier indexes and the sample (the paper's section 4.3).
+
+use super::thresholds::{Cut, Tails};
+
+/// One measure's extremes, and its mean size, which makes errors comparable.
+pub struct Measure<'a> {
+    pub tails: &'a Tails<f64>,
+    pub size: f64,
+}
+
+/// Chooses a window for each measure, with at most `cap` outliers in all.
+///
+/// With a `budget`, each outlier costs a sampled row, and the choice minimises the
+/// relative variance of the measures' sums. Without, the outliers are free.
+pub fn split(measures: &[Measure], cap: usize, budget: Option<usize>) -> Vec<Cut> {
+    let share = cap / measures.len().max(1);
+    let mut sizes = vec![0, share, cap];
+    sizes.extend(
+        std::iter::successors(Some(1), |size| Some(size + size / 8 + 1))
+            .take_while(|&size| size < cap),
+    );
+    sizes.sort_unstable();
+    let choices: Vec<Vec<Cut>> = measures
+        .iter()
+        .map(|measure| sizes.iter().map(|&size| measure.tails.best(size)).collect())
+        .collect();
+    let cost = |cuts: &[Cut]| {
+        let outliers: usize = cuts.iter().map(|cut| cut.outliers()).sum();
+        let relative = |(cut, measure): (&Cut, &Measure)| (cut.stddev / measure.size).powi(2);
+        let variance: f64 = cuts.iter().zip(measures).map(relative).sum();
+        match outliers <= cap && !variance.is_nan() {
+            true => variance / budget.map_or(1.0, |budget| (budget - outliers) as f64),
+            false => f64::INFINITY,
+        }
+    };
+
+    // Coordinate descent from an even split. For one measure it is exhaustive.
+    let mut cuts: Vec<Cut> = measures
+        .iter()
+        .map(|measure| measure.tails.best(share))
+        .collect();
+    for _ in 0..4 {
+        for (index, options) in choices.iter().enumerate() {
+            let mut best = (cost(&cuts), cuts[index]);
+            for &option in options {
+                cuts[index] = option;
+                if cost(&cuts) < best.0 {
+                    best = (cost(&cuts), option);
+                }
+            }
+            cuts[index] = best.1;
+        }
+    }
+    cuts
+}

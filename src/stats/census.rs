@@ -1,0 +1,267 @@
+//! What a build's scan keeps of each row: where it is, its measures, its groups,
+//! and its cells on the workload's axes.
+
+use rustc_hash::FxHashMap;
+
+use super::spool::{self, Host, Spool};
+
+/// Stands for NULL among the measures. No arithmetic gives this NaN.
+const NULL_BITS: u64 = 0x7ff4_dead_beef_0001;
+
+/// The layout of a record.
+#[derive(Debug, Clone)]
+pub struct Shape {
+    pub measures: usize,
+    pub groupings: usize,
+    /// For each axis, the word, shift and mask of its cell.
+    axes: Vec<(usize, u32, u32)>,
+    cell_words: usize,
+    /// Whether some rows reach the census only by chance.
+    has_priors: bool,
+}
+
+impl Shape {
+    /// `axes` gives the number of cells on each axis.
+    pub fn new(measures: usize, groupings: usize, axes: &[u32], has_priors: bool) -> Self {
+        let (mut cell_words, mut used) = (0, u32::BITS);
+        let place = |&cells: &u32| {
+            let bits = (u32::BITS - cells.saturating_sub(1).leading_zeros()).max(1);
+            if used + bits > u32::BITS {
+                (cell_words, used) = (cell_words + 1, 0);
+            }
+            used += bits;
+            (cell_words - 1, used - bits, u32::MAX >> (u32::BITS - bits))
+        };
+        let axes = axes.iter().map(place).collect();
+        Self {
+            measures,
+            groupings,
+            axes,
+            cell_words,
+            has_priors,
+        }
+    }
+
+    fn groups_at(&self) -> usize {
+        2 + 2 * self.measures
+    }
+
+    fn cells_at(&self) -> usize {
+        self.groups_at() + self.groupings
+    }
+
+    fn width(&self) -> usize {
+        self.cells_at() + self.cell_words + 2 * usize::from(self.has_priors)
+    }
+
+    /// The cell on each axis, from [`Record::signature`].
+    pub fn cells(&self, signature: &[u32]) -> Vec<u32> {
+        self.axes
+            .iter()
+            .map(|&(word, shift, mask)| signature[word] >> shift & mask)
+            .collect()
+    }
+}
+
+/// One row as the scan reads it.
+pub struct Observation<'a> {
+    pub location: u64,
+    pub measures: &'a [Option<f64>],
+    /// The hash of its group in each grouping.
+    pub groups: &'a [u64],
+    pub cells: &'a [u32],
+    /// The probability with which it reached the scan: 1, except from a shard.
+    pub prior: f64,
+}
+
+/// One row as the census gives it back.
+#[derive(Clone, Copy)]
+pub struct Record<'a> {
+    words: &'a [u32],
+    shape: &'a Shape,
+}
+
+impl<'a> Record<'a> {
+    #[inline]
+    pub fn location(self) -> u64 {
+        spool::join(self.words)
+    }
+
+    #[inline]
+    pub fn measure(self, index: usize) -> Option<f64> {
+        let bits = spool::join(&self.words[2 + 2 * index..]);
+        (bits != NULL_BITS).then_some(f64::from_bits(bits))
+    }
+
+    /// The measure if it is a finite number, else 0.
+    #[inline]
+    pub fn finite(self, index: usize) -> f64 {
+        let value = f64::from_bits(spool::join(&self.words[2 + 2 * index..]));
+        if value.is_finite() { value } else { 0.0 }
+    }
+
+    /// The number of its group, from 0. Without a grouping there is one group.
+    #[inline]
+    pub fn group(self, grouping: Option<usize>) -> usize {
+        grouping.map_or(0, |index| {
+            self.words[self.shape.groups_at() + index] as usize
+        })
+    }
+
+    /// Its cells, packed. Rows with one signature are used by the same queries.
+    #[inline]
+    pub fn signature(self) -> &'a [u32] {
+        &self.words[self.shape.cells_at()..][..self.shape.cell_words]
+    }
+
+    #[inline]
+    pub fn prior(self) -> f64 {
+        match self.shape.has_priors {
+            true => f64::from_bits(spool::join(&self.words[self.words.len() - 2..])),
+            false => 1.0,
+        }
+    }
+}
+
+/// The groups of one grouping, numbered as they appear.
+#[derive(Default)]
+pub struct Groups {
+    pub numbers: FxHashMap<u64, u32>,
+    /// There were too many to number, so the numbers in the records mean nothing.
+    pub overflowed: bool,
+}
+
+impl Groups {
+    /// How many there are, unless too many to tell.
+    pub fn count(&self) -> Option<usize> {
+        (!self.overflowed).then_some(self.numbers.len())
+    }
+}
+
+/// What is known once the scan has ended.
+pub struct Summary {
+    pub shape: Shape,
+    pub rows: u64,
+    pub groups: Vec<Groups>,
+    /// The largest finite size of each measure, or 1 if that is 0.
+    pub largest: Vec<f64>,
+    pub has_priors: bool,
+}
+
+pub struct Census<'h> {
+    summary: Summary,
+    max_groups: usize,
+    record: Vec<u32>,
+    spool: Spool<'h>,
+}
+
+impl<'h> Census<'h> {
+    /// A census that numbers at most `max_groups` groups of each grouping.
+    pub fn new(host: &'h dyn Host, shape: Shape, max_groups: usize) -> Self {
+        Self {
+            max_groups,
+            record: vec![0; shape.width()],
+            spool: Spool::new(host, shape.width()),
+            summary: Summary {
+                rows: 0,
+                groups: (0..shape.groupings).map(|_| Groups::default()).collect(),
+                largest: vec![0.0; shape.measures],
+                has_priors: shape.has_priors,
+                shape,
+            },
+        }
+    }
+
+    #[inline]
+    pub fn push(&mut self, row: &Observation) {
+        let Summary {
+            shape,
+            rows,
+            groups,
+            largest,
+            ..
+        } = &mut self.summary;
+        let record = &mut self.record[..];
+        record[..2].copy_from_slice(&spool::split(row.location));
+        for (index, (value, largest)) in row.measures.iter().zip(largest).enumerate() {
+            let bits = value.map_or(NULL_BITS, f64::to_bits);
+            record[2 + 2 * index..][..2].copy_from_slice(&spool::split(bits));
+            if let Some(size) = value
+                .map(f64::abs)
+                .filter(|size| size.is_finite() && size > largest)
+            {
+                *largest = size;
+            }
+        }
+        for (index, (hash, groups)) in row.groups.iter().zip(groups).enumerate() {
+            let next = groups.numbers.len();
+            record[shape.groups_at() + index] = match groups.numbers.get(hash) {
+                Some(&number) => number,
+                None if next < self.max_groups => {
+                    *groups.numbers.entry(*hash).or_insert(next as u32)
+                }
+                None => {
+                    groups.overflowed = true;
+                    0
+                }
+            };
+        }
+        if !row.cells.is_empty() {
+            let signature = &mut record[shape.cells_at()..][..shape.cell_words];
+            signature.fill(0);
+            for (cell, &(word, shift, _)) in row.cells.iter().zip(&shape.axes) {
+                signature[word] |= cell << shift;
+            }
+        }
+        if shape.has_priors {
+            record[shape.width() - 2..].copy_from_slice(&spool::split(row.prior.to_bits()));
+        }
+        *rows += 1;
+        self.spool.push(record);
+    }
+
+    pub fn finish(mut self) -> (Summary, Records<'h>) {
+        for largest in self
+            .summary
+            .largest
+            .iter_mut()
+            .filter(|largest| **largest < 1e-300)
+        {
+            *largest = 1.0;
+        }
+        let shape = self.summary.shape.clone();
+        (
+            self.summary,
+            Records {
+                shape,
+                spool: self.spool,
+            },
+        )
+    }
+}
+
+/// The rows, in scan order.
+pub struct Records<'h> {
+    shape: Shape,
+    spool: Spool<'h>,
+}
+
+impl Records<'_> {
+    #[inline]
+    pub fn for_each(&mut self, mut visit: impl FnMut(Record)) {
+        let mut reader = self.spool.read();
+        while let Some(words) = reader.next_record() {
+            visit(Record {
+                words,
+                shape: &self.shape,
+            });
+        }
+    }
+
+    /// Visits each row with the record that `beside` holds for it.
+    #[inline]
+    pub fn zip(&mut self, beside: &mut Spool, mut visit: impl FnMut(Record, &[u32])) {
+        let mut beside = beside.read();
+        self.for_each(|record| visit(record, beside.next_record().unwrap_or_default()));
+    }
+}

@@ -1,0 +1,142 @@
+//! Ordered pivotal sampling (Deville and Tillé, 1998).
+//!
+//! Each row duels with the one row pending in its stratum. The draw streams,
+//! keeps every row's probability, fixes the sample's size, and spreads the sample
+//! along the scan order. Unlike taking every k-th row, it is safe on periodic data.
+
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+/// Sums of probabilities this close to a whole number are taken to be it.
+const ROUNDING: f64 = 1e-7;
+
+#[derive(Clone, Copy)]
+struct Pending<T> {
+    row: T,
+    mass: f64,
+}
+
+pub struct Draw<T> {
+    random: ChaCha8Rng,
+    pending: Vec<Option<Pending<T>>>,
+    drawn: Vec<T>,
+}
+
+impl<T: Copy> Draw<T> {
+    pub fn new(seed: u64, strata: usize) -> Self {
+        Self {
+            random: ChaCha8Rng::seed_from_u64(seed),
+            pending: vec![None; strata],
+            drawn: Vec::new(),
+        }
+    }
+
+    /// Offers a row with a probability in (0, 1].
+    #[inline]
+    pub fn offer(&mut self, stratum: usize, row: T, probability: f64) {
+        if probability >= 1.0 {
+            return self.drawn.push(row);
+        }
+        let held = self.pending[stratum];
+        self.pending[stratum] = self.duel(
+            held,
+            Pending {
+                row,
+                mass: probability,
+            },
+        );
+    }
+
+    /// The drawn rows. What is pending is settled first among strata of the same
+    /// `family`, so a family whose probabilities add up to 1 is sure of a row.
+    /// A family's strata must be numbered next to one another.
+    pub fn finish(mut self, family: impl Fn(usize) -> usize) -> Vec<T> {
+        let strata = std::mem::take(&mut self.pending);
+        let (mut inner, mut outer) = (None, None);
+        for (stratum, &pending) in strata.iter().enumerate() {
+            if let Some(pending) = pending {
+                inner = self.duel(inner, pending);
+            }
+            let ends_family = stratum + 1 == strata.len() || family(stratum + 1) != family(stratum);
+            if let Some(pending) = inner.take_if(|_| ends_family) {
+                outer = self.duel(outer, pending);
+            }
+        }
+        if let Some(last) = outer
+            && last.mass > ROUNDING
+            && self.uniform() < last.mass
+        {
+            self.drawn.push(last.row);
+        }
+        self.drawn
+    }
+
+    /// Settles one of two rows, and returns the other with the mass that is left.
+    #[inline]
+    fn duel(&mut self, held: Option<Pending<T>>, new: Pending<T>) -> Option<Pending<T>> {
+        let Some(held) = held else { return Some(new) };
+        let (mass, luck) = (held.mass + new.mass, self.uniform());
+        if mass < 1.0 - ROUNDING {
+            let row = if luck * mass < new.mass {
+                new.row
+            } else {
+                held.row
+            };
+            return Some(Pending { row, mass });
+        }
+        let held_wins = luck * (2.0 - mass) < 1.0 - new.mass;
+        let (winner, row) = if held_wins {
+            (held.row, new.row)
+        } else {
+            (new.row, held.row)
+        };
+        self.drawn.push(winner);
+        (mass > 1.0).then_some(Pending {
+            row,
+            mass: mass - 1.0,
+        })
+    }
+
+    #[inline]
+    fn uniform(&mut self) -> f64 {
+        (self.random.next_u64() >> 11) as f64 / (1u64 << 53) as f64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::stats::{probability, seeded_cases};
+
+    proptest! {
+        #![proptest_config(seeded_cases(12))]
+
+        #[test]
+        fn rows_are_drawn_as_often_as_their_probability(
+            rows in prop::collection::vec((0.1..30.0f64, 0usize..4), 20..50),
+            size in 1usize..15,
+        ) {
+            const ROUNDS: u64 = 2000;
+            let mut weights = probability::weights(size);
+            rows.iter().for_each(|row| weights.push(row.0));
+            let scale = weights.finish().scale(size as f64);
+            let mut times = vec![0.0; rows.len()];
+            for seed in 0..ROUNDS {
+                let mut draw = Draw::new(seed, 4);
+                for (index, &(weight, stratum)) in rows.iter().enumerate() {
+                    draw.offer(stratum, index, scale.probability(weight));
+                }
+                let drawn = draw.finish(|stratum| stratum / 2);
+                prop_assert_eq!(drawn.len(), size);
+                drawn.into_iter().for_each(|index| times[index] += 1.0);
+            }
+            for (row, times) in rows.iter().zip(times) {
+                let p = scale.probability(row.0);
+                let expected = p * ROUNDS as f64;
+                prop_assert!((times - expected).abs() <= 4.5 * (expected * (1.0 - p)).sqrt() + 1.0);
+            }
+        }
+    }
+}

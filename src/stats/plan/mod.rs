@@ -1,0 +1,125 @@
+//! From a census of a table to the rows of its synopsis.
+//!
+//! The steps, each a pass or two over the census: find the rows that must be
+//! stored (`certain`), weigh the others (`weigh`), make room for every group
+//! (`balance`), and draw (`pick`).
+
+mod balance;
+mod certain;
+mod pick;
+#[cfg(test)]
+mod tests;
+mod weigh;
+
+use serde::{Deserialize, Serialize};
+
+use super::admission::{Admission, MeasureRule};
+use super::census::{Records, Summary};
+use super::spool::Host;
+use super::usage::Usage;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Method {
+    Auto,
+    Uniform,
+    Usage,
+}
+
+pub struct Request<'a> {
+    pub host: &'a dyn Host,
+    pub summary: &'a Summary,
+    pub usage: &'a Usage,
+    pub method: Method,
+    /// Rows to store, at least 1.
+    pub budget: usize,
+    pub outlier_cap: Option<usize>,
+    /// How many of the census's measures and groupings, from the first, are the
+    /// synopsis's own. The rest come from the workload.
+    pub measures: usize,
+    pub group_by: usize,
+    pub seed: u64,
+    /// Bytes for the tables of groups and queries.
+    pub memory: usize,
+}
+
+/// A row to store.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Pick {
+    pub location: u64,
+    pub probability: f64,
+    /// See [`super::draw_mark`].
+    pub mark: i32,
+}
+
+/// What the budget could not give.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Shortfall {
+    /// Some groups of this `group_by` entry may be missing. `needed` rows would
+    /// hold them all; if it is not `exact`, more than that.
+    Groups {
+        entry: usize,
+        needed: usize,
+        exact: bool,
+    },
+    /// Only some of this many rows with NaN or infinity are stored.
+    NotFinite(u64),
+}
+
+pub struct Plan {
+    pub picks: Vec<Pick>,
+    pub admission: Admission,
+    pub unseen_rows: f64,
+    pub unseen_values: Vec<f64>,
+    pub whole_groups_of: Option<usize>,
+    pub shortfalls: Vec<Shortfall>,
+}
+
+impl Plan {
+    /// The plan of a table that fits its budget. It lists no picks: every row is
+    /// stored. New rows are stored with probability `rate`.
+    pub fn whole(measures: usize, rate: f64, seed: u64) -> Self {
+        let rule = MeasureRule {
+            window: None,
+            slope: 0.0,
+        };
+        Self {
+            picks: Vec::new(),
+            admission: Admission {
+                salt: seed,
+                floor: rate,
+                measures: vec![rule; measures],
+                groups: Vec::new(),
+            },
+            unseen_rows: if rate < 1.0 { rate.recip() } else { 0.0 },
+            unseen_values: vec![0.0; measures],
+            whole_groups_of: None,
+            shortfalls: Vec::new(),
+        }
+    }
+}
+
+/// The bytes that planning needs for each row of the budget.
+pub const BYTES_PER_ROW: usize = 64;
+/// The bytes that the paper's index needs for each outlier allowed and each measure.
+pub const BYTES_PER_OUTLIER: usize = 96;
+
+/// The steps that [`make`] announces.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    FindOutliers,
+    Weigh,
+    Draw,
+}
+
+pub fn make(request: &Request, records: &mut Records, announce: impl Fn(Step)) -> Plan {
+    let mut shortfalls = Vec::new();
+    let served = balance::Served::choose(request, &mut shortfalls);
+    announce(Step::FindOutliers);
+    let certain = certain::find(request, &served, records, &mut shortfalls);
+    announce(Step::Weigh);
+    let mut weighed = weigh::weigh(request, &certain, records);
+    let balance = balance::balance(request, &served, &certain, &mut weighed, records);
+    announce(Step::Draw);
+    pick::pick(request, &balance, &mut weighed, records, shortfalls)
+}

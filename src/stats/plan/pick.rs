@@ -1,0 +1,146 @@
+//! The draw itself: its strata, and the marks of the rows it picks.
+
+use super::balance::Balance;
+use super::certain::is_outlier;
+use super::weigh::Weighed;
+use super::{Method, Pick, Plan, Request, Shortfall};
+use crate::stats::census::{Record, Records};
+use crate::stats::draw::Draw;
+use crate::stats::draw_mark;
+
+/// A further way of dividing the strata is used only if each keeps this many draws.
+const DRAWS_PER_STRATUM: usize = 16;
+
+/// Divides the rows so that each part gets its exact share of the draw.
+struct Strata {
+    /// Groupings with their numbers of groups, the leading one first.
+    groupings: Vec<(usize, usize)>,
+    /// Splits by the first measure: negative, below this size, or above it.
+    by_value: Option<f64>,
+    count: usize,
+}
+
+impl Strata {
+    fn new(request: &Request, balance: &Balance) -> Self {
+        let mut strata = Self {
+            groupings: Vec::new(),
+            by_value: None,
+            count: 1,
+        };
+        if request.method != Method::Auto {
+            return strata;
+        }
+        let fits = |count: usize| count.saturating_mul(DRAWS_PER_STRATUM) <= request.budget;
+        let mut demand = vec![0.0; request.summary.groups.len()];
+        demand[..request.group_by].fill(f64::INFINITY);
+        for term in &request.usage.terms {
+            term.grouping
+                .inspect(|&grouping| demand[grouping] += term.weight);
+        }
+        let mut wanted: Vec<usize> = (0..demand.len())
+            .filter(|&g| Some(g) != balance.leading)
+            .collect();
+        wanted.sort_by(|&a, &b| demand[b].total_cmp(&demand[a]));
+        for grouping in balance.leading.into_iter().chain(wanted) {
+            if let Some(groups) = request.summary.groups[grouping].count()
+                && (Some(grouping) == balance.leading || fits(strata.count * groups))
+            {
+                strata.groupings.push((grouping, groups));
+                strata.count *= groups;
+            }
+        }
+        if let Some(rule) = balance
+            .admission
+            .measures
+            .first()
+            .filter(|_| fits(strata.count))
+        {
+            strata.by_value = Some(balance.admission.floor / rule.slope);
+            strata.count *= 3;
+        }
+        strata
+    }
+
+    #[inline]
+    fn of(&self, record: Record) -> usize {
+        let add = |stratum, &(grouping, groups)| stratum * groups + record.group(Some(grouping));
+        let stratum = self.groupings.iter().fold(0, add);
+        self.by_value.map_or(stratum, |size| {
+            let value = record.finite(0);
+            stratum * 3 + usize::from(value >= 0.0) + usize::from(value > size)
+        })
+    }
+}
+
+pub fn pick(
+    request: &Request,
+    balance: &Balance,
+    weighed: &mut Weighed,
+    records: &mut Records,
+    shortfalls: Vec<Shortfall>,
+) -> Plan {
+    let strata = Strata::new(request, balance);
+    let windows: Vec<_> = balance
+        .admission
+        .measures
+        .iter()
+        .map(|rule| rule.window)
+        .collect();
+    let mut draw = Draw::new(request.seed, strata.count);
+    let (mut unsure, mut unseen_rows, mut unseen_values) =
+        (0.0f64, 0.0, vec![0.0; request.measures]);
+    weighed.for_each(records, |record, weight| {
+        let (chance, stratum) = (balance.probability(record, weight), strata.of(record));
+        let probability = chance * record.prior();
+        // Until the draw ends, a row left to chance is marked with its stratum.
+        let mut mark = stratum as i32;
+        if probability < 1.0 {
+            let stands_for = probability.recip();
+            unsure += 1.0;
+            unseen_rows += stands_for;
+            for (index, unseen) in unseen_values.iter_mut().enumerate() {
+                *unseen += record.finite(index).abs() * stands_for;
+            }
+        } else {
+            let whole = balance.whole[record.group(balance.leading)];
+            mark = draw_mark::certain(is_outlier(&windows, record), whole);
+        }
+        draw.offer(
+            stratum,
+            Pick {
+                location: record.location(),
+                probability,
+                mark,
+            },
+            chance,
+        );
+    });
+    let family = strata.count / balance.whole.len();
+    let mut picks = draw.finish(|stratum| stratum / family);
+    // A shard's own draw is independent, so neighbours from it must not cancel.
+    number(&mut picks, if request.summary.has_priors { 2 } else { 1 });
+
+    let mean = |total: f64| (total / unsure.max(1.0)).min(f64::MAX);
+    Plan {
+        picks,
+        admission: balance.admission.clone(),
+        unseen_rows: mean(unseen_rows).max(1.0),
+        unseen_values: unseen_values.into_iter().map(mean).collect(),
+        whole_groups_of: balance.leading.filter(|_| balance.whole.contains(&true)),
+        shortfalls,
+    }
+}
+
+/// Numbers the sampled rows along each stratum, and sorts all rows by location.
+fn number(picks: &mut [Pick], step: i32) {
+    picks.sort_unstable_by_key(|pick| (pick.mark, pick.location));
+    let (mut stratum, mut next) = (0, 0);
+    for pick in picks.iter_mut().filter(|pick| pick.probability < 1.0) {
+        if pick.mark != stratum {
+            (stratum, next) = (pick.mark, next + next % 2);
+        }
+        pick.mark = next;
+        next += step;
+    }
+    picks.sort_unstable_by_key(|pick| pick.location);
+}

@@ -1,0 +1,149 @@
+//! The build's one scan of the table.
+
+use rustc_hash::FxHashMap;
+
+use super::shards;
+use crate::pg::columns::{GroupColumn, NumberColumn, TidColumn};
+use crate::pg::session;
+use crate::pg::spi::{self, Arg};
+use crate::stats::census::{Census, Observation, Records, Shape, Summary};
+use crate::stats::spool::Host;
+use crate::stats::usage::Usage;
+use crate::synopsis::progress::Progress;
+use crate::synopsis::recipe::Recipe;
+use crate::synopsis::source::Source;
+
+/// A row's location is the number of its leaf above the bits of its `ctid`.
+pub const LEAF_SHIFT: u32 = 48;
+/// The bytes that planning spends on each group.
+const BYTES_PER_GROUP: usize = 256;
+
+pub struct Scanned<'h> {
+    pub table_rows: u64,
+    pub summary: Summary,
+    pub records: Records<'h>,
+    pub usage: Usage,
+}
+
+/// One query of the scan. The table's alias is `t`.
+pub struct Part {
+    pub from: String,
+    /// The leaf that it reads, or `None` for the whole table.
+    pub leaf: Option<usize>,
+    /// A condition that passes only some rows, and the probability that a row passes.
+    pub thinning: Option<(String, String)>,
+}
+
+pub fn scan<'h>(
+    source: &Source,
+    recipe: &Recipe,
+    seed: u64,
+    progress: &'h Progress,
+) -> Scanned<'h> {
+    let (table, definition) = (&source.table, &recipe.definition);
+    let (counted, parts) = if source.has_shards() {
+        let (rows, parts) = shards::parts(source, recipe, seed);
+        (Some(rows), parts)
+    } else {
+        let leaf = (source.leaves.len() == 1).then_some(0);
+        (
+            None,
+            vec![Part {
+                from: table.sql(),
+                leaf,
+                thinning: None,
+            }],
+        )
+    };
+    let expected = counted.map_or_else(|| estimated_rows(source), |rows| rows as f64);
+    let leaves: FxHashMap<usize, usize> = source
+        .leaves
+        .iter()
+        .map(|leaf| leaf.oid.to_u32() as usize)
+        .zip(0..)
+        .collect();
+
+    let usage = Usage::default();
+    let (mut values, mut groups) = (
+        vec![None; definition.measures.len()],
+        vec![0; definition.groups.len()],
+    );
+    let thinned = parts.iter().any(|part| part.thinning.is_some());
+    let shape = Shape::new(values.len(), groups.len(), &usage.axes, thinned);
+    let max_groups = session::maintenance_memory() / (BYTES_PER_GROUP * groups.len().max(1));
+    let mut census = Census::new(progress, shape, max_groups);
+    let mut seen = 0u64;
+    for part in parts {
+        let mut columns = vec!["t.ctid".to_owned()];
+        let mut add = |sql: String| {
+            columns.push(sql);
+            columns.len() - 1
+        };
+        let measures = definition.measures.iter();
+        let mut measure_columns: Vec<_> = measures
+            .map(|measure| NumberColumn::new(add(measure.qualified_sql(table, "t"))))
+            .collect();
+        let entries = definition.groups.iter();
+        let mut group_columns: Vec<_> = entries
+            .map(|group| GroupColumn::new(add(group.qualified_sql(table, "t")), group.collation()))
+            .collect();
+        let leaf_column = if part.leaf.is_none() {
+            add("t.tableoid".to_owned())
+        } else {
+            0
+        };
+        let (filter, prior) = part.thinning.unzip();
+        let mut prior_column = prior.map(|prior| NumberColumn::new(add(prior)));
+        let filter = filter.unwrap_or_else(|| "true".to_owned());
+        let sql = format!(
+            "SELECT {} FROM {} AS t WHERE {filter}",
+            columns.join(", "),
+            part.from
+        );
+
+        let mut tid_column = TidColumn::default();
+        spi::for_each(&sql, &[], |row| {
+            for (value, column) in values.iter_mut().zip(&mut measure_columns) {
+                *value = column.read_f64(row);
+            }
+            for (group, column) in groups.iter_mut().zip(&mut group_columns) {
+                *group = column.read(row);
+            }
+            let leaf = part
+                .leaf
+                .unwrap_or_else(|| leaves[&row.datum(leaf_column).map_or(0, |oid| oid.value())]);
+            census.push(&Observation {
+                location: (leaf as u64) << LEAF_SHIFT | tid_column.read(row),
+                measures: &values,
+                groups: &groups,
+                cells: &[],
+                prior: prior_column
+                    .as_mut()
+                    .and_then(|column| column.read_f64(row))
+                    .unwrap_or(1.0),
+            });
+            seen += 1;
+            if seen.is_multiple_of(1 << 14) {
+                progress.tick(seen as f64 / expected);
+            }
+        });
+    }
+    let (summary, records) = census.finish();
+    Scanned {
+        table_rows: counted.unwrap_or(summary.rows),
+        summary,
+        records,
+        usage,
+    }
+}
+
+/// The statistics' idea of the table's size, for progress reports.
+fn estimated_rows(source: &Source) -> f64 {
+    let leaves: Vec<_> = source.leaves.iter().map(|leaf| leaf.oid).collect();
+    let sql = "SELECT sum(pg_relation_size(oid) / current_setting('block_size')::float8 \
+                          * CASE WHEN relpages > 0 AND reltuples > 0 THEN reltuples / relpages ELSE 100 END) \
+               FROM pg_class WHERE oid = ANY ($1)";
+    spi::query(sql, &[Arg::of(leaves)], |row| row.get::<f64>(0))[0]
+        .unwrap_or(0.0)
+        .max(1.0)
+}

@@ -1,0 +1,110 @@
+//! Copying the chosen rows from the table into the synopsis.
+
+use pgrx::PgSqlErrorCode;
+
+use super::objects::Objects;
+use super::scan::LEAF_SHIFT;
+use crate::pg::relation::{self, Kind, Table};
+use crate::pg::report::Report;
+use crate::pg::spi::{self, Arg};
+use crate::pg::{columns, role};
+use crate::stats::draw_mark;
+use crate::stats::plan::Pick;
+use crate::stats::spool::Host;
+use crate::synopsis::progress::Progress;
+use crate::synopsis::source::Source;
+
+/// The rows that one statement fetches.
+const BATCH: usize = 20_000;
+
+/// Replaces the stored rows by `picks`, or by the whole table if there are none.
+/// Returns the numbers of outliers and of sampled rows.
+pub fn replace_rows(
+    source: &Source,
+    objects: &Objects,
+    picks: &[Pick],
+    progress: &Progress,
+) -> (u64, u64) {
+    let stored = relation::sql_name(objects.parts.stored);
+    let values = objects.source_columns(objects.columns.len(), "t.");
+    let values = values
+        .iter()
+        .map(|value| format!(", {value}"))
+        .collect::<String>();
+    spi::run(&format!("DELETE FROM {stored}"), &[]);
+    if picks.is_empty() {
+        let (mark, table) = (draw_mark::certain(false, false), source.table.sql());
+        return (
+            0,
+            spi::run(
+                &format!("INSERT INTO {stored} SELECT 1, {mark}{values} FROM {table} AS t"),
+                &[],
+            ),
+        );
+    }
+
+    let mut done = 0;
+    for same_leaf in picks.chunk_by(|a, b| a.location >> LEAF_SHIFT == b.location >> LEAF_SHIFT) {
+        let leaf = &source.leaves[(same_leaf[0].location >> LEAF_SHIFT) as usize];
+        // A shard gets one request for the batch; a local table, one lookup for each row.
+        let select = format!(
+            "SELECT t.ctid{values} FROM ONLY {} AS t WHERE t.ctid =",
+            leaf.sql()
+        );
+        let (rows, avoid) = match leaf.kind {
+            Kind::Foreign => (
+                format!("JOIN ({select} ANY ($1) OFFSET 0) AS t ON t.ctid = pick.location"),
+                c"enable_nestloop",
+            ),
+            _ => (
+                format!(", LATERAL ({select} pick.location OFFSET 0) AS t"),
+                c"enable_seqscan",
+            ),
+        };
+        let sql = format!(
+            "INSERT INTO {stored} SELECT pick.probability, pick.mark{values} \
+             FROM unnest($1, $2, $3) AS pick (location, probability, mark) {rows}"
+        );
+        for batch in same_leaf.chunks(BATCH) {
+            let args = [
+                Arg::of(
+                    batch
+                        .iter()
+                        .map(|pick| columns::tid(pick.location))
+                        .collect::<Vec<_>>(),
+                ),
+                Arg::of(
+                    batch
+                        .iter()
+                        .map(|pick| pick.probability)
+                        .collect::<Vec<_>>(),
+                ),
+                Arg::of(batch.iter().map(|pick| pick.mark).collect::<Vec<_>>()),
+            ];
+            if role::with_settings(&[(avoid, "off")], || spi::run(&sql, &args))
+                != batch.len() as u64
+            {
+                unlocatable(leaf);
+            }
+            done += batch.len();
+            progress.tick(done as f64 / picks.len() as f64);
+        }
+    }
+    let outliers = picks
+        .iter()
+        .filter(|pick| draw_mark::is_outlier(pick.mark))
+        .count() as u64;
+    (outliers, picks.len() as u64 - outliers)
+}
+
+fn unlocatable(leaf: &Table) -> ! {
+    Report::new(
+        PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED,
+        format!(
+            "the rows of {} cannot be told apart by their ctid",
+            leaf.name
+        ),
+    )
+    .detail("A foreign partition must stand for one plain table of a PostgreSQL server.")
+    .raise()
+}

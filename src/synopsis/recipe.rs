@@ -1,0 +1,233 @@
+//! What to build: a user's arguments, or an old synopsis's, checked against the table.
+
+use pgrx::PgSqlErrorCode;
+
+use super::catalog::Entry;
+use super::definition::Definition;
+use super::design::Options;
+use super::limits;
+use crate::pg::expression::Expression;
+use crate::pg::hash::GroupHasher;
+use crate::pg::numeric::NumberType;
+use crate::pg::relation::{self, Table};
+use crate::pg::report::Report;
+use crate::pg::spi::{self, Arg};
+
+/// The arguments of `create_synopsis` that name things in the table.
+pub struct Wishes {
+    pub measures: Vec<String>,
+    pub group_by: Vec<String>,
+    pub columns: Vec<String>,
+    /// The caller's, for functions that are not built in.
+    pub search_path: String,
+}
+
+pub struct Recipe {
+    pub options: Options,
+    pub definition: Definition,
+    /// The stored columns, from the first, that users see.
+    pub shown_columns: usize,
+}
+
+impl Recipe {
+    pub fn new(table: &Table, options: Options, wishes: &Wishes) -> Self {
+        limits::require_at_most(wishes.measures.len(), limits::MAX_MEASURES, "measures");
+        limits::require_at_most(
+            wishes.group_by.len(),
+            limits::MAX_GROUP_BY,
+            "group_by entries",
+        );
+        let path = &wishes.search_path;
+        let measures = wishes
+            .measures
+            .iter()
+            .map(|source| parse_measure(table, source, path));
+        let groups = wishes
+            .group_by
+            .iter()
+            .map(|source| parse_group(table, source, path));
+        let definition = Definition {
+            measures: distinct(table, measures),
+            groups: distinct(table, groups),
+            columns: Vec::new(),
+        };
+        let mut recipe = Self {
+            options,
+            definition,
+            shown_columns: 0,
+        };
+        recipe.store(
+            wishes
+                .columns
+                .iter()
+                .map(|source| parse_column(table, source)),
+        );
+        recipe.store_what_is_read(table);
+        recipe.definition.columns.sort_unstable();
+        recipe.shown_columns = recipe.definition.columns.len();
+        recipe
+    }
+
+    /// The recipe of an existing synopsis, for a refresh.
+    pub fn of(table: &Table, entry: &Entry, seed: Option<i64>) -> Self {
+        let Some(definition) = Definition::read(entry) else {
+            damaged(table)
+        };
+        let options = Options {
+            seed,
+            ..entry.design.options.clone()
+        };
+        let mut recipe = Self {
+            options,
+            definition,
+            shown_columns: entry.design.layout.shown_columns,
+        };
+        recipe.store_what_is_read(table);
+        recipe
+    }
+
+    /// Sets the measures of a synopsis that was given none: `aggregated`, which the
+    /// workload adds up, or else the number columns that are not keys.
+    pub fn choose_measures(&mut self, table: &Table, aggregated: &[String]) {
+        let (sources, why) = match aggregated {
+            [] => (
+                number_columns(table),
+                "They are the table's number columns that are not keys.",
+            ),
+            _ => (
+                aggregated.to_vec(),
+                "They are what the table's workload aggregates.",
+            ),
+        };
+        let sources = &sources[..sources.len().min(limits::MAX_MEASURES)];
+        let measures = sources
+            .iter()
+            .map(|source| parse_measure(table, source, "pg_catalog"));
+        self.definition.measures = distinct(table, measures);
+        self.store_what_is_read(table);
+        let report = match sources {
+            [] => Report::remark(format!("the synopsis of {} has no measures", table.name)),
+            _ => Report::remark(format!(
+                "measures of {}: {}",
+                table.name,
+                sources.join(", ")
+            ))
+            .detail(why),
+        };
+        report
+            .hint("To choose others, pass measures to approx.create_synopsis.")
+            .notice();
+    }
+
+    /// Stores these columns too, and returns their positions among the stored ones.
+    pub fn store(&mut self, numbers: impl IntoIterator<Item = i16>) -> Vec<usize> {
+        let columns = &mut self.definition.columns;
+        let position = |number: i16| {
+            columns
+                .iter()
+                .position(|&stored| stored == number)
+                .unwrap_or_else(|| {
+                    columns.push(number);
+                    columns.len() - 1
+                })
+        };
+        numbers.into_iter().map(position).collect()
+    }
+
+    fn store_what_is_read(&mut self, table: &Table) {
+        let Definition {
+            measures, groups, ..
+        } = &self.definition;
+        let read: Vec<i16> = measures
+            .iter()
+            .chain(groups)
+            .flat_map(|e| e.columns())
+            .collect();
+        if self.options.all_columns {
+            self.store(table.columns.iter().map(|column| column.number));
+            self.shown_columns = self.definition.columns.len();
+        }
+        self.store(read);
+    }
+}
+
+pub fn parse_measure(table: &Table, source: &str, search_path: &str) -> Expression {
+    let measure = Expression::parse(table, "measure", source, search_path);
+    if NumberType::of(measure.type_oid()).is_none() {
+        wrong_type("measure", source, measure)
+            .detail("A measure must be an integer, floating-point or numeric expression.")
+            .hint("To keep its small groups accurate, list it in group_by instead.")
+            .raise();
+    }
+    measure
+}
+
+pub fn wrong_type(what: &str, source: &str, expression: Expression) -> Report {
+    let type_name = relation::type_sql(expression.type_oid(), -1);
+    Report::new(
+        PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH,
+        format!("{what} \"{source}\" is of type {type_name}"),
+    )
+}
+
+/// Ends a refresh of a synopsis whose parts a user has changed.
+pub fn damaged(table: &Table) -> ! {
+    Report::new(
+        PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+        format!(
+            "the synopsis of {} has been altered and cannot be refreshed",
+            table.name
+        ),
+    )
+    .hint("Run approx.drop_synopsis and approx.create_synopsis.")
+    .raise()
+}
+
+fn parse_group(table: &Table, source: &str, search_path: &str) -> Expression {
+    let group = Expression::parse(table, "group_by entry", source, search_path);
+    if GroupHasher::new(group.type_oid(), group.collation()).is_none() {
+        wrong_type("group_by entry", source, group)
+            .detail("GROUP BY cannot compare values of that type.")
+            .raise();
+    }
+    group
+}
+
+fn parse_column(table: &Table, source: &str) -> i16 {
+    Expression::parse(table, "columns entry", source, "pg_catalog")
+        .as_column()
+        .unwrap_or_else(|| {
+            Report::invalid(format!(
+                "columns entry \"{source}\" is not a column of {}",
+                table.name
+            ))
+            .raise()
+        })
+}
+
+fn distinct(table: &Table, expressions: impl Iterator<Item = Expression>) -> Vec<Expression> {
+    let mut seen = std::collections::HashSet::new();
+    expressions
+        .filter(|expression| seen.insert(expression.sql(table)))
+        .collect()
+}
+
+/// A key is in a unique index or a foreign key, is an identity, or is named like one.
+fn number_columns(table: &Table) -> Vec<String> {
+    let keys = spi::query(
+        "SELECT unnest(indkey[0:indnkeyatts - 1]) FROM pg_index WHERE indrelid = $1 AND indisunique \
+         UNION SELECT unnest(conkey) FROM pg_constraint WHERE conrelid = $1 AND contype = 'f' \
+         UNION SELECT attnum FROM pg_attribute WHERE attrelid = $1 \
+               AND (attidentity <> '' OR attname ~* '(^|_)id$')",
+        &[Arg::of(table.oid)],
+        |row| row.get::<i16>(0),
+    );
+    let numbers = table
+        .columns
+        .iter()
+        .filter(|column| NumberType::of(column.type_oid).is_some());
+    let measures = numbers.filter(|column| !keys.contains(&Some(column.number)));
+    measures
+        .map(|column| crate::pg::text::quote_name(&column.name))
+        .collect()
+}
