@@ -10,12 +10,8 @@ use std::f64::consts::SQRT_2;
 
 use statrs::function::erf::erf_inv;
 
-use super::moments::Shape;
+use super::spread::Spread;
 use super::{Certain, Moments, Pairs, Sample, Statistic};
-
-/// The variance left by cutting an ordered draw at the two ends of a range, in
-/// squared draws: each end rounds a uniform fraction of a draw, which gives 1/6.
-const EDGE_VARIANCE: f64 = 1.0 / 3.0;
 
 /// What one draw typically stands for: the scale of what a sample can have missed.
 #[derive(Clone, Copy, Debug, Default)]
@@ -78,17 +74,6 @@ pub struct Evidence<'a> {
     pub unseen: Unseen,
 }
 
-/// The error of an estimated total.
-#[derive(Clone, Copy, Debug)]
-struct Spread {
-    variance: f64,
-    degrees_of_freedom: f64,
-    /// How much the variance grows for each unit that the truth lies below or
-    /// above the estimate, which is the size of the draws that would be missing.
-    step_down: f64,
-    step_up: f64,
-}
-
 impl Evidence<'_> {
     /// Whether the rows that were seen are all there are.
     pub fn is_whole(&self) -> bool {
@@ -112,7 +97,7 @@ impl Evidence<'_> {
             Statistic::Average => self.sample.estimate(Statistic::Count, self.certain),
         };
 
-        let spread = self.spread(statistic);
+        let spread = Spread::of(self, statistic);
         let normal = SQRT_2 * erf_inv(confidence);
         let student = student_quantile(normal, spread.degrees_of_freedom);
         // Squares overflow from 1e154 on, and nothing is known of the error then.
@@ -135,65 +120,6 @@ impl Evidence<'_> {
             high: value + reach(spread.step_up),
         }
     }
-
-    fn spread(&self, statistic: Statistic) -> Spread {
-        let offset = self.sample.average_offset(self.certain);
-        let (shape, constant, slope) = match statistic {
-            Statistic::Sum => (self.moments.of_sum(), self.sample.origin, 1.0),
-            Statistic::Count => (self.moments.of_count(), 1.0, 0.0),
-            Statistic::Average => (self.moments.of_residuals(offset), -offset, 1.0),
-        };
-        if self.sample.rows == 0.0 || shape.variance == 0.0 {
-            return self.blind_spread(statistic);
-        }
-
-        let draws = self.draws();
-        let copies = self.sample.rows / draws;
-        let step = skew(shape) * copies;
-        let mut variance = shape.variance;
-        let mut degrees_of_freedom = 2.0 * shape.variance.powi(2) / shape.fourth / copies;
-        if let Some(pairs) = self.pairs {
-            let (second, fourth) = pairs.power_sums(constant, slope);
-            let undrawn = shape.variance / shape.squares;
-            let edges = EDGE_VARIANCE * shape.variance * copies / draws;
-            variance = second * undrawn + edges * (1.0 - second / shape.squares).max(0.0);
-            degrees_of_freedom = degrees_of_freedom.min(3.0 * second * second / fourth);
-        }
-        Spread {
-            variance,
-            degrees_of_freedom: degrees_of_freedom.min(draws).max(2.0),
-            step_down: (-step).max(0.0),
-            step_up: step.max(0.0),
-        }
-    }
-
-    /// The spread when the sample shows none: it is that of the draws it could have had.
-    fn blind_spread(&self, statistic: Statistic) -> Spread {
-        let rows = match self.sample.rows {
-            0.0 => self.unseen.rows,
-            rows => self.sample.weight / rows,
-        };
-        let like_those_seen = self.sample.estimate(Statistic::Average, self.certain).abs() * rows;
-        let step = match (statistic, self.unseen.value) {
-            (Statistic::Count, _) => rows,
-            (Statistic::Sum, Some(value)) => value,
-            (Statistic::Average, Some(value)) => value.max(like_those_seen),
-            (_, None) if like_those_seen > 0.0 => like_those_seen,
-            (_, None) => f64::INFINITY,
-        };
-        Spread {
-            variance: EDGE_VARIANCE * step * step,
-            degrees_of_freedom: f64::INFINITY,
-            step_down: step,
-            step_up: step,
-        }
-    }
-}
-
-/// The signed size of the contributions that make up most of the variance.
-fn skew(shape: Shape) -> f64 {
-    let largest = shape.squares.sqrt();
-    (shape.third / shape.variance).min(largest).max(-largest)
 }
 
 /// The quantile of Student's t that matches a normal one, by Wallace's

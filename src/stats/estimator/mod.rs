@@ -8,6 +8,7 @@
 mod interval;
 mod moments;
 mod pairs;
+mod spread;
 
 pub use interval::{Estimate, Evidence, Unseen};
 pub use moments::Moments;

@@ -15,6 +15,24 @@ pub(super) struct Shape {
     pub fourth: f64,
 }
 
+impl Shape {
+    /// The shape of the draws, if a join made this many rows out of each.
+    pub fn of_draws(self, copies: f64) -> Self {
+        Self {
+            squares: self.squares * copies,
+            variance: self.variance * copies,
+            third: self.third * copies.powi(2),
+            fourth: self.fourth * copies.powi(3),
+        }
+    }
+
+    /// The signed size of the contributions that make up most of the variance.
+    pub fn skew(self) -> f64 {
+        let largest = self.squares.sqrt();
+        (self.third / self.variance).min(largest).max(-largest)
+    }
+}
+
 /// The [`Shape`] of a sum, a count, and the residuals about an average that is
 /// not known until the last row has been seen.
 #[derive(Clone, Copy, Debug, Default)]

@@ -1,0 +1,146 @@
+//! How far an estimated total may be off, given what its sample shows and lacks.
+//!
+//! The variance is estimated without bias. The *steps* are a judgement: how large
+//! the draws are that the sample may be short of, on either side. Their constants
+//! were fitted on skewed real and generated tables to give the narrowest intervals
+//! that hold, and the `coverage` benchmark checks them. Their effect on an interval
+//! fades as the draws grow in number.
+
+use super::moments::Shape;
+use super::{Evidence, Statistic};
+
+/// The variance left by cutting an ordered draw at the two ends of a range, in
+/// squared draws: each end rounds a uniform fraction of a draw, which gives 1/6.
+const EDGE_VARIANCE: f64 = 1.0 / 3.0;
+/// With fewer, t would be vast, and the steps already allow for thin samples.
+const MIN_DEGREES_OF_FREEDOM: f64 = 3.0;
+
+/// A missing draw is taken to be this many typical ones, since the large matter most.
+const MISSING_DRAW: f64 = 2.0;
+/// The typical draw counts for as much as this many draws that were seen.
+const TYPICAL_DRAW_VOTES: f64 = 2.0;
+/// The least step toward the side that the values lie on, in draws seen.
+const LEAST_STEP: f64 = 0.7;
+/// Steps are doubled at this many draws if all draws are alike, and at the second
+/// number if they scatter about zero, when their tails are all that matters.
+const DOUBLED_AT: (f64, f64) = (2.0, 30.0);
+
+/// The error of an estimated total. That of an average is the error of the total
+/// of its residuals, divided by the count.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Spread {
+    pub variance: f64,
+    pub degrees_of_freedom: f64,
+    /// How much the variance grows for each unit that the truth lies below or
+    /// above the estimate, which is the size of the draws that would be missing.
+    pub step_down: f64,
+    pub step_up: f64,
+}
+
+impl Spread {
+    pub fn of(evidence: &Evidence, statistic: Statistic) -> Self {
+        let Evidence {
+            sample, moments, ..
+        } = evidence;
+        let typical = typical_draw(evidence, statistic);
+        let offset = sample.average_offset(evidence.certain);
+        // A row contributes its weight times `constant + slope * offset`.
+        let (shape, total, constant, slope) = match statistic {
+            Statistic::Sum => (moments.of_sum(), sample.sum, sample.origin, 1.0),
+            Statistic::Count => (moments.of_count(), sample.weight, 1.0, 0.0),
+            Statistic::Average => (moments.of_residuals(offset), 0.0, -offset, 1.0),
+        };
+        if sample.rows == 0.0 || shape.variance == 0.0 {
+            return Self::blind(typical);
+        }
+
+        let draws = evidence.draws();
+        let shape = shape.of_draws(sample.rows / draws);
+        let mut spread = Self::independent(shape);
+        let mut edge_step = 0.0;
+        if let Some(pairs) = evidence.pairs {
+            edge_step = spread.use_pairs(pairs.power_sums(constant, slope), shape, draws);
+        }
+        spread.degrees_of_freedom = spread
+            .degrees_of_freedom
+            .min(draws)
+            .max(MIN_DEGREES_OF_FREEDOM);
+
+        // From 0 if all draws are equal to 1 if they add up to nothing.
+        let scatter = (1.0 - total * total / (draws * shape.squares))
+            .max(0.0)
+            .powi(3);
+        let caution = 1.0 + (DOUBLED_AT.0 + (DOUBLED_AT.1 - DOUBLED_AT.0) * scatter) / draws;
+        let typical_share = (TYPICAL_DRAW_VOTES / draws).min(1.0);
+        // Where neighbours cancel, a draw can be missing only in part.
+        let uncancelled = (spread.variance / shape.variance).min(1.0).sqrt();
+        let least = LEAST_STEP * (shape.squares / draws).sqrt();
+        // The blend is geometric because the group's rows may be on another scale altogether.
+        let step = |skew: f64, share: f64| {
+            let seen = skew.max(share * least) * caution;
+            let expected = (share * share * MISSING_DRAW * typical).max(seen);
+            let blend =
+                (seen * uncancelled).powf(1.0 - typical_share) * expected.powf(typical_share);
+            blend.max(edge_step)
+        };
+        let is_negative = sample.estimate(Statistic::Average, evidence.certain) < 0.0;
+        let (down, up) = if is_negative {
+            (1.0, scatter / 2.0)
+        } else {
+            (scatter / 2.0, 1.0)
+        };
+        spread.step_down = step(-shape.skew(), down);
+        spread.step_up = step(shape.skew(), up);
+        spread
+    }
+
+    /// For a sample that shows no spread: that of the draws it could have had.
+    fn blind(typical: f64) -> Self {
+        let draw = if typical > 0.0 {
+            typical
+        } else {
+            f64::INFINITY
+        };
+        Self {
+            variance: EDGE_VARIANCE * draw * draw,
+            degrees_of_freedom: f64::INFINITY,
+            step_down: MISSING_DRAW * draw,
+            step_up: MISSING_DRAW * draw,
+        }
+    }
+
+    /// The variance of independent draws, with Satterthwaite's degrees of freedom.
+    fn independent(shape: Shape) -> Self {
+        Self {
+            variance: shape.variance,
+            degrees_of_freedom: 2.0 * shape.variance.powi(2) / shape.fourth,
+            step_down: 0.0,
+            step_up: 0.0,
+        }
+    }
+
+    /// Takes the variance from the sums of the buckets' second and fourth powers.
+    /// As far as neighbours cancel, the edges remain: returns the step that they need.
+    fn use_pairs(&mut self, (second, fourth): (f64, f64), shape: Shape, draws: f64) -> f64 {
+        let undrawn = shape.variance / shape.squares;
+        let cancelled = (1.0 - second / shape.squares).max(0.0);
+        let edges = cancelled * EDGE_VARIANCE * shape.variance / draws;
+        self.variance = second * undrawn + edges;
+        let of_buckets = 3.0 * (self.variance / undrawn).powi(2) / fourth;
+        self.degrees_of_freedom = self.degrees_of_freedom.min(of_buckets);
+        edges.sqrt() / 2.0
+    }
+}
+
+/// The size of what one draw would contribute, from the design where it tells and
+/// else from the average of the rows seen. Zero if neither does.
+fn typical_draw(evidence: &Evidence, statistic: Statistic) -> f64 {
+    let Evidence { sample, unseen, .. } = evidence;
+    let rows = unseen.rows.max(sample.weight / sample.rows.max(1.0));
+    let like_those_seen = sample.estimate(Statistic::Average, evidence.certain).abs() * rows;
+    match (statistic, unseen.value.filter(|&value| value > 0.0)) {
+        (Statistic::Count, _) => rows,
+        (Statistic::Sum, Some(value)) => value,
+        (_, value) => value.unwrap_or(0.0).max(like_those_seen),
+    }
+}
