@@ -7,6 +7,7 @@
 mod aggregate;
 mod api;
 mod pg;
+mod rewrite;
 mod settings;
 mod stats;
 mod synopsis;
@@ -17,6 +18,7 @@ mod synopsis;
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
+    rewrite::install();
 }
 
 #[cfg(test)]

@@ -2,5 +2,7 @@
 
 mod arguments;
 mod blocks;
+mod evaluate;
+mod explain;
 mod schema;
 mod synopsis;

@@ -5,3 +5,4 @@ use pgrx::extension_sql_file;
 extension_sql_file!("../../sql/catalog.sql", name = "catalog", bootstrap);
 extension_sql_file!("../../sql/aggregates.sql", name = "aggregates");
 extension_sql_file!("../../sql/synopsis.sql", name = "synopsis");
+extension_sql_file!("../../sql/checking.sql", name = "checking");

@@ -1,15 +1,21 @@
 //! Safe wrappers over the server: the home of `unsafe` and of version differences.
 
+pub mod access;
 pub mod aggregate;
 pub mod call;
 pub mod columns;
+pub mod checkpoint;
+mod compat_tree;
 pub mod expression;
 pub mod extension;
+pub mod function;
 pub mod guc;
 pub mod hash;
+pub mod hooks;
 pub mod numeric;
 pub mod relation;
 pub mod report;
+pub mod result;
 pub mod role;
 pub mod row;
 pub mod session;
@@ -18,3 +24,4 @@ pub mod spi;
 pub mod tape;
 pub mod text;
 pub mod view;
+pub mod tree;

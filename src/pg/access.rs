@@ -1,0 +1,39 @@
+//! What the planner hook asks about a relation that it has not opened.
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::text;
+
+/// Takes a reader's lock on `relation` unless that would mean waiting.
+pub fn try_lock(relation: Oid) -> bool {
+    // SAFETY: any OID can be locked.
+    unsafe { pg_sys::ConditionalLockRelationOid(relation, pg_sys::AccessShareLock as i32) }
+}
+
+/// Whether `role` may read all of `relation`, and not just some of its columns.
+pub fn may_select(role: Oid, relation: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe {
+        pg_sys::pg_class_aclcheck(relation, role, pg_sys::ACL_SELECT as _)
+            == pg_sys::AclResult::ACLCHECK_OK
+    }
+}
+
+/// The name of a locked relation as SQL writes it, with its schema if the search path lacks that.
+pub fn visible_name(relation: Oid) -> String {
+    // SAFETY: an OID is a valid regclass.
+    unsafe { super::row::print(relation.into(), pg_sys::REGCLASSOID) }
+}
+
+/// The name of a column of a locked relation.
+pub fn column_name(relation: Oid, column: i16) -> String {
+    // SAFETY: returns a new C string, or raises an error for an unknown column.
+    unsafe { text::from_cstr(pg_sys::get_attname(relation, column, false)) }
+}
+
+/// Raises an error if a recursion has used up the stack, or the statement was cancelled.
+pub fn check_depth() {
+    pgrx::check_for_interrupts!();
+    // SAFETY: only compares addresses.
+    unsafe { pg_sys::check_stack_depth() };
+}

@@ -1,0 +1,56 @@
+//! The hook at the start of each execution of a plan, cached or not.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::c_int;
+
+use pgrx::{pg_guard, pg_sys};
+
+use crate::pg::tree::{Plan, Ptr};
+
+/// A plan that is about to run. Its privileges have been checked.
+pub type Execution = Ptr<pg_sys::QueryDesc>;
+
+/// Not called for a plain EXPLAIN, nor in parallel workers.
+pub type Handler = fn(Execution);
+
+thread_local! {
+    static HANDLERS: RefCell<Vec<Handler>> = const { RefCell::new(Vec::new()) };
+    static PREVIOUS: Cell<pg_sys::ExecutorStart_hook_type> = const { Cell::new(None) };
+}
+
+/// Adds a handler, during `_PG_init`.
+pub fn add(handler: Handler) {
+    if HANDLERS.with_borrow(Vec::is_empty) {
+        // SAFETY: hooks are set while the library loads.
+        unsafe {
+            PREVIOUS.set(pg_sys::ExecutorStart_hook);
+            pg_sys::ExecutorStart_hook = Some(hook);
+        }
+    }
+    HANDLERS.with_borrow_mut(|handlers| handlers.push(handler));
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn hook(execution: *mut pg_sys::QueryDesc, flags: c_int) {
+    // SAFETY: the arguments are the executor's own, and the boundary turns an error into an unwind.
+    let in_worker = unsafe {
+        match PREVIOUS.get() {
+            Some(previous) => pg_sys::ffi::pg_guard_ffi_boundary(|| previous(execution, flags)),
+            None => pg_sys::standard_ExecutorStart(execution, flags),
+        }
+        pg_sys::ParallelWorkerNumber >= 0
+    };
+    if !in_worker && flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 {
+        HANDLERS.with_borrow(|handlers| {
+            handlers
+                .iter()
+                .for_each(|handler| handler(Ptr::of(execution)))
+        });
+    }
+}
+
+impl Execution {
+    pub fn plan(self) -> Plan {
+        Ptr::of(self.plannedstmt)
+    }
+}

@@ -1,0 +1,9 @@
+//! The server's planner and executor hooks, offered as lists of Rust functions.
+//!
+//! Each hook is installed on first use and passes on to the one that it
+//! replaced, so other extensions keep working in either load order.
+
+pub mod client;
+pub mod executor;
+pub mod grouping;
+pub mod planner;

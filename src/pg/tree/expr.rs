@@ -1,0 +1,285 @@
+//! Reading and making expressions.
+
+use std::ffi::c_void;
+
+use pgrx::pg_sys::{self, BoolExprType, Datum, Oid};
+use pgrx::{IntoDatum, pg_guard};
+
+use super::{Aggref, Node, Ptr, Query, Target, Var, append, list_of, members};
+use crate::pg::expression::Expression;
+use crate::pg::row;
+
+/// The operators `=` and `<` on double precision.
+const FLOAT8_EQUAL: Oid = Oid::from_u32(670);
+const FLOAT8_LESS: Oid = Oid::from_u32(672);
+
+impl Node {
+    pub fn float8(value: f64) -> Node {
+        Node::constant(value, 8)
+    }
+
+    pub fn int4(value: i32) -> Node {
+        Node::constant(value, 4)
+    }
+
+    pub fn boolean(value: bool) -> Node {
+        Node::constant(value, 1)
+    }
+
+    fn constant<T: IntoDatum>(value: T, length: i32) -> Node {
+        let datum = value.into_datum().unwrap_or(Datum::null());
+        // SAFETY: the callers' types are passed by value and have the given length.
+        Ptr::of(unsafe {
+            pg_sys::makeConst(T::type_oid(), -1, Oid::INVALID, length, datum, false, true)
+        })
+        .node()
+    }
+
+    pub fn null(type_oid: Oid, typmod: i32, collation: Oid) -> Node {
+        // SAFETY: an unknown type raises an error.
+        Ptr::of(unsafe { pg_sys::makeNullConst(type_oid, typmod, collation) }).node()
+    }
+
+    /// Column `column` of the range table entry at `index`.
+    pub fn column(index: usize, column: i16, type_oid: Oid, typmod: i32, collation: Oid) -> Node {
+        // SAFETY: only fills in a new node.
+        Ptr::of(unsafe { pg_sys::makeVar(index as i32, column, type_oid, typmod, collation, 0) })
+            .node()
+    }
+
+    /// A column that has the type of this expression.
+    pub fn column_like(self, index: usize, column: i16) -> Node {
+        // SAFETY: the node is live; one that is no expression raises an error.
+        let (typmod, collation) = unsafe {
+            (
+                pg_sys::exprTypmod(self.raw()),
+                pg_sys::exprCollation(self.raw()),
+            )
+        };
+        Node::column(index, column, self.type_oid(), typmod, collation)
+    }
+
+    pub fn type_oid(self) -> Oid {
+        // SAFETY: the node is live; one that is no expression raises an error.
+        unsafe { pg_sys::exprType(self.raw()) }
+    }
+
+    pub fn without_implicit_casts(self) -> Node {
+        // SAFETY: the node is live.
+        Ptr::of(unsafe { pg_sys::strip_implicit_coercions(self.raw()) })
+    }
+
+    /// Whether this expression or query calls a volatile function.
+    pub fn is_volatile(self) -> bool {
+        // SAFETY: the node is live.
+        unsafe { pg_sys::contain_volatile_functions(self.raw()) }
+    }
+
+    /// Whether this very node calls a function or operator that did not come with PostgreSQL.
+    pub fn calls_user_code(self) -> bool {
+        #[pg_guard]
+        unsafe extern "C-unwind" fn check(function: Oid, _context: *mut c_void) -> bool {
+            !crate::pg::function::is_built_in(function)
+        }
+        let operator = (self.cast::<pg_sys::OpExpr>().map(|call| call.opno)).or(self
+            .cast::<pg_sys::ScalarArrayOpExpr>()
+            .map(|call| call.opno));
+        operator.is_some_and(|operator| !crate::pg::function::is_built_in(operator))
+            // SAFETY: the node is live, and `check` needs no context.
+            || unsafe { pg_sys::check_functions_in_node(self.raw(), Some(check), std::ptr::null_mut()) }
+    }
+
+    /// The function that this node calls, by name or as an operator.
+    pub fn function(self) -> Option<Oid> {
+        (self.cast::<pg_sys::FuncExpr>().map(|call| call.funcid))
+            .or(self.cast::<pg_sys::OpExpr>().map(|call| call.opfuncid))
+    }
+
+    /// The parts of a condition that are joined by AND.
+    pub fn conjuncts(self) -> Vec<Node> {
+        match self.cast::<pg_sys::BoolExpr>() {
+            Some(and) if and.boolop == BoolExprType::AND_EXPR => {
+                members(and.args).flat_map(Node::conjuncts).collect()
+            }
+            _ => vec![self],
+        }
+    }
+
+    /// This node as a call of an aggregate, plain or over a window.
+    pub fn as_call(self) -> Option<Call> {
+        (self.cast().map(Call::Aggregate)).or(self.cast().map(Call::Window))
+    }
+}
+
+impl From<Expression> for Node {
+    fn from(expression: Expression) -> Node {
+        Ptr::of(expression.as_ptr())
+    }
+}
+
+impl Ptr<pg_sys::SubLink> {
+    pub fn query(self) -> Query {
+        Ptr::of(self.subselect.cast())
+    }
+}
+
+impl Ptr<pg_sys::CaseExpr> {
+    /// The expressions after THEN and ELSE.
+    pub fn results(self) -> Vec<Node> {
+        let branches = members::<pg_sys::CaseWhen>(self.args).map(|branch| branch.result);
+        branches
+            .chain([self.defresult])
+            .filter_map(|result| Ptr::new(result.cast()))
+            .collect()
+    }
+}
+
+impl Ptr<pg_sys::Const> {
+    /// The value as its type prints it; none for NULL.
+    pub fn text(self) -> Option<String> {
+        // SAFETY: a constant's datum is of its type.
+        (!self.constisnull).then(|| unsafe { row::print(self.constvalue, self.consttype) })
+    }
+
+    /// See [`magnitude`].
+    pub fn magnitude(self) -> Option<f64> {
+        // SAFETY: a constant's datum is of its type.
+        (!self.constisnull).then(|| unsafe { magnitude(self.constvalue, self.consttype) })?
+    }
+}
+
+/// A number as itself, and a date, timestamp or interval in seconds. None for other types.
+///
+/// # Safety
+/// `datum` is a value of type `type_oid`.
+pub(in crate::pg) unsafe fn magnitude(datum: Datum, type_oid: Oid) -> Option<f64> {
+    const DAY: f64 = 86_400.0;
+    match type_oid {
+        pg_sys::DATEOID => Some(f64::from(datum.value() as i32) * DAY),
+        pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => Some(datum.value() as i64 as f64 / 1e6),
+        pg_sys::INTERVALOID => {
+            // SAFETY: the caller's promise.
+            let interval = unsafe { &*datum.cast_mut_ptr::<pg_sys::Interval>() };
+            Some(
+                interval.time as f64 / 1e6
+                    + (f64::from(interval.day) + 30.0 * f64::from(interval.month)) * DAY,
+            )
+        }
+        pg_sys::INT2OID
+        | pg_sys::INT4OID
+        | pg_sys::INT8OID
+        | pg_sys::FLOAT4OID
+        | pg_sys::FLOAT8OID
+        | pg_sys::NUMERICOID => {
+            // SAFETY: the caller's promise.
+            unsafe { row::print(datum, type_oid) }.parse().ok()
+        }
+        _ => None,
+    }
+}
+
+impl Var {
+    /// The position of its relation in the range table, from 1.
+    pub fn index(self) -> usize {
+        self.varno as usize
+    }
+}
+
+impl Target {
+    pub(in crate::pg) fn entry(expr: Node, number: usize, name: *mut std::ffi::c_char) -> Target {
+        // SAFETY: only fills in a new node.
+        Ptr::of(unsafe { pg_sys::makeTargetEntry(expr.raw().cast(), number as i16, name, false) })
+    }
+}
+
+/// Puts `extra` after the last entry of a target list that is no junk. Returns the new list and entries.
+pub(super) fn extend_targets(
+    list: *mut pg_sys::List,
+    extra: &[Node],
+) -> (*mut pg_sys::List, Vec<Target>) {
+    let (junk, kept): (Vec<Target>, Vec<Target>) =
+        members(list).partition(|target: &Target| target.resjunk);
+    let added: Vec<Target> = extra
+        .iter()
+        .map(|&expr| Target::entry(expr, 0, std::ptr::null_mut()))
+        .collect();
+    let all = kept.into_iter().chain(added.iter().copied()).chain(junk);
+    let numbered = all
+        .zip(1..)
+        .map(|(target, number)| target.edit(|target| target.resno = number));
+    (list_of(numbered), added)
+}
+
+/// A call of an aggregate function.
+#[derive(Clone, Copy)]
+pub enum Call {
+    Aggregate(Aggref),
+    Window(Ptr<pg_sys::WindowFunc>),
+}
+
+impl Call {
+    pub fn function(self) -> Oid {
+        match self {
+            Call::Aggregate(call) => call.aggfnoid,
+            Call::Window(call) => call.winfnoid,
+        }
+    }
+
+    /// Calls `function` instead, with `extra` after the present arguments. It must have the same result type.
+    pub fn redirect(self, function: Oid, extra: &[Node]) {
+        match self {
+            Call::Aggregate(call) => call.redirect(function, extra),
+            Call::Window(call) => {
+                call.edit(|call| {
+                    call.winfnoid = function;
+                    call.winstar &= extra.is_empty();
+                    call.args = extra.iter().copied().fold(call.args, append);
+                });
+            }
+        }
+    }
+}
+
+impl Aggref {
+    /// The first argument; none for `count(*)`.
+    pub fn argument(self) -> Option<Node> {
+        members(self.args).next().map(Target::expr)
+    }
+
+    pub fn has_distinct(self) -> bool {
+        !self.aggdistinct.is_null()
+    }
+
+    pub fn has_order(self) -> bool {
+        !self.aggorder.is_null()
+    }
+
+    fn redirect(self, function: Oid, extra: &[Node]) {
+        let (args, added) = extend_targets(self.args, extra);
+        let mut distinct = self.aggdistinct;
+        if self.has_distinct() {
+            // DISTINCT must list every argument. Only probabilities are added to such a call.
+            for target in added {
+                let reference = 1 + members(args)
+                    .map(|arg: Target| arg.ressortgroupref)
+                    .max()
+                    .unwrap_or(0);
+                target.edit(|target| target.ressortgroupref = reference);
+                let clause = Ptr::<pg_sys::SortGroupClause>::make().edit(|clause| {
+                    (clause.tleSortGroupRef, clause.eqop, clause.sortop) =
+                        (reference, FLOAT8_EQUAL, FLOAT8_LESS);
+                });
+                distinct = append(distinct, clause);
+            }
+        }
+        // SAFETY: `aggargtypes` is a list of OIDs.
+        let types = extra.iter().fold(self.aggargtypes, |types, arg| unsafe {
+            pg_sys::lappend_oid(types, arg.type_oid())
+        });
+        self.edit(|call| {
+            call.aggfnoid = function;
+            call.aggstar &= extra.is_empty();
+            (call.args, call.aggargtypes, call.aggdistinct) = (args, types, distinct);
+        });
+    }
+}

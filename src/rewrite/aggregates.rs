@@ -1,0 +1,159 @@
+//! Recognising the aggregates that can be estimated, and the functions that replace them.
+
+use pgrx::pg_sys::{BOOLOID, FLOAT8OID, INT4OID, Oid};
+
+use crate::pg::extension::Extension;
+use crate::pg::function;
+use crate::pg::tree::{Call, Node, Query, Step};
+
+/// The type `"any"`, which the counts take.
+const ANY: Oid = pgrx::pg_sys::ANYOID;
+
+/// A sum, count or average of one argument, or `count(*)`.
+#[derive(Clone)]
+pub struct Estimable {
+    /// `sum`, `count` or `avg`.
+    plain_name: &'static str,
+    /// Whether it is one of our `approx_` forms.
+    pub explicit: bool,
+    /// Whether it is a `_ci` form.
+    pub interval: bool,
+    /// None for `*`.
+    argument_type: Option<Oid>,
+}
+
+/// What `approx.estimate_*` is told about the rows that the sample missed.
+pub struct Unseen {
+    pub rows: f64,
+    pub value: f64,
+    pub grouped_whole: bool,
+}
+
+impl Estimable {
+    pub fn of(aggregate: Oid, extension: &Extension) -> Option<Self> {
+        let name = function::name(aggregate);
+        let explicit = !function::is_built_in(aggregate);
+        let stem = if explicit {
+            name.strip_prefix("approx_")?
+        } else {
+            &name
+        };
+        let (stem, interval) = stem
+            .strip_suffix("_ci")
+            .map_or((stem, false), |stem| (stem, true));
+        let plain_name = ["sum", "count", "avg"]
+            .into_iter()
+            .find(|&known| known == stem)?;
+        let argument_type = match function::argument_types(aggregate)[..] {
+            [] if stem == "count" => None,
+            [only] => Some(only),
+            _ => return None,
+        };
+        let found = Self {
+            plain_name,
+            explicit,
+            interval,
+            argument_type,
+        };
+        // This rules out sums of money and intervals, and other people's functions with our names.
+        let ours = !explicit || function::schema(aggregate) == extension.home;
+        (ours && found.weighted(extension).is_some()).then_some(found)
+    }
+
+    pub fn is_count(&self) -> bool {
+        self.plain_name == "count"
+    }
+
+    fn find(&self, schema: Oid, prefix: &str, more: &[Oid]) -> Option<Oid> {
+        let name = format!(
+            "{prefix}{}{}",
+            self.plain_name,
+            if self.interval { "_ci" } else { "" }
+        );
+        function::find(
+            schema,
+            &name,
+            &[&[self.argument_type.unwrap_or(ANY)], more].concat(),
+        )
+    }
+
+    /// The public form that takes a probability.
+    fn weighted(&self, extension: &Extension) -> Option<Oid> {
+        self.find(extension.home, "approx_", &[FLOAT8OID])
+    }
+
+    fn redirect(&self, call: Call, function: Option<Oid>, extra: &[Node]) {
+        let one = self.argument_type.is_none().then(|| Node::int4(1));
+        let function = function.expect("an aggregate of pg_approx is missing");
+        call.redirect(function, &[one.as_slice(), extra].concat());
+    }
+
+    /// Has `call` weigh each row by `probability`.
+    pub fn estimate(&self, call: Call, probability: Node, extension: &Extension) {
+        self.redirect(call, self.weighted(extension), &[probability.copy()]);
+    }
+
+    /// As [`Self::estimate`], and has it work out its error from the design of the sample.
+    pub fn estimate_with_error(
+        &self,
+        call: Call,
+        [probability, draw]: [Node; 2],
+        unseen: &Unseen,
+        extension: &Extension,
+    ) {
+        let function = self.find(
+            extension.approx,
+            "estimate_",
+            &[FLOAT8OID, INT4OID, FLOAT8OID, FLOAT8OID, BOOLOID],
+        );
+        let constants = [
+            Node::float8(unseen.rows),
+            Node::float8(unseen.value),
+            Node::boolean(unseen.grouped_whole),
+        ];
+        self.redirect(
+            call,
+            function,
+            &[&[probability.copy(), draw.copy()][..], &constants].concat(),
+        );
+    }
+
+    fn make_exact(&self, call: Call, extension: &Extension) {
+        if self.interval {
+            self.estimate(call, Node::float8(1.0), extension);
+        } else if let Some(plain) = function::find(
+            function::CATALOG,
+            self.plain_name,
+            self.argument_type.as_slice(),
+        ) {
+            call.redirect(plain, &[]);
+        }
+    }
+}
+
+/// Whether the query calls an aggregate that may be one of ours. Needs no catalog.
+pub fn may_be_explicit(query: Query) -> bool {
+    query.any(|node, _| {
+        node.as_call()
+            .is_some_and(|call| !function::is_built_in(call.function()))
+    })
+}
+
+/// `call` as one of our one-argument forms.
+pub fn explicit(call: Call, extension: &Extension) -> Option<Estimable> {
+    let aggregate = Some(call.function()).filter(|&aggregate| !function::is_built_in(aggregate))?;
+    Estimable::of(aggregate, extension)
+}
+
+/// Replaces the one-argument forms that are left in `query` with exact aggregates.
+pub fn make_exact(query: Query, extension: &Extension) -> Query {
+    query.walk(|node, _| {
+        if let Some(call) = node.as_call()
+            && let Some(form) = explicit(call, extension)
+        {
+            form.make_exact(call, extension);
+        }
+        Step::Descend
+    });
+    query
+}

@@ -1,0 +1,240 @@
+//! For each aggregating level of a statement: this route, or this reason to be exact.
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::aggregates::{self, Estimable};
+use super::levels::{self, Level};
+use super::reason::Reason;
+use super::route::{self, Route, Sighting};
+use super::scope::Scope;
+use crate::pg::extension::{Extension, LIBRARY_VERSION};
+use crate::pg::tree::{Call, Query, Step};
+use crate::settings::{MAX_ERROR, Mode, ON_MISS, OnMiss};
+
+/// The circumstances in which a statement is planned.
+#[derive(Clone, Copy)]
+pub struct Request {
+    pub mode: Mode,
+    pub from_client: bool,
+    /// Whether a verdict is wanted even on levels that nobody asked to estimate.
+    pub explain: bool,
+}
+
+/// The outcome for one table under one level.
+pub struct Verdict {
+    pub table: Option<Oid>,
+    /// None if its synopsis is read.
+    pub refusal: Option<Reason>,
+}
+
+pub struct Decision {
+    /// The position in [`levels::of`].
+    pub level: usize,
+    /// Whether the level has an `approx_` aggregate.
+    pub explicit: bool,
+    pub route: Option<Route>,
+    /// At least one, the most telling first.
+    pub verdicts: Vec<Verdict>,
+}
+
+impl Decision {
+    fn new(
+        level: usize,
+        explicit: bool,
+        scope: &Scope,
+        refusal: Option<Reason>,
+        extension: &Extension,
+    ) -> Self {
+        let overriding = refusal.clone().filter(|reason| {
+            matches!(
+                reason,
+                Reason::ModeOff | Reason::OtherVersion | Reason::NoAggregate
+            )
+        });
+        let (route, mut seen) = match refusal {
+            Some(Reason::OtherVersion) => (None, Vec::new()),
+            _ => route::find(scope, refusal, extension),
+        };
+        let lacking = match &seen[..] {
+            [] => Reason::NoTable,
+            [first, ..] if seen.iter().all(|other| other.table == first.table) => {
+                Reason::NoSynopsis(first.table)
+            }
+            _ => Reason::NoSynopsisInJoin,
+        };
+        let lacking = Verdict {
+            table: seen.first().map(|first| first.table),
+            refusal: overriding.or(Some(lacking)),
+        };
+
+        seen.retain(|sighting| sighting.rows.is_some());
+        seen.sort_by_key(|sighting| {
+            (
+                sighting.refusal.is_some(),
+                std::cmp::Reverse(sighting.rows),
+                sighting.table.to_u32(),
+            )
+        });
+        seen.dedup_by(|a, b| a.table == b.table && a.refusal == b.refusal);
+        let mut verdicts: Vec<Verdict> = seen
+            .into_iter()
+            .map(|Sighting { table, refusal, .. }| Verdict {
+                table: Some(table),
+                refusal,
+            })
+            .collect();
+        if verdicts.is_empty() {
+            verdicts.push(lacking);
+        }
+        Self {
+            level,
+            explicit,
+            route,
+            verdicts,
+        }
+    }
+
+    /// Gives up the route.
+    pub fn refuse(&mut self, reason: &Reason) {
+        self.route = None;
+        for verdict in &mut self.verdicts {
+            verdict.refusal.get_or_insert_with(|| reason.clone());
+        }
+    }
+
+    /// Why the level is exact, if it is.
+    pub fn refusal(&self) -> Option<&Reason> {
+        self.verdicts[0].refusal.as_ref()
+    }
+}
+
+/// Examines `statement` without changing it.
+pub fn decide(statement: Query, request: Request, extension: &Extension) -> Vec<Decision> {
+    let mut decisions = Vec::new();
+    for (position, level) in levels::of(statement).iter().enumerate() {
+        let query = level.scope.query;
+        let forms: Vec<_> = query
+            .aggregates()
+            .iter()
+            .map(|call| Estimable::of(call.aggfnoid, extension))
+            .collect();
+        let explicit = forms.iter().flatten().any(|form| form.explicit)
+            || (forms.is_empty() && has_explicit_window(query, extension));
+        if !(explicit
+            || request.explain && query.hasAggs
+            || request.mode == Mode::Auto && query.hasAggs)
+        {
+            continue;
+        }
+        let refusal = (request.mode == Mode::Off)
+            .then_some(Reason::ModeOff)
+            .or_else(|| (extension.version != LIBRARY_VERSION).then_some(Reason::OtherVersion))
+            .or_else(|| refuse_calls(query, &forms))
+            .or_else(|| refuse_plain(statement, level, &forms, request))
+            .or_else(|| refuse_level(query))
+            .or_else(|| refuse_target(statement));
+        if refusal.is_none() || explicit || request.explain {
+            decisions.push(Decision::new(
+                position,
+                explicit,
+                &level.scope,
+                refusal,
+                extension,
+            ));
+        }
+    }
+    if decisions.is_empty() && request.explain {
+        decisions.push(Decision::new(
+            0,
+            false,
+            &Scope::top(statement),
+            Some(Reason::NoAggregate),
+            extension,
+        ));
+    }
+    decisions
+}
+
+fn has_explicit_window(query: Query, extension: &Extension) -> bool {
+    query.walk(|node, _| match node.as_call() {
+        Some(call @ Call::Window(_)) if aggregates::explicit(call, extension).is_some() => {
+            Step::Stop
+        }
+        _ if node.is::<pg_sys::Query>() => Step::Skip,
+        _ => Step::Descend,
+    })
+}
+
+/// All aggregates of a level read the same rows, so one that needs them all decides.
+fn refuse_calls(query: Query, forms: &[Option<Estimable>]) -> Option<Reason> {
+    if forms.is_empty() {
+        return Some(Reason::WindowCall);
+    }
+    query
+        .aggregates()
+        .into_iter()
+        .zip(forms)
+        .find_map(|(call, form)| match form {
+            None => Some(Reason::Unsupported(call.aggfnoid)),
+            _ if call.has_distinct() => Some(Reason::DistinctArgument),
+            _ if call.has_order() => Some(Reason::OrderedArgument),
+            _ if call.agglevelsup > 0 => Some(Reason::Correlated),
+            _ if call.node().is_volatile() => Some(Reason::Volatile),
+            _ => None,
+        })
+}
+
+fn refuse_plain(
+    statement: Query,
+    level: &Level,
+    forms: &[Option<Estimable>],
+    request: Request,
+) -> Option<Reason> {
+    let explicit = forms.iter().flatten().filter(|form| form.explicit).count();
+    match request.mode {
+        _ if explicit == forms.len() => None,
+        // A volatile function may write.
+        Mode::Auto
+            if !request.from_client
+                || !statement.only_reads()
+                || statement.node().is_volatile() =>
+        {
+            Some(Reason::NotFromClient)
+        }
+        Mode::Auto => level.purpose.map(Reason::Needed),
+        _ if explicit > 0 => Some(Reason::MixedAggregates),
+        _ => Some(Reason::PlainAggregate),
+    }
+}
+
+fn refuse_level(query: Query) -> Option<Reason> {
+    if query.is_correlated() {
+        return Some(Reason::Correlated);
+    }
+    // Subqueries in FROM are judged one by one, on the way to the table.
+    let lateral = query.rtes().filter(|rte| rte.lateral);
+    let mut per_row = query
+        .join_tree()
+        .into_iter()
+        .chain(query.group_keys())
+        .chain(lateral.flat_map(|rte| rte.contents()));
+    let aliases_volatile = || {
+        query
+            .rtes()
+            .flat_map(|rte| rte.all_aliases())
+            .any(|alias| alias.is_volatile())
+    };
+    (per_row.any(|node| node.is_volatile()) || aliases_volatile()).then_some(Reason::Volatile)
+}
+
+/// A missed target may take a second run, which must not repeat any effect of the first.
+fn refuse_target(statement: Query) -> Option<Reason> {
+    if MAX_ERROR.get() == 0.0 {
+        None
+    } else if !statement.only_reads() {
+        Some(Reason::TargetOnWrite)
+    } else {
+        (ON_MISS.get() == OnMiss::Exact && statement.node().is_volatile())
+            .then_some(Reason::TargetOnVolatile)
+    }
+}

@@ -1,0 +1,114 @@
+//! A table whose synopsis can be read in its place.
+
+use pgrx::pg_sys::{self, FLOAT8OID, INT4OID, Oid};
+
+use super::reason::{Obstacle, Reason};
+use crate::pg::access;
+use crate::pg::relation::{Kind, Lock, Open};
+use crate::pg::tree::{Node, Query, Rte};
+use crate::synopsis::catalog::Entry;
+use crate::synopsis::definition::{DRAW_COLUMN, Definition, PROBABILITY_COLUMN};
+
+pub struct Fact {
+    pub entry: Entry,
+    pub definition: Definition,
+    /// Whether a plan that reads it must not be cached for long.
+    pub transient: bool,
+}
+
+impl Fact {
+    /// Checks that the synopsis can stand for the table as `query`, a part of `statement`, reads it in `rte`.
+    pub fn new(entry: Entry, statement: Query, query: Query, rte: Rte) -> Result<Self, Reason> {
+        let table = entry.relation;
+        if rte.has_row_security() {
+            return Err(Reason::RowSecurity(table));
+        }
+        if rte.has_tablesample() {
+            return Err(Reason::Shape(table, Obstacle::Tablesample));
+        }
+        if !rte.inh && entry.members.len() > 1 {
+            return Err(Reason::Shape(table, Obstacle::Only));
+        }
+        // The synopsis is read with its owner's rights, so the planner shows its
+        // statistics to any operator. Only who may read the table may see those.
+        if !access::may_select(query.reader_of(rte), table)
+            && statement.any(|node, _| !node.is::<pg_sys::Aggref>() && node.calls_user_code())
+        {
+            return Err(Reason::ColumnPrivileges(table));
+        }
+        let parts = entry.parts;
+        if ![
+            parts.stored,
+            parts.sample,
+            parts.live_outliers,
+            parts.definition,
+        ]
+        .into_iter()
+        .all(access::try_lock)
+        {
+            return Err(Reason::Busy(table));
+        }
+
+        let open = |relation| Open::new(relation, Lock::AccessShare);
+        let definition = Definition::read(&entry)
+            .filter(|definition| {
+                open(table)
+                    .zip(open(parts.stored))
+                    .is_some_and(|(table, stored)| definition.fits(&table, &stored))
+            })
+            .ok_or(Reason::Damaged(table))?;
+        match query
+            .columns_read(rte)
+            .into_iter()
+            .find(|&column| definition.stored_column(column).is_none())
+        {
+            Some(column) => Err(Reason::Column(table, column)),
+            None => Ok(Self {
+                entry,
+                definition,
+                transient: false,
+            }),
+        }
+    }
+
+    pub fn stored_rows(&self) -> u64 {
+        self.entry.design.outlier_rows + self.entry.design.sample_rows
+    }
+
+    /// Whether the synopsis holds every row.
+    pub fn is_whole(&self) -> bool {
+        self.entry.design.unseen_rows == 0.0
+    }
+
+    /// Whether some of the table's rows are on other servers.
+    pub fn has_shards(&self) -> bool {
+        self.entry
+            .members
+            .iter()
+            .any(|&member| Kind::of(member) == Kind::Foreign)
+    }
+
+    /// A query on the synopsis with the columns of the table, in their places, and then probability and draw.
+    pub fn scan(&self) -> Query {
+        let table = Open::new(self.entry.relation, Lock::AccessShare).expect("the table is locked");
+        let descriptor = table.descriptor();
+        let columns =
+            descriptor.iter().map(
+                |column| match self.definition.stored_column(column.attnum) {
+                    Some(stored) => Node::column(
+                        1,
+                        stored,
+                        column.atttypid,
+                        column.atttypmod,
+                        column.attcollation,
+                    ),
+                    None if column.attisdropped => Node::null(INT4OID, -1, Oid::INVALID),
+                    None => Node::null(column.atttypid, column.atttypmod, column.attcollation),
+                },
+            );
+        let marks = [(PROBABILITY_COLUMN, FLOAT8OID), (DRAW_COLUMN, INT4OID)];
+        let marks =
+            marks.map(|(column, type_oid)| Node::column(1, column, type_oid, -1, Oid::INVALID));
+        Query::scan_as_owner(self.entry.parts.stored, columns.chain(marks).collect())
+    }
+}

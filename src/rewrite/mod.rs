@@ -1,0 +1,112 @@
+//! Answering queries on a table from its synopsis: the paper's rewriting module (section 6.1).
+//!
+//! A planner hook examines the analysed query (`decision`, with `levels` and
+//! `route`), rewrites a copy (`substitute`), and keeps that copy's plan if it
+//! pays (`planning`). Whatever is not known to be safe is answered exactly,
+//! for a stated `reason`.
+
+mod aggregates;
+mod decision;
+pub mod evaluation;
+mod fact;
+mod groups;
+mod levels;
+mod outputs;
+mod planning;
+mod reason;
+mod route;
+mod scope;
+mod substitute;
+mod target;
+
+use std::ffi::CStr;
+
+use decision::{Request, Verdict};
+use reason::Reason;
+
+use crate::pg::checkpoint;
+use crate::pg::extension::Extension;
+use crate::pg::hooks::executor::Execution;
+use crate::pg::hooks::planner::Planner;
+use crate::pg::hooks::{client, executor, grouping, planner};
+use crate::pg::report::Report;
+use crate::pg::tree::{Plan, Query};
+use crate::settings::{MODE, Mode};
+
+/// The tag of the note that holds a plan's reason for being exact, and the hint.
+const NOTICE: &str = "approx notice";
+
+/// Installs the hooks, during `_PG_init`.
+pub fn install() {
+    planner::add(plan);
+    executor::add(announce);
+    client::install(|| MODE.get() == Mode::Auto);
+    grouping::install();
+    checkpoint::install(target::judge);
+}
+
+fn plan(query: Query, planner: Planner) -> Plan {
+    let request = Request {
+        mode: MODE.get(),
+        from_client: planner.is_for_client(query),
+        explain: false,
+    };
+    let automatic = request.mode == Mode::Auto
+        && request.from_client
+        && query.node().any(|node, _| node.as_call().is_some());
+    let Some(extension) = (automatic || aggregates::may_be_explicit(query))
+        .then(Extension::find)
+        .flatten()
+    else {
+        return planner.plan(query);
+    };
+    let planned = planning::plan(query, planner, request, &extension);
+    // A cached plan is run without the planner, so the notice waits for the executor.
+    let mut explicit = planned
+        .decisions
+        .iter()
+        .filter(|decision| decision.explicit);
+    if let Some(reason) = explicit.find_map(|decision| decision.refusal()) {
+        planned
+            .plan
+            .add_note(NOTICE, &[&reason.to_string(), &reason.hint()]);
+    }
+    planned.plan
+}
+
+fn announce(execution: Execution) {
+    if let Some([reason, hint]) = execution.plan().note(NOTICE).as_deref() {
+        notify(reason, hint);
+    }
+}
+
+fn notify(reason: &str, hint: &str) {
+    Report::remark(format!("the answer is exact, because {reason}"))
+        .hint(hint)
+        .notice();
+}
+
+/// What would become of each table under each aggregate if the client sent `query`, whose text is `text`.
+pub fn explain(query: Query, text: &CStr, extension: &Extension) -> Vec<Verdict> {
+    let (inner, from_client) = match query.inner_query() {
+        Some(inner) => inner,
+        None => {
+            return vec![Verdict {
+                table: None,
+                refusal: Some(Reason::NoAggregate),
+            }];
+        }
+    };
+    let request = Request {
+        mode: MODE.get(),
+        from_client,
+        explain: true,
+    };
+    let planned = planning::plan(inner, Planner::direct(text), request, extension);
+    planned.plan.check_privileges();
+    planned
+        .decisions
+        .into_iter()
+        .flat_map(|decision| decision.verdicts)
+        .collect()
+}

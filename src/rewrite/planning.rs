@@ -1,0 +1,191 @@
+//! Planning a statement both ways, and keeping the estimate only where it pays.
+
+use super::decision::{self, Decision, Request};
+use super::fact::Fact;
+use super::reason::Reason;
+use super::{aggregates, groups, levels, substitute, target};
+use crate::pg::extension::Extension;
+use crate::pg::hooks::grouping::{self, Grouping};
+use crate::pg::hooks::planner::{self, Planner};
+use crate::pg::tree::{Plan, Query};
+use crate::settings::{MAX_ERROR, MIN_SPEEDUP};
+
+/// The tag of the note by which a level is known while it is planned.
+const LEVEL: &str = "approx level";
+
+/// No plan that reads enough sampled rows for one group costs less.
+const LEAST_COST: f64 = 10.0;
+
+/// A sample's joins are probes that compiling hardly speeds up, so it must be this much more worthwhile.
+const JIT_FACTOR: f64 = 5.0;
+
+pub struct Planned {
+    pub plan: Plan,
+    pub decisions: Vec<Decision>,
+}
+
+/// Plans `query`, which may be spoiled.
+pub fn plan(query: Query, planner: Planner, request: Request, extension: &Extension) -> Planned {
+    let decisions = decision::decide(query, request, extension);
+    let mut planning = Planning {
+        query,
+        planner,
+        extension,
+        decisions,
+    };
+    let plan = planning.choose();
+
+    let decisions = planning.decisions;
+    let refusals = || {
+        decisions
+            .iter()
+            .flat_map(|decision| &decision.verdicts)
+            .flat_map(|verdict| &verdict.refusal)
+    };
+    if facts(&decisions).any(|fact| fact.transient) || refusals().any(Reason::is_transient) {
+        plan.make_transient();
+    }
+    if facts(&decisions).next().is_some()
+        || refusals().any(|reason| matches!(reason, Reason::ColumnPrivileges(_)))
+    {
+        plan.depend_on_role();
+    }
+    Planned { plan, decisions }
+}
+
+fn facts(decisions: &[Decision]) -> impl Iterator<Item = &Fact> {
+    decisions
+        .iter()
+        .flat_map(|decision| &decision.route)
+        .flat_map(|route| route.facts())
+}
+
+struct Planning<'a> {
+    query: Query,
+    planner: Planner,
+    extension: &'a Extension,
+    decisions: Vec<Decision>,
+}
+
+impl Planning<'_> {
+    fn estimated(&self) -> impl DoubleEndedIterator<Item = &Decision> {
+        self.decisions
+            .iter()
+            .filter(|decision| decision.route.is_some())
+    }
+
+    fn plan_exact(&self, query: Query) -> Plan {
+        self.planner
+            .plan(aggregates::make_exact(query, self.extension))
+    }
+
+    fn choose(&mut self) -> Plan {
+        if self.estimated().next().is_none() {
+            return self.plan_exact(self.query);
+        }
+        let min_speedup = MIN_SPEEDUP.get();
+        // Planning on shards may connect to them, and without their statistics says nothing.
+        let compare = min_speedup > 0.0 && !facts(&self.decisions).any(Fact::has_shards);
+        let exact = compare.then(|| self.plan_exact(self.query.copy()));
+        if exact.is_some_and(|exact| exact.cost() < LEAST_COST * min_speedup) {
+            self.refuse_all(&Reason::AlreadyFast);
+        }
+        while self.estimated().next().is_some() {
+            let (plan, thin) = self.plan_estimate(min_speedup > 0.0);
+            let speedup = exact.map_or(f64::INFINITY, |exact| exact.cost() / plan.cost());
+            if !thin.is_empty() {
+                for (position, rows) in thin {
+                    self.decisions[position].refuse(&Reason::ThinGroups(rows));
+                }
+            } else if speedup < min_speedup {
+                self.refuse_all(&Reason::SmallSpeedup(speedup));
+            } else {
+                return self.finish(plan, min_speedup > 0.0);
+            }
+        }
+        exact.unwrap_or_else(|| self.plan_exact(self.query))
+    }
+
+    fn refuse_all(&mut self, reason: &Reason) {
+        self.decisions
+            .iter_mut()
+            .for_each(|decision| decision.refuse(reason));
+    }
+
+    /// A copy of the statement in which every level with a route reads its synopsis.
+    fn rewrite(&self, checked: bool) -> Query {
+        let query = self.query.copy();
+        let levels = levels::of(query);
+        // Inner levels first, so that a WITH query is rewritten before it is copied.
+        for (position, decision) in self.decisions.iter().enumerate().rev() {
+            if let Some(route) = &decision.route {
+                let scope = &levels[decision.level].scope;
+                substitute::apply(scope, route, checked, self.extension);
+                scope.query.add_note(LEVEL, &[&position.to_string()]);
+            }
+        }
+        aggregates::make_exact(query, self.extension)
+    }
+
+    /// The plan on the synopses. With `look_for_thin`, also the decisions whose groups get too few rows, and how few.
+    fn plan_estimate(&self, look_for_thin: bool) -> (Plan, Vec<(usize, f64)>) {
+        let checked = MAX_ERROR.get() > 0.0;
+        let mut thin = Vec::new();
+        let mut plan_with = |planner: Planner| {
+            let observer =
+                |grouping| thin.extend(look_for_thin.then(|| self.thin(grouping)).flatten());
+            // The pages that a sample's few rows look up in other tables are soon in memory.
+            grouping::observe(observer, || {
+                planner::with_cached_pages(|| planner.plan(self.rewrite(checked)))
+            })
+        };
+        if !checked {
+            return (plan_with(self.planner), thin);
+        }
+        // Only estimates that are finished in this process are held against the
+        // target. Those of the outermost level are, unless workers are forced on it.
+        let outermost = self.query.hasAggs && self.estimated().all(|decision| decision.level == 0);
+        let parallel = outermost
+            .then(|| plan_with(self.planner.read_once()))
+            .filter(|plan| !plan.ends_in_workers());
+        (
+            parallel.unwrap_or_else(|| plan_with(self.planner.read_once().serial())),
+            thin,
+        )
+    }
+
+    fn thin(&self, grouping: Grouping) -> Option<(usize, f64)> {
+        let position: usize = grouping.query().note(LEVEL)?.first()?.parse().ok()?;
+        let facts = self.decisions.get(position)?.route.as_ref()?.facts();
+        if facts.iter().all(|fact| fact.is_whole()) {
+            return None;
+        }
+        // A join may repeat a sampled row, which adds nothing to what is known.
+        let sampled = facts.iter().map(|fact| {
+            grouping
+                .rows_of(fact.entry.parts.stored)
+                .unwrap_or(f64::INFINITY)
+        });
+        Some((position, groups::too_thin(grouping, sampled.sum())?))
+    }
+
+    fn finish(&self, plan: Plan, judged_by_cost: bool) -> Plan {
+        plan.raise_jit_threshold(JIT_FACTOR);
+        if MAX_ERROR.get() > 0.0 {
+            let terms = target::Terms::current(
+                self.estimated().any(|decision| decision.explicit),
+                facts(&self.decisions).all(Fact::is_whole),
+            );
+            terms.impose(
+                plan,
+                aggregates::make_exact(self.query, self.extension),
+                self.planner.allows_parallel(),
+            );
+        }
+        // Whether an estimate pays depends on the parameters: a rare value has no sampled rows.
+        if judged_by_cost && !self.planner.has_parameter_values() && self.query.has_parameters() {
+            plan.discourage_reuse();
+        }
+        plan
+    }
+}

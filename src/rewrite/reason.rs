@@ -1,0 +1,280 @@
+//! Why an aggregate is answered exactly.
+
+use std::fmt;
+
+use pgrx::pg_sys::Oid;
+
+use crate::pg::{access, function};
+
+/// What stands between a table's rows and the aggregate over them.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Obstacle {
+    NullableSide,
+    SelfJoin,
+    Grouping,
+    Distinct,
+    Limit,
+    Window,
+    SetOperation,
+    RowLock,
+    Recursion,
+    Write,
+    WholeRow,
+    Tablesample,
+    Only,
+}
+
+/// What an aggregate's result is needed for, where an estimate would change which rows come back.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Purpose {
+    Condition,
+    Aggregate,
+    SetOperation,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Reason {
+    ModeOff,
+    OtherVersion,
+    NoAggregate,
+    NoTable,
+    NoSynopsis(Oid),
+    NoSynopsisInJoin,
+    /// The synopsis exists, but does not stand for the table as it is.
+    Unusable {
+        why: String,
+        hint: String,
+    },
+    Busy(Oid),
+    Damaged(Oid),
+
+    PlainAggregate,
+    MixedAggregates,
+    NotFromClient,
+    Needed(Purpose),
+    Unsupported(Oid),
+    DistinctArgument,
+    OrderedArgument,
+    WindowCall,
+    Correlated,
+    Volatile,
+    TooComplex,
+    Shape(Oid, Obstacle),
+    Column(Oid, i16),
+    RowSecurity(Oid),
+    ColumnPrivileges(Oid),
+    /// Another table of the join is read from its synopsis, or would have to be.
+    OtherTable(Oid),
+
+    AlreadyFast,
+    SmallSpeedup(f64),
+    ThinGroups(f64),
+    TargetOnWrite,
+    TargetOnVolatile,
+}
+
+impl Reason {
+    /// Whether it may pass without any change that would invalidate a cached plan.
+    pub fn is_transient(&self) -> bool {
+        matches!(self, Self::Unusable { .. } | Self::Busy(_))
+    }
+
+    /// What the user can do about it.
+    pub fn hint(&self) -> String {
+        let call = |function: &str, table: Oid, more: &str| {
+            let table = crate::pg::text::quote_literal(&access::visible_name(table));
+            format!("Run SELECT approx.{function}({table}){more}.")
+        };
+        let hint = match *self {
+            Self::NoSynopsis(table) => return call("create_synopsis", table, ""),
+            Self::Damaged(table) => return call("drop_synopsis", table, " and create it again"),
+            Self::Unusable { ref hint, .. } => hint,
+            Self::ModeOff => "Run SET approx.mode = explicit.",
+            Self::OtherVersion => "Run ALTER EXTENSION pg_approx UPDATE.",
+            Self::NoSynopsisInJoin => "Run approx.create_synopsis on the largest table.",
+            Self::Busy(_) => "Try again when the transaction that is changing it has ended.",
+            Self::PlainAggregate => {
+                "Use approx_sum, approx_count and approx_avg, or run SET approx.mode = auto."
+            }
+            Self::MixedAggregates | Self::NotFromClient | Self::Needed(_) => {
+                "Use approx_sum, approx_count and approx_avg for all aggregates of the SELECT."
+            }
+            Self::Unsupported(_) | Self::DistinctArgument => {
+                "Compute that aggregate in a query of its own."
+            }
+            Self::OrderedArgument => "Remove the ORDER BY, which does not change the result.",
+            Self::WindowCall => "Aggregate with GROUP BY, and apply the window to the estimates.",
+            Self::Correlated => {
+                "Aggregate with GROUP BY in the FROM clause, and join to the result."
+            }
+            Self::Volatile => "Call the function outside the aggregate's input.",
+            Self::Column(_, 1..) => {
+                "Create the synopsis again, with that column among its columns."
+            }
+            Self::RowSecurity(_) => {
+                "Only roles that the policies do not bind can use the synopsis."
+            }
+            Self::ColumnPrivileges(_) => {
+                "Grant SELECT on the whole table, or use built-in functions and operators only."
+            }
+            Self::AlreadyFast | Self::SmallSpeedup(_) => {
+                "To estimate anyway, run SET approx.min_speedup = 0."
+            }
+            Self::ThinGroups(_) => {
+                "Give the synopsis a larger budget, or run SET approx.min_speedup = 0 to estimate anyway."
+            }
+            Self::TargetOnWrite => "To estimate without a target, run SET approx.max_error = 0.",
+            Self::TargetOnVolatile => {
+                "Set approx.on_miss to warn or error, or approx.max_error to 0."
+            }
+            Self::NoAggregate
+            | Self::NoTable
+            | Self::TooComplex
+            | Self::Shape(..)
+            | Self::Column(..)
+            | Self::OtherTable(_) => {
+                "Aggregate the table's own columns, with any filters and joins to other tables."
+            }
+        };
+        hint.to_owned()
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let name = access::visible_name;
+        match *self {
+            Self::ModeOff => write!(f, "approx.mode is off"),
+            Self::OtherVersion => write!(
+                f,
+                "the pg_approx library and catalog are of different versions"
+            ),
+            Self::NoAggregate => write!(f, "the query has no sum, count or avg"),
+            Self::NoTable => write!(
+                f,
+                "the aggregate reads no table, so there is no synopsis to use"
+            ),
+            Self::NoSynopsis(table) => write!(f, "table {} has no synopsis", name(table)),
+            Self::NoSynopsisInJoin => write!(
+                f,
+                "there is no synopsis on any table that the aggregate reads"
+            ),
+            Self::Unusable { ref why, .. } => f.write_str(why),
+            Self::Busy(table) => write!(
+                f,
+                "the synopsis of {} is locked by another transaction",
+                name(table)
+            ),
+            Self::Damaged(table) => write!(
+                f,
+                "the synopsis of {} no longer matches the table's columns",
+                name(table)
+            ),
+            Self::PlainAggregate => {
+                write!(f, "plain aggregates are exact unless approx.mode is auto")
+            }
+            Self::MixedAggregates => write!(
+                f,
+                "the query mixes approx_ aggregates with plain ones, which are exact in explicit mode"
+            ),
+            Self::NotFromClient => write!(
+                f,
+                "plain aggregates are estimated only in read-only queries from the client that call no volatile function"
+            ),
+            Self::Needed(Purpose::Condition) => write!(
+                f,
+                "a plain aggregate decides which rows a condition selects"
+            ),
+            Self::Needed(Purpose::Aggregate) => {
+                write!(f, "a plain aggregate is the input of another aggregation")
+            }
+            Self::Needed(Purpose::SetOperation) => write!(
+                f,
+                "a plain aggregate is the input of UNION, INTERSECT or EXCEPT"
+            ),
+            Self::Unsupported(aggregate) => write!(
+                f,
+                "this call of {}() cannot be estimated from a sample",
+                function::name(aggregate)
+            ),
+            Self::DistinctArgument => write!(
+                f,
+                "an aggregate with DISTINCT cannot be estimated from a sample"
+            ),
+            Self::OrderedArgument => write!(f, "an aggregate has an ORDER BY"),
+            Self::WindowCall => write!(f, "a window function needs every row"),
+            Self::Correlated => write!(f, "the aggregate is in a correlated subquery"),
+            Self::Volatile => write!(f, "a volatile function must be called for every row"),
+            Self::TooComplex => write!(f, "the aggregate reads too many tables and subqueries"),
+            Self::Shape(table, obstacle) => write!(f, "table {} is {obstacle}", name(table)),
+            Self::Column(table, 0) => {
+                write!(f, "the query has a whole-row reference to {}", name(table))
+            }
+            Self::Column(table, column) => {
+                write!(
+                    f,
+                    "the synopsis of {} does not store column \"{}\"",
+                    name(table),
+                    access::column_name(table, column)
+                )
+            }
+            Self::RowSecurity(table) => {
+                write!(f, "row-level security applies to table {}", name(table))
+            }
+            Self::ColumnPrivileges(table) => {
+                write!(
+                    f,
+                    "the query calls a user-defined function or operator, and only some columns of {} may be read",
+                    name(table)
+                )
+            }
+            Self::OtherTable(table) => write!(
+                f,
+                "only one table of a join can be sampled, and {} saves more",
+                name(table)
+            ),
+            Self::AlreadyFast => write!(f, "the exact plan is cheaper than using the synopsis"),
+            Self::SmallSpeedup(speedup) if speedup < 1.05 => Self::AlreadyFast.fmt(f),
+            Self::SmallSpeedup(speedup) => {
+                write!(
+                    f,
+                    "the synopsis would be only {speedup:.1} times cheaper, less than approx.min_speedup"
+                )
+            }
+            Self::ThinGroups(rows) => {
+                write!(
+                    f,
+                    "the groups are too thin: the planner expects {rows:.1} sampled rows per group"
+                )
+            }
+            Self::TargetOnWrite => write!(
+                f,
+                "approx.max_error cannot be checked in a statement that writes or locks rows"
+            ),
+            Self::TargetOnVolatile => write!(
+                f,
+                "missing approx.max_error would call a volatile function a second time"
+            ),
+        }
+    }
+}
+
+impl fmt::Display for Obstacle {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::NullableSide => "on the nullable side of an outer join",
+            Self::SelfJoin => "joined to itself",
+            Self::Grouping => "read through a subquery that is already grouped",
+            Self::Distinct => "read through DISTINCT",
+            Self::Limit => "read through LIMIT or OFFSET",
+            Self::Window => "read through a window function",
+            Self::SetOperation => "read through UNION, INTERSECT or EXCEPT",
+            Self::RowLock => "read with FOR UPDATE or FOR SHARE",
+            Self::Recursion => "read through a recursive query",
+            Self::Write => "read by a statement that writes",
+            Self::WholeRow => "read through a whole-row reference to a subquery",
+            Self::Tablesample => "read with TABLESAMPLE",
+            Self::Only => "read with ONLY, and its synopsis covers its children too",
+        })
+    }
+}

@@ -1,0 +1,86 @@
+//! Keeping `approx.max_error`: no row leaves the server before every estimate has met it.
+
+use pgrx::PgSqlErrorCode;
+use serde::{Deserialize, Serialize};
+
+use crate::aggregate::target::{self, Miss};
+use crate::pg::checkpoint::{self, Checkpoint};
+use crate::pg::report::Report;
+use crate::pg::tree::{Plan, Query};
+use crate::settings::{MAX_ERROR, ON_MISS, OnMiss};
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+enum Remedy {
+    /// Give the exact answer, with a notice if an `approx_` aggregate asked for the estimate.
+    Exact {
+        notice: bool,
+    },
+    Warn,
+    Fail,
+}
+
+/// The target as it stood when the statement was planned.
+#[derive(Serialize, Deserialize)]
+pub struct Terms {
+    max_error: f64,
+    remedy: Remedy,
+    /// The synopses hold every row, so even an empty result is right.
+    whole: bool,
+}
+
+impl Terms {
+    pub fn current(explicit: bool, whole: bool) -> Self {
+        let remedy = match ON_MISS.get() {
+            OnMiss::Exact => Remedy::Exact { notice: explicit },
+            OnMiss::Warn => Remedy::Warn,
+            OnMiss::Error => Remedy::Fail,
+        };
+        Self {
+            max_error: MAX_ERROR.get(),
+            remedy,
+            whole,
+        }
+    }
+
+    /// Has `plan` keep these terms. `exact` is the same statement on the tables themselves.
+    pub fn impose(&self, plan: Plan, exact: Query, parallel: bool) {
+        let terms = serde_json::to_string(self).expect("the terms are plain data");
+        checkpoint::add(plan, exact, parallel, &[&terms]);
+    }
+}
+
+pub fn judge(checkpoint: &mut Checkpoint) -> String {
+    let terms: Terms =
+        serde_json::from_str(&checkpoint.terms()[0]).expect("the terms were written by `impose`");
+    let (rows, outcome) = target::watch(terms.max_error, || checkpoint.run_plan());
+    let empty = !terms.whole && (rows == 0 || outcome.estimates == 0);
+    let miss = match outcome.miss {
+        Some(miss) => miss.to_string(),
+        None if empty && outcome.estimates == 0 => Miss::Empty.to_string(),
+        None if empty => "the estimated result is empty".to_owned(),
+        None => return "estimated".to_owned(),
+    };
+
+    let missed = format!("approx.max_error of {} was missed", terms.max_error);
+    let report = |code| {
+        Report::new(code, format!("{missed}: {miss}"))
+            .hint("Raise approx.max_error, give the synopsis a larger budget, or run SET approx.on_miss = exact.")
+    };
+    match terms.remedy {
+        Remedy::Fail => report(PgSqlErrorCode::ERRCODE_DATA_EXCEPTION).raise(),
+        Remedy::Warn => {
+            report(PgSqlErrorCode::ERRCODE_WARNING).warning();
+            format!("estimated, though {miss}")
+        }
+        Remedy::Exact { notice } => {
+            if notice {
+                super::notify(
+                    &format!("{missed}: {miss}"),
+                    "Raise approx.max_error, or give the synopsis a larger budget.",
+                );
+            }
+            checkpoint.run_fallback();
+            format!("exact, because {miss}")
+        }
+    }
+}
