@@ -237,3 +237,43 @@ impl FromStr for BigDecimal {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::stats::seeded_cases(256))]
+
+        #[test]
+        fn any_split_of_the_terms_gives_the_exact_sum(
+            terms in prop::collection::vec((any::<i128>(), 0..127u32, -45..45i32, any::<bool>()), 0..20)
+        ) {
+            let mut parts = [ExactSum::default(), ExactSum::default()];
+            let mut expected = BigInt::ZERO;
+            for (bits, dropped, exponent, part) in terms {
+                parts[usize::from(part)].add(bits >> dropped, exponent);
+                expected += BigInt::from(10).pow((exponent + 45) as u32) * (bits >> dropped);
+            }
+            let sent: BigDecimal = parts[1].total().to_string().parse().unwrap();
+            parts[0].merge(&sent.into());
+            prop_assert_eq!(parts[0].to_text(45), format!("{expected}e-45"));
+        }
+    }
+
+    #[test]
+    fn halves_round_away_from_zero() {
+        for (thousandths, text) in [
+            (1250, "13e-1"),
+            (-1250, "-13e-1"),
+            (1249, "12e-1"),
+            (-40, "0e-1"),
+        ] {
+            let mut sum = ExactSum::default();
+            sum.add(thousandths, -3);
+            assert_eq!(sum.to_text(1), text);
+        }
+    }
+}

@@ -124,7 +124,7 @@ impl Evidence<'_> {
 
 /// The quantile of Student's t that matches a normal one, by Wallace's
 /// approximation. An exact quantile would cost more than a small group's rows.
-fn student_quantile(normal: f64, degrees_of_freedom: f64) -> f64 {
+pub(super) fn student_quantile(normal: f64, degrees_of_freedom: f64) -> f64 {
     let degrees = degrees_of_freedom.min(1e9);
     let adjusted = normal * (8.0 * degrees + 3.0) / (8.0 * degrees + 1.0);
     (degrees * (adjusted * adjusted / degrees).exp_m1()).sqrt()

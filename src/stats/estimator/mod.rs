@@ -9,6 +9,8 @@ mod interval;
 mod moments;
 mod pairs;
 mod spread;
+#[cfg(test)]
+mod tests;
 
 pub use interval::{Estimate, Evidence, Unseen};
 pub use moments::Moments;
