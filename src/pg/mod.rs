@@ -3,8 +3,8 @@
 pub mod access;
 pub mod aggregate;
 pub mod call;
-pub mod columns;
 pub mod checkpoint;
+pub mod columns;
 mod compat_tree;
 pub mod expression;
 pub mod extension;
@@ -23,5 +23,5 @@ pub mod snapshot;
 pub mod spi;
 pub mod tape;
 pub mod text;
-pub mod view;
 pub mod tree;
+pub mod view;

@@ -1,0 +1,47 @@
+//! Small groups under `group_by`.
+
+use crate::{assert_unbiased, create, table};
+
+const COLUMNS: &str =
+    "1 / random() AS x, nullif(floor(random() ^ 9 * 60), 59) AS g, least(id % 1500, 5) AS h";
+
+#[test]
+fn every_group_is_stored_whenever_the_budget_allows() {
+    let (_database, mut session) = table(6000, COLUMNS);
+    let groups = |relation: &str| {
+        format!(
+            "SELECT g, h, grouping(g) FROM {relation} GROUP BY GROUPING SETS (g, h) ORDER BY 1, 2, 3"
+        )
+    };
+    for budget in [66, 70, 150, 600] {
+        create(
+            &mut session,
+            &format!("'{{x}}', {budget}, group_by => '{{g, h}}', seed => {budget}"),
+        );
+        assert_eq!(session.notices(), [""; 0]);
+        assert_eq!(
+            session.rows(&groups("t_synopsis")),
+            session.rows(&groups("t"))
+        );
+        assert!(session.value::<i64>("SELECT count(*) FROM t_synopsis") <= budget);
+        session.run("SELECT approx.drop_synopsis('t')");
+    }
+}
+
+#[test]
+fn too_small_a_budget_is_told_what_would_do() {
+    let (_database, mut session) = table(6000, COLUMNS);
+    create(&mut session, "'{x}', 20, group_by => '{g}'");
+    let warning = session.raw_notices().pop().unwrap();
+    assert!(
+        warning.hint().unwrap().contains("max_rows of 60"),
+        "{warning}"
+    );
+}
+
+#[test]
+fn serving_groups_keeps_sums_unbiased() {
+    let (_database, mut session) = table(6000, COLUMNS);
+    create(&mut session, "'{x}', 300, group_by => '{g, h}'");
+    assert_unbiased(&mut session, 30);
+}
