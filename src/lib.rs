@@ -11,6 +11,7 @@ mod rewrite;
 mod settings;
 mod stats;
 mod synopsis;
+mod workload;
 
 ::pgrx::pg_module_magic!(name, version);
 
@@ -19,6 +20,7 @@ mod synopsis;
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
     rewrite::install();
+    workload::capture::install();
 }
 
 #[cfg(test)]

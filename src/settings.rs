@@ -67,7 +67,7 @@ pub fn define() {
         &MAX_STALENESS,
         (0.0, f64::MAX),
     );
-    guc::define_planning_bool(
+    guc::define_preloaded_bool(
         c"approx.capture",
         c"Records the aggregate queries that run as workload.",
         &CAPTURE,

@@ -6,3 +6,4 @@ mod evaluate;
 mod explain;
 mod schema;
 mod synopsis;
+mod workload;

@@ -6,3 +6,4 @@ extension_sql_file!("../../sql/catalog.sql", name = "catalog", bootstrap);
 extension_sql_file!("../../sql/aggregates.sql", name = "aggregates");
 extension_sql_file!("../../sql/synopsis.sql", name = "synopsis");
 extension_sql_file!("../../sql/checking.sql", name = "checking");
+extension_sql_file!("../../sql/workload.sql", name = "workload");

@@ -4,6 +4,9 @@ use std::ffi::{CStr, c_void};
 
 use pgrx::{GucContext, GucEnum, GucFlags, GucRegistry, GucSetting, pg_guard, pg_sys};
 
+use super::report::Report;
+use super::shared_memory;
+
 pub fn define_planning_enum<T: GucEnum>(
     name: &'static CStr,
     help: &'static CStr,
@@ -48,13 +51,14 @@ pub fn define_planning_real(
     );
 }
 
-pub fn define_planning_bool(
+/// Turning it on gives a warning unless the library was preloaded.
+pub fn define_preloaded_bool(
     name: &'static CStr,
     help: &'static CStr,
     setting: &'static GucSetting<bool>,
 ) {
     let (context, flags) = (GucContext::Userset, GucFlags::default());
-    // SAFETY: the hook is guarded.
+    // SAFETY: the hooks are guarded.
     unsafe {
         GucRegistry::define_bool_guc_with_hooks(
             name,
@@ -63,7 +67,7 @@ pub fn define_planning_bool(
             setting,
             context,
             flags,
-            None,
+            Some(check_preloaded),
             Some(replan_bool),
             None,
         );
@@ -79,6 +83,26 @@ pub fn reserve_prefix(prefix: &'static CStr) {
 fn replan() {
     // SAFETY: only marks this session's cached plans as invalid.
     unsafe { pg_sys::ResetPlanCache() };
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn check_preloaded(
+    value: *mut bool,
+    _extra: *mut *mut c_void,
+    _source: pg_sys::GucSource::Type,
+) -> bool {
+    // SAFETY: the server passes the new value. A worker only copies its leader's settings.
+    let asked = unsafe {
+        *value
+            && !pg_sys::process_shared_preload_libraries_in_progress
+            && pg_sys::ParallelWorkerNumber < 0
+    };
+    if asked && shared_memory::words().is_none() {
+        Report::remark("approx.capture has no effect because pg_approx is not preloaded")
+            .hint("Add pg_approx to shared_preload_libraries and restart the server, or use approx.add_workload.")
+            .warning();
+    }
+    true
 }
 
 #[pg_guard]

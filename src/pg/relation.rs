@@ -204,6 +204,29 @@ pub fn members(relation: pg_sys::Oid, lock: Lock) -> Vec<pg_sys::Oid> {
     }
 }
 
+/// The size of `relation` and all its partitions or children, in pages.
+pub fn pages(relation: pg_sys::Oid) -> u64 {
+    let stored = members(relation, Lock::AccessShare)
+        .into_iter()
+        .filter(|&member| matches!(Kind::of(member), Kind::Table | Kind::MaterializedView))
+        .filter_map(|member| Open::new(member, Lock::AccessShare));
+    // SAFETY: each relation is open and has storage.
+    let pages = |open: Open| unsafe {
+        pg_sys::RelationGetNumberOfBlocksInFork(open.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM)
+    };
+    stored.map(pages).map(u64::from).sum()
+}
+
+/// The owner of `relation`, if it exists. Takes no lock.
+pub fn owner(relation: pg_sys::Oid) -> Option<pg_sys::Oid> {
+    let cache = pg_sys::SysCacheIdentifier::RELOID as i32;
+    let (column, unused) = (pg_sys::Anum_pg_class_relowner as i16, pg_sys::Datum::null());
+    // SAFETY: the cache has one key, and the column is an OID.
+    let owner =
+        unsafe { pg_sys::GetSysCacheOid(cache, column, relation.into(), unused, unused, unused) };
+    (owner != pg_sys::InvalidOid).then_some(owner)
+}
+
 /// Makes every session plan its queries on `relation` again, once this transaction commits.
 pub fn invalidate_plans(relation: pg_sys::Oid) {
     // SAFETY: queues a message, or raises an error for an unknown relation.

@@ -28,10 +28,22 @@ pub fn name(role: pg_sys::Oid) -> String {
     unsafe { text::from_cstr(pg_sys::GetUserNameFromId(role, false)) }
 }
 
+/// The role with this name.
+pub fn find(name: &str) -> Option<pg_sys::Oid> {
+    // SAFETY: a catalog lookup.
+    let role = unsafe { pg_sys::get_role_oid(text::to_server(name).as_ptr(), true) };
+    (role != pg_sys::InvalidOid).then_some(role)
+}
+
+/// Whether `role` is `owner`, inherits from it, or is a superuser.
+pub fn inherits(role: pg_sys::Oid, owner: pg_sys::Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::has_privs_of_role(role, owner) }
+}
+
 /// Whether the current role is `owner`, inherits from it, or is a superuser.
 pub fn has_rights_of(owner: pg_sys::Oid) -> bool {
-    // SAFETY: a catalog lookup.
-    unsafe { pg_sys::has_privs_of_role(current(), owner) }
+    inherits(current(), owner)
 }
 
 /// Raises PostgreSQL's usual error unless the current role owns `table`.

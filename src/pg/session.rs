@@ -53,3 +53,56 @@ pub fn require_writable(function: &std::ffi::CStr) {
         pg_sys::PreventCommandIfParallelMode(function.as_ptr());
     }
 }
+
+pub fn database() -> pg_sys::Oid {
+    // SAFETY: set once, when the session starts.
+    unsafe { pg_sys::MyDatabaseId }
+}
+
+pub fn is_in_parallel_mode() -> bool {
+    // SAFETY: reads the transaction's state.
+    unsafe { pg_sys::IsInParallelMode() }
+}
+
+/// The search path as any role can use it: with `$user` replaced, and without the temporary schema.
+pub fn search_path() -> String {
+    // SAFETY: the function fills at most the given length, and returns the length needed.
+    let schemas = unsafe {
+        let length = pg_sys::fetch_search_path_array(std::ptr::null_mut(), 0);
+        let mut schemas = vec![pg_sys::Oid::INVALID; length as usize];
+        pg_sys::fetch_search_path_array(schemas.as_mut_ptr(), length);
+        schemas
+    };
+    // SAFETY: returns a new C string, or null for a schema that has just been dropped.
+    let name = |schema| unsafe {
+        pg_sys::get_namespace_name(schema)
+            .as_ref()
+            .map(|name| text::from_cstr(name))
+    };
+    let names: Vec<String> = schemas
+        .into_iter()
+        .filter_map(name)
+        .map(|name| text::quote_name(&name))
+        .collect();
+    names.join(", ")
+}
+
+/// Runs `work` in a memory context that is then freed, with any tree that was made in it.
+pub fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the context is left before it is deleted. After an error, its parent frees it.
+    unsafe {
+        let outer = pg_sys::CurrentMemoryContext;
+        let scratch = pg_sys::AllocSetContextCreateInternal(
+            outer,
+            c"pg_approx scratch".as_ptr(),
+            0,
+            8 << 10,
+            8 << 20,
+        );
+        pg_sys::MemoryContextSwitchTo(scratch);
+        let result = work();
+        pg_sys::MemoryContextSwitchTo(outer);
+        pg_sys::MemoryContextDelete(scratch);
+        result
+    }
+}

@@ -57,6 +57,7 @@ tagged! {
     RangeTblRef = T_RangeTblRef, ScalarArrayOpExpr = T_ScalarArrayOpExpr,
     SetOperationStmt = T_SetOperationStmt, SortGroupClause = T_SortGroupClause,
     SubLink = T_SubLink, TargetEntry = T_TargetEntry, Var = T_Var, WindowFunc = T_WindowFunc,
+    Append = T_Append, NullTest = T_NullTest, RelabelType = T_RelabelType, SubPlan = T_SubPlan,
 }
 
 impl<T> Clone for Ptr<T> {

@@ -26,6 +26,7 @@ use crate::pg::report::Report;
 use crate::pg::snapshot::Snapshot;
 use crate::pg::{role, session};
 use crate::stats::plan::{self, Plan, Shortfall, Step};
+use crate::workload::Workload;
 use objects::Objects;
 
 /// Settings that make a scan read the same rows in the same order every time.
@@ -109,11 +110,20 @@ fn build(
         progress.enter("waiting for writers");
         let snapshot = Snapshot::latest();
         snapshot.apply(|| {
+            let mut workload = Workload::load(extension, table);
             if recipe.options.choose_measures {
-                recipe.choose_measures(table, &[]);
+                recipe.choose_measures(table, &workload.measures(table));
+            }
+            if recipe.options.method == Method::Uniform {
+                workload = Workload::default();
             }
             let key = recipe.store(key);
-            let (table_rows, plan) = make_plan(&source, &recipe, seed, old.is_none(), &progress);
+            let (table_rows, plan) = workload.tolerate(table, |workload, has_scanned| {
+                progress.enter("scanning the table");
+                let scanned = scan::scan(&source, &recipe, workload, seed, &progress);
+                *has_scanned = true;
+                make_plan(&source, &recipe, scanned, seed, old.is_none(), &progress)
+            });
 
             progress.enter("storing rows");
             let objects = Objects::prepare(&source, &recipe, old.map(|old| old.parts), creator);
@@ -164,18 +174,17 @@ fn build(
     role::run_as_owner(table, || role::with_settings(&SCAN_SETTINGS, run))
 }
 
-/// Scans the table, and returns its number of rows and the plan of its synopsis.
+/// Returns the scanned table's number of rows and the plan of its synopsis.
 fn make_plan(
     source: &Source,
     recipe: &Recipe,
+    mut scanned: scan::Scanned,
     seed: u64,
     first: bool,
     progress: &Progress,
 ) -> (u64, Plan) {
     let (options, definition) = (&recipe.options, &recipe.definition);
     let measures = definition.measures.len();
-    progress.enter("scanning the table");
-    let mut scanned = scan::scan(source, recipe, seed, progress);
     let table_rows = scanned.table_rows;
     let budget = options.budget.rows(table_rows);
     if first {

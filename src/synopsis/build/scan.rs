@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use super::shards;
-use crate::pg::columns::{GroupColumn, NumberColumn, TidColumn};
+use crate::pg::columns::{NumberColumn, TidColumn};
 use crate::pg::session;
 use crate::pg::spi::{self, Arg};
 use crate::stats::census::{Census, Observation, Records, Shape, Summary};
@@ -12,6 +12,7 @@ use crate::stats::usage::Usage;
 use crate::synopsis::progress::Progress;
 use crate::synopsis::recipe::Recipe;
 use crate::synopsis::source::Source;
+use crate::workload::{Trace, Workload};
 
 /// A row's location is the number of its leaf above the bits of its `ctid`.
 pub const LEAF_SHIFT: u32 = 48;
@@ -37,6 +38,7 @@ pub struct Part {
 pub fn scan<'h>(
     source: &Source,
     recipe: &Recipe,
+    workload: &Workload,
     seed: u64,
     progress: &'h Progress,
 ) -> Scanned<'h> {
@@ -63,30 +65,25 @@ pub fn scan<'h>(
         .zip(0..)
         .collect();
 
-    let usage = Usage::default();
-    let (mut values, mut groups) = (
-        vec![None; definition.measures.len()],
-        vec![0; definition.groups.len()],
+    let mut trace = Trace::new(
+        workload,
+        table,
+        &definition.measures,
+        &definition.groups,
+        "t.ctid",
     );
+    let (measures, groups) = (trace.row.measures.len(), trace.row.groups.len());
     let thinned = parts.iter().any(|part| part.thinning.is_some());
-    let shape = Shape::new(values.len(), groups.len(), &usage.axes, thinned);
-    let max_groups = session::maintenance_memory() / (BYTES_PER_GROUP * groups.len().max(1));
+    let shape = Shape::new(measures, groups, &trace.usage.axes, thinned);
+    let max_groups = session::maintenance_memory() / (BYTES_PER_GROUP * groups.max(1));
     let mut census = Census::new(progress, shape, max_groups);
     let mut seen = 0u64;
     for part in parts {
-        let mut columns = vec!["t.ctid".to_owned()];
+        let mut columns = trace.columns.clone();
         let mut add = |sql: String| {
             columns.push(sql);
             columns.len() - 1
         };
-        let measures = definition.measures.iter();
-        let mut measure_columns: Vec<_> = measures
-            .map(|measure| NumberColumn::new(add(measure.qualified_sql(table, "t"))))
-            .collect();
-        let entries = definition.groups.iter();
-        let mut group_columns: Vec<_> = entries
-            .map(|group| GroupColumn::new(add(group.qualified_sql(table, "t")), group.collation()))
-            .collect();
         let leaf_column = if part.leaf.is_none() {
             add("t.tableoid".to_owned())
         } else {
@@ -96,27 +93,23 @@ pub fn scan<'h>(
         let mut prior_column = prior.map(|prior| NumberColumn::new(add(prior)));
         let filter = filter.unwrap_or_else(|| "true".to_owned());
         let sql = format!(
-            "SELECT {} FROM {} AS t WHERE {filter}",
+            "SELECT {} FROM {} AS t{} WHERE {filter}",
             columns.join(", "),
-            part.from
+            part.from,
+            trace.joins
         );
 
         let mut tid_column = TidColumn::default();
         spi::for_each(&sql, &[], |row| {
-            for (value, column) in values.iter_mut().zip(&mut measure_columns) {
-                *value = column.read_f64(row);
-            }
-            for (group, column) in groups.iter_mut().zip(&mut group_columns) {
-                *group = column.read(row);
-            }
+            let traced = trace.read(row);
             let leaf = part
                 .leaf
                 .unwrap_or_else(|| leaves[&row.datum(leaf_column).map_or(0, |oid| oid.value())]);
             census.push(&Observation {
                 location: (leaf as u64) << LEAF_SHIFT | tid_column.read(row),
-                measures: &values,
-                groups: &groups,
-                cells: &[],
+                measures: &traced.measures,
+                groups: &traced.groups,
+                cells: &traced.cells,
                 prior: prior_column
                     .as_mut()
                     .and_then(|column| column.read_f64(row))
@@ -133,7 +126,7 @@ pub fn scan<'h>(
         table_rows: counted.unwrap_or(summary.rows),
         summary,
         records,
-        usage,
+        usage: trace.usage,
     }
 }
 

@@ -1,0 +1,265 @@
+//! Flattening a query level that aggregates, with its views, simple subqueries
+//! and WITH queries, into one list of inputs and one list of conditions.
+
+use std::ops::Range;
+
+use pgrx::pg_sys::{self, JoinType, Oid};
+
+use super::Formula;
+use crate::pg::access;
+use crate::pg::tree::{Node, Ptr, Query, Source, Step, Var, members};
+
+/// Subqueries are no longer opened once a block has this many inputs.
+const MAX_INPUTS: usize = 64;
+
+/// Something that a block reads rows from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Input {
+    Table {
+        relation: Oid,
+        only: bool,
+    },
+    /// A function, or a subquery whose rows are not simply those of its inputs.
+    Opaque,
+}
+
+/// One part of a WHERE or ON clause.
+#[derive(Clone)]
+pub struct Conjunct {
+    pub formula: Formula,
+    /// Under an outer join: the inputs that turn NULL where the condition fails.
+    pub nulls: Option<Range<usize>>,
+}
+
+pub struct Aggregate {
+    pub function: Oid,
+    pub arguments: usize,
+    /// The first argument, if there is one and it can be computed from the inputs.
+    pub argument: Option<Formula>,
+    pub filter: Vec<Formula>,
+}
+
+/// A query level that aggregates. What cannot be computed from the inputs alone is left out.
+#[derive(Default)]
+pub struct Block {
+    pub inputs: Vec<Input>,
+    pub conjuncts: Vec<Conjunct>,
+    pub groups: Vec<Formula>,
+    /// The aggregates without DISTINCT.
+    pub aggregates: Vec<Aggregate>,
+}
+
+impl Block {
+    /// The blocks of `query`, outermost first. The query is not changed.
+    pub fn all_of(query: Query) -> Vec<Block> {
+        let mut blocks = Vec::from_iter(Block::of(&[query]));
+        let mut path = vec![query];
+        query.walk(|node, depth| {
+            if let Some(inner) = node.cast::<pg_sys::Query>() {
+                path.truncate(depth as usize + 1);
+                path.push(inner);
+                blocks.extend(Block::of(&path));
+            }
+            Step::Descend
+        });
+        blocks
+    }
+
+    /// Every formula of the block.
+    pub fn formulas(&self) -> impl Iterator<Item = Formula> {
+        let aggregated = self.aggregates.iter();
+        (self.conjuncts.iter().map(|conjunct| conjunct.formula))
+            .chain(self.groups.iter().copied())
+            .chain(aggregated.flat_map(|call| call.argument.iter().chain(&call.filter).copied()))
+    }
+
+    /// The block of the last query of `path`, which lies within those before it.
+    fn of(path: &[Query]) -> Option<Block> {
+        let query = *path.last().filter(|query| query.hasAggs)?;
+        let mut block = Block::default();
+        let level = block.open(path);
+        let resolve = |node| level.resolve(node).map(Formula);
+        block.groups = query.group_keys().into_iter().filter_map(resolve).collect();
+        let calls = query.aggregates().into_iter();
+        for call in calls.filter(|call| !call.has_distinct() && call.agglevelsup == 0) {
+            let filter = Ptr::new(call.aggfilter).map(Ptr::node);
+            block.aggregates.push(Aggregate {
+                function: call.aggfnoid,
+                arguments: members::<pg_sys::Node>(call.args).count(),
+                argument: call.argument().and_then(resolve),
+                filter: level.conjuncts(filter).collect(),
+            });
+        }
+        Some(block)
+    }
+
+    /// Takes in the FROM and WHERE clauses of the last query of `path`.
+    fn open(&mut self, path: &[Query]) -> Level {
+        access::check_depth();
+        let query = path[path.len() - 1];
+        let mut level = Level {
+            query,
+            items: Vec::new(),
+        };
+        if let Some(tree) = Ptr::new(query.jointree) {
+            self.add_from(tree.node(), path, &mut level);
+        }
+        level
+    }
+
+    fn add_from(&mut self, node: Node, path: &[Query], level: &mut Level) {
+        if let Some(leaf) = node.cast::<pg_sys::RangeTblRef>() {
+            let index = leaf.rtindex as usize;
+            let item = self.add_item(index, path);
+            level.items.push((index, item));
+        } else if let Some(from) = node.cast::<pg_sys::FromExpr>() {
+            members(from.fromlist).for_each(|item| self.add_from(item, path, level));
+            self.add_conditions(level, from.quals, None);
+        } else if let Some(join) = node.cast::<pg_sys::JoinExpr>() {
+            let mut add_side = |side, kept_by| {
+                let (first_input, first_conjunct) = (self.inputs.len(), self.conjuncts.len());
+                self.add_from(Ptr::of(side), path, level);
+                let inputs = first_input..self.inputs.len();
+                if ![JoinType::JOIN_INNER, kept_by].contains(&join.jointype) {
+                    for conjunct in &mut self.conjuncts[first_conjunct..] {
+                        conjunct.nulls.get_or_insert(inputs.clone());
+                    }
+                }
+                inputs
+            };
+            let left = add_side(join.larg, JoinType::JOIN_LEFT);
+            let right = add_side(join.rarg, JoinType::JOIN_RIGHT);
+            match join.jointype {
+                JoinType::JOIN_INNER => self.add_conditions(level, join.quals, None),
+                JoinType::JOIN_LEFT => self.add_conditions(level, join.quals, Some(right)),
+                JoinType::JOIN_RIGHT => self.add_conditions(level, join.quals, Some(left)),
+                // A full join keeps the rows of both sides whatever its condition.
+                _ => {}
+            }
+        }
+    }
+
+    fn add_conditions(
+        &mut self,
+        level: &Level,
+        quals: *mut pg_sys::Node,
+        nulls: Option<Range<usize>>,
+    ) {
+        let conjunct = |formula| Conjunct {
+            formula,
+            nulls: nulls.clone(),
+        };
+        self.conjuncts
+            .extend(level.conjuncts(Ptr::new(quals)).map(conjunct));
+    }
+
+    fn add_item(&mut self, index: usize, path: &[Query]) -> Item {
+        let rte = path[path.len() - 1].rte(index);
+        let inner = match rte.source() {
+            Source::Relation(relation) => {
+                self.inputs.push(Input::Table {
+                    relation,
+                    only: !rte.inh,
+                });
+                return Item::Input(self.inputs.len() - 1);
+            }
+            Source::Subquery(inner) => Some((path, inner)),
+            Source::Cte { levels_up } => {
+                let around = &path[..path.len() - levels_up];
+                let cte = around.last().and_then(|owner| owner.cte_of(rte));
+                cte.map(|cte| (around, cte.query()))
+            }
+            Source::Other => None,
+        };
+        match inner {
+            Some((around, inner)) if is_simple(inner) && self.inputs.len() < MAX_INPUTS => {
+                Item::Subquery(self.open(&[around, &[inner]].concat()))
+            }
+            _ => {
+                self.inputs.push(Input::Opaque);
+                Item::Input(self.inputs.len() - 1)
+            }
+        }
+    }
+}
+
+/// Whether each row of `query` is one row of its joined inputs.
+fn is_simple(query: Query) -> bool {
+    query.is_select()
+        && query.setOperations.is_null()
+        && !(query.is_grouped() || query.has_distinct() || query.has_limit())
+        && !(query.hasWindowFuncs || query.hasTargetSRFs)
+}
+
+/// What the FROM items of one query have become, by range table index.
+struct Level {
+    query: Query,
+    items: Vec<(usize, Item)>,
+}
+
+enum Item {
+    Input(usize),
+    Subquery(Level),
+}
+
+impl Level {
+    fn conjuncts(&self, condition: Option<Node>) -> impl Iterator<Item = Formula> {
+        let written = condition.into_iter().flat_map(Node::conjuncts);
+        let resolved = written.filter_map(|part| self.resolve(part));
+        resolved.flat_map(Node::conjuncts).map(Formula)
+    }
+
+    /// A copy of `expression` whose columns are those of the block's inputs.
+    fn resolve(&self, expression: Node) -> Option<Node> {
+        access::check_depth();
+        let copy = expression.copy();
+        if copy.any(|node, depth| reaches_outside(node, depth) || !self.redirect(node, depth)) {
+            return None;
+        }
+        let mut complete = true;
+        let resolved = copy.map_vars(|var| {
+            let column = self.column(var);
+            complete &= column.is_some();
+            column.unwrap_or(var.node())
+        });
+        complete.then_some(resolved)
+    }
+
+    /// Points a subquery's reference to this level at an input. False if it stands for more than a column.
+    fn redirect(&self, node: Node, depth: u32) -> bool {
+        let reference = node.cast::<pg_sys::Var>();
+        let Some(var) = reference.filter(|var| depth > 0 && var.varlevelsup == depth) else {
+            return true;
+        };
+        let column = self.column(var).and_then(Node::cast::<pg_sys::Var>);
+        let redirect = |column: Var| {
+            var.edit(|var| {
+                *var = pg_sys::Var {
+                    varlevelsup: depth,
+                    ..*column
+                }
+            })
+        };
+        column.map(redirect).is_some()
+    }
+
+    fn column(&self, var: Var) -> Option<Node> {
+        let item = self.items.iter().find(|(index, _)| *index == var.index());
+        match item.map(|(_, item)| item) {
+            _ if var.varattno == 0 => None,
+            Some(Item::Input(input)) => Some(var.node().column_like(input + 1, var.varattno)),
+            Some(Item::Subquery(inner)) => inner.resolve(inner.query.output(var.varattno)?),
+            None => self.resolve(self.query.rte(var.index()).alias_for(var.varattno)?),
+        }
+    }
+}
+
+/// Whether a node, `depth` subqueries into an expression, needs more than the current row.
+fn reaches_outside(node: Node, depth: u32) -> bool {
+    let var = node.cast::<pg_sys::Var>();
+    let call = node.cast::<pg_sys::Aggref>();
+    let source = node.cast::<pg_sys::RangeTblEntry>().map(|rte| rte.source());
+    var.is_some_and(|var| var.varlevelsup > depth)
+        || call.is_some_and(|call| call.agglevelsup >= depth)
+        || matches!(source, Some(Source::Cte { levels_up }) if levels_up >= depth as usize)
+}

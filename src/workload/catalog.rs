@@ -1,0 +1,115 @@
+//! The stored workload, in `approx.workload_catalog`. Callers check that the user owns the table.
+
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::Oid;
+
+use super::capture;
+use crate::pg::extension::Extension;
+use crate::pg::relation::Table;
+use crate::pg::report::Report;
+use crate::pg::spi::{self, Arg};
+use crate::pg::{role, session};
+
+/// The most queries that one table's workload holds.
+pub const MAX_QUERIES: i64 = 20_000;
+
+pub struct Stored {
+    pub id: i64,
+    pub text: String,
+    pub weight: f64,
+    pub role: String,
+    pub search_path: String,
+}
+
+/// Stores a query of the current role and search path, and returns its id.
+pub fn add(extension: &Extension, table: &Table, query: &str, weight: f64) -> i64 {
+    let (author, search_path) = (role::name(role::current()), session::search_path());
+    extension.run_as_owner(|| {
+        let id = number("SELECT nextval('approx.workload_catalog_id_seq')", &[]);
+        // Counting is slow beside inserting, and needless while so few ids are taken.
+        if id > MAX_QUERIES && number("SELECT count(*) FROM approx.workload_catalog WHERE relation = $1", &[Arg::of(table.oid)]) >= MAX_QUERIES {
+            Report::new(PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED, format!("the workload of table {} is full", table.name))
+                .detail(format!("A workload holds at most {MAX_QUERIES} queries."))
+                .hint("Start again with approx.clear_workload, and give a repeated query a weight instead.")
+                .raise();
+        }
+        spi::run(
+            "INSERT INTO approx.workload_catalog (id, relation, query, weight, role, search_path)
+             VALUES ($1, $2, $3, $4, $5, $6)",
+            &[Arg::of(id), Arg::of(table.oid), Arg::text(query), Arg::of(weight), Arg::text(&author), Arg::text(&search_path)],
+        );
+        id
+    })
+}
+
+/// Removes the stored and the captured queries of a table, and returns how many there were.
+pub fn clear(extension: &Extension, table: Oid) -> i64 {
+    let table_arg = [Arg::of(table)];
+    let removed = extension.run_as_owner(|| {
+        let removed = number(
+            "SELECT count(*) FROM approx.workload WHERE relation = $1",
+            &table_arg,
+        );
+        spi::run(
+            "DELETE FROM approx.workload_catalog WHERE relation = $1",
+            &table_arg,
+        );
+        removed
+    });
+    capture::forget(table);
+    removed
+}
+
+/// Stores the calls of a table's captured queries that are not stored yet, and
+/// returns how many queries had any. In a full workload the oldest captured ones give way.
+pub fn save_captured(extension: &Extension, table: Oid) -> u64 {
+    if !capture::held().any(|captured| captured.relation == table.to_u32()) {
+        return 0;
+    }
+    extension.run_as_owner(|| {
+        let saved = spi::run(
+            "INSERT INTO approx.workload_catalog AS stored
+                 (relation, query, weight, role, search_path, fingerprint, counted_since, counted_calls)
+             SELECT relation, query, calls, role, search_path, fingerprint, since, calls
+             FROM approx.workload_buffer WHERE relation = $1 ORDER BY since, fingerprint
+             ON CONFLICT (relation, fingerprint) DO UPDATE
+             SET weight = stored.weight + excluded.counted_calls
+                     - CASE WHEN stored.counted_since = excluded.counted_since THEN stored.counted_calls ELSE 0 END,
+                 counted_since = excluded.counted_since, counted_calls = excluded.counted_calls
+             WHERE stored.counted_since <> excluded.counted_since OR stored.counted_calls < excluded.counted_calls",
+            &[Arg::of(table)],
+        );
+        spi::run(
+            "DELETE FROM approx.workload_catalog WHERE fingerprint IS NOT NULL AND id IN (
+                 SELECT id FROM approx.workload_catalog WHERE relation = $1
+                 ORDER BY counted_since DESC NULLS FIRST OFFSET $2)",
+            &[Arg::of(table), Arg::of(MAX_QUERIES)],
+        );
+        saved
+    })
+}
+
+/// The stored queries of a table, heaviest first.
+pub fn read(extension: &Extension, table: Oid) -> Vec<Stored> {
+    let select = "SELECT id, query, weight, role, search_path FROM approx.workload_catalog
+                  WHERE relation = $1 ORDER BY weight DESC, id";
+    let rows = extension.run_as_owner(|| {
+        spi::query(select, &[Arg::of(table)], |row| {
+            Some(Stored {
+                id: row.get(0)?,
+                text: row.text(1)?,
+                weight: row.get(2)?,
+                role: row.text(3)?,
+                search_path: row.text(4)?,
+            })
+        })
+    });
+    rows.into_iter().flatten().collect()
+}
+
+fn number(select: &str, args: &[Arg]) -> i64 {
+    spi::query(select, args, |row| row.get(0))
+        .pop()
+        .flatten()
+        .expect("the query gives one number")
+}

@@ -1,0 +1,231 @@
+//! The columns that a build scans, and how to read a row of them.
+//!
+//! A synopsis's own measures and groups come first. The workload adds those
+//! that it does not share with them, and one column for each axis.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+
+use super::Workload;
+use super::axis::{Axis, Subject, Test};
+use super::cells::Cells;
+use super::pattern::{Condition, GroupKey};
+use super::star::FACT_ALIAS;
+use crate::pg::columns::{GroupColumn, NumberColumn};
+use crate::pg::expression::Expression;
+use crate::pg::pattern::TypedColumn;
+use crate::pg::relation::Table;
+use crate::pg::row::Row;
+use crate::stats::usage::{self, Selection, Term, Usage};
+
+/// Numbers distinct items in the order of their arrival.
+struct Numbering<T> {
+    items: Vec<T>,
+    numbers: HashMap<T, usize>,
+}
+
+impl<T: Clone + Eq + Hash> Numbering<T> {
+    /// Starts with `items`, which keep their places even if some are equal.
+    fn of(items: impl IntoIterator<Item = T>) -> Self {
+        let items: Vec<T> = items.into_iter().collect();
+        let numbers = items
+            .iter()
+            .cloned()
+            .enumerate()
+            .map(|(number, item)| (item, number))
+            .rev()
+            .collect();
+        Self { items, numbers }
+    }
+
+    fn number(&mut self, item: &T) -> usize {
+        self.numbers.get(item).copied().unwrap_or_else(|| {
+            self.numbers.insert(item.clone(), self.items.len());
+            self.items.push(item.clone());
+            self.items.len() - 1
+        })
+    }
+}
+
+/// What one row of the scan holds.
+pub struct Traced {
+    pub measures: Vec<Option<f64>>,
+    /// The hash of its group in each grouping.
+    pub groups: Vec<u64>,
+    pub cells: Vec<u32>,
+}
+
+pub struct Trace {
+    pub usage: Usage,
+    /// The last row read. Its lengths hold from the start.
+    pub row: Traced,
+    /// The select list, with the table under the alias `t`.
+    pub columns: Vec<String>,
+    /// What follows the table in the FROM clause. It leaves one row for each of the table's.
+    pub joins: String,
+    measures: Vec<NumberColumn>,
+    /// The reader of each GROUP BY expression, and its last hash.
+    keys: Vec<(GroupColumn, u64)>,
+    /// Each grouping, as positions in `keys`.
+    groupings: Vec<Vec<usize>>,
+    axes: Vec<(TypedColumn, Axis)>,
+}
+
+impl Trace {
+    /// The trace of `workload` for a synopsis with these measures and groups. Its columns follow `leading`.
+    pub fn new(
+        workload: &Workload,
+        table: &Table,
+        measures: &[Expression],
+        groups: &[Expression],
+        leading: &str,
+    ) -> Self {
+        let sql = |expression: &Expression| expression.qualified_sql(table, FACT_ALIAS);
+        let mut measures = Numbering::of(measures.iter().map(sql));
+        let mut keys = Numbering::of(groups.iter().map(|key| GroupKey {
+            sql: sql(key),
+            collation: key.collation(),
+        }));
+        let mut groupings = Numbering::of((0..groups.len()).map(|key| vec![key]));
+        let (mut subjects, mut axes) = axes_of(workload);
+        let (mut selections, mut totals) = (Numbering::of([]), Numbering::of([]));
+        let mut weights = Vec::new();
+
+        for (pattern, weight) in workload.patterns() {
+            pgrx::check_for_interrupts!();
+            let key_numbers: Vec<usize> =
+                pattern.groups.iter().map(|key| keys.number(key)).collect();
+            let grouping = (!key_numbers.is_empty()).then(|| groupings.number(&key_numbers));
+            for total in &pattern.totals {
+                let conditions = pattern.conditions.iter().chain(&total.filter);
+                let selection =
+                    selections.number(&selection_of(conditions, &mut subjects, &mut axes));
+                let measure = total
+                    .measure
+                    .as_ref()
+                    .map(|measure| measures.number(&measure.sql));
+                let number = totals.number(&(selection, grouping, measure));
+                weights.resize(totals.items.len(), 0.0);
+                weights[number] += weight / pattern.totals.len() as f64;
+            }
+        }
+
+        let term = |((selection, grouping, measure), weight)| Term {
+            selection,
+            grouping,
+            measure,
+            weight,
+        };
+        let joins = workload
+            .patterns()
+            .flat_map(|(pattern, _)| pattern.joins.iter().copied());
+        let mut columns = vec![leading.to_owned()];
+        let mut add = |sql: &String| {
+            columns.push(sql.clone());
+            columns.len() - 1
+        };
+        Self {
+            usage: Usage {
+                axes: axes.iter().map(Axis::cell_count).collect(),
+                selections: selections.items,
+                terms: totals.items.into_iter().zip(weights).map(term).collect(),
+            },
+            row: Traced {
+                measures: vec![None; measures.items.len()],
+                groups: vec![0; groupings.items.len()],
+                cells: vec![0; axes.len()],
+            },
+            measures: measures
+                .items
+                .iter()
+                .map(|sql| NumberColumn::new(add(sql)))
+                .collect(),
+            keys: keys
+                .items
+                .iter()
+                .map(|key| (GroupColumn::new(add(&key.sql), key.collation), 0))
+                .collect(),
+            groupings: groupings.items,
+            axes: (axes.into_iter())
+                .map(|axis| {
+                    (
+                        TypedColumn::new(add(&axis.subject.sql), axis.subject.type_oid),
+                        axis,
+                    )
+                })
+                .collect(),
+            joins: workload.joins.sql(joins),
+            columns,
+        }
+    }
+
+    /// Reads a row that starts with [`Self::columns`].
+    #[inline]
+    pub fn read(&mut self, row: &Row) -> &Traced {
+        for (value, column) in self.row.measures.iter_mut().zip(&mut self.measures) {
+            *value = column.read_f64(row);
+        }
+        for (column, hash) in &mut self.keys {
+            *hash = column.read(row);
+        }
+        for (group, keys) in self.row.groups.iter_mut().zip(&self.groupings) {
+            *group = keys
+                .iter()
+                .fold(0, |hash, &key| combine(hash, self.keys[key].1));
+        }
+        for (cell, (column, axis)) in self.row.cells.iter_mut().zip(&mut self.axes) {
+            *cell = axis.cell(column.read(row));
+        }
+        &self.row
+    }
+}
+
+/// Adds a key's hash to that of the keys before it. One key alone keeps its own.
+#[inline]
+fn combine(earlier: u64, key: u64) -> u64 {
+    earlier.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29) ^ key
+}
+
+/// One axis for each distinct subject, cut at the constants of all the tests on it.
+fn axes_of(workload: &Workload) -> (Numbering<Subject>, Vec<Axis>) {
+    let (mut subjects, mut tests) = (Numbering::of([]), Vec::<Vec<&Test>>::new());
+    for condition in workload
+        .patterns()
+        .flat_map(|(pattern, _)| pattern.all_conditions())
+    {
+        let axis = subjects.number(&condition.subject);
+        tests.resize(subjects.items.len(), Vec::new());
+        tests[axis].push(&condition.test);
+    }
+    let axes = subjects
+        .items
+        .iter()
+        .zip(tests)
+        .map(|(subject, tests)| Axis::new(subject.clone(), tests));
+    let axes = axes.collect();
+    (subjects, axes)
+}
+
+fn selection_of<'a>(
+    conditions: impl Iterator<Item = &'a Condition>,
+    subjects: &mut Numbering<Subject>,
+    axes: &mut [Axis],
+) -> Selection {
+    let mut tests: Vec<(usize, &Test)> = conditions
+        .map(|c| (subjects.number(&c.subject), &c.test))
+        .collect();
+    tests.sort_by_key(|(axis, _)| *axis);
+    let on_one_axis = |tests: &[(usize, &Test)]| {
+        let axis = tests[0].0;
+        let count = axes[axis].cell_count();
+        let cells = Cells::intersection(
+            tests.iter().map(|(_, test)| axes[axis].accepted(test)),
+            count,
+        );
+        usage::Condition {
+            axis,
+            cells: cells.ranges(),
+        }
+    };
+    Selection(tests.chunk_by(|a, b| a.0 == b.0).map(on_one_axis).collect())
+}
