@@ -4,6 +4,7 @@ mod arguments;
 mod blocks;
 mod evaluate;
 mod explain;
+mod maintenance;
 mod schema;
 mod synopsis;
 mod workload;

@@ -133,14 +133,14 @@ pub enum KeyValue {
     Int(i32),
 }
 
-struct Key {
-    index: pg_sys::Oid,
-    column: i16,
-    equals: u32,
-    value: pg_sys::Datum,
+pub(super) struct Key {
+    pub index: pg_sys::Oid,
+    pub column: i16,
+    pub equals: u32,
+    pub value: pg_sys::Datum,
 }
 
-fn scan(table: pg_sys::Oid, key: &Key, snapshot: Option<&Snapshot>, mut visit: impl FnMut(&Row)) {
+pub(super) fn scan(table: pg_sys::Oid, key: &Key, snapshot: Option<&Snapshot>, mut visit: impl FnMut(&Row)) {
     let Some(table) = Open::new(table, Lock::AccessShare) else {
         return;
     };

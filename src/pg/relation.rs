@@ -24,6 +24,7 @@ pub enum Lock {
     RowExclusive = pg_sys::RowExclusiveLock as i32,
     ShareUpdateExclusive = pg_sys::ShareUpdateExclusiveLock as i32,
     ShareRowExclusive = pg_sys::ShareRowExclusiveLock as i32,
+    AccessExclusive = pg_sys::AccessExclusiveLock as i32,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -195,10 +196,25 @@ pub fn sql_name(relation: pg_sys::Oid) -> String {
 
 /// `relation` and all its partitions or children at any depth, each locked.
 pub fn members(relation: pg_sys::Oid, lock: Lock) -> Vec<pg_sys::Oid> {
+    inheritors(relation, lock as i32)
+}
+
+/// As [`members`], without waiting for any. They may change at any time.
+pub fn unlocked_members(relation: pg_sys::Oid) -> Vec<pg_sys::Oid> {
+    inheritors(relation, pg_sys::NoLock as i32)
+}
+
+/// Whether a crash empties `relation`, which need not be locked but must exist.
+pub fn is_unlogged(relation: pg_sys::Oid) -> bool {
+    // SAFETY: a catalog lookup, which raises an error for an unknown relation.
+    unsafe { pg_sys::get_rel_persistence(relation) as u8 == pg_sys::RELPERSISTENCE_UNLOGGED }
+}
+
+fn inheritors(relation: pg_sys::Oid, lock: c_int) -> Vec<pg_sys::Oid> {
     // SAFETY: returns a list of OIDs; the last argument is optional.
     unsafe {
         let list = pg_guard_ffi_boundary(|| {
-            find_all_inheritors(relation, lock as i32, std::ptr::null_mut())
+            find_all_inheritors(relation, lock, std::ptr::null_mut())
         });
         PgList::<pg_sys::Oid>::from_pg(list).iter_oid().collect()
     }

@@ -24,6 +24,12 @@ impl Snapshot {
         Self(unsafe { pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot()) })
     }
 
+    /// Whatever is committed or ours when each row is read. Reading by it takes no
+    /// predicate lock, but can miss a row that is being replaced. Not for [`Self::apply`].
+    pub fn moving() -> Self {
+        Self(&raw mut pg_sys::SnapshotSelfData)
+    }
+
     /// Runs `work` with this as the snapshot of [`super::spi`] and [`super::scan`].
     pub fn apply<T>(&self, work: impl FnOnce() -> T) -> T {
         // SAFETY: the snapshot is registered. After an error, the abort pops it.
@@ -41,7 +47,7 @@ impl Snapshot {
 
 impl Drop for Snapshot {
     fn drop(&mut self) {
-        if !std::thread::panicking() {
+        if !std::thread::panicking() && self.0 != &raw mut pg_sys::SnapshotSelfData {
             // SAFETY: registered at creation. After an error, the abort releases it.
             unsafe { pg_sys::UnregisterSnapshot(self.0) };
         }

@@ -5,6 +5,7 @@
 pub mod admission;
 pub mod allocation;
 pub mod census;
+pub mod coin;
 pub mod decimal;
 pub mod draw;
 pub mod draw_mark;

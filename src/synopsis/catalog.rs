@@ -74,11 +74,15 @@ impl Entry {
 
     /// The latest entry with this id, and its rule for new rows.
     pub fn with_admission(extension: &Extension, id: i32) -> Option<(Self, Admission)> {
-        let mut found = None;
-        extension.find_rows(BY_ID, (2, KeyValue::Int(id)), None, |row| {
-            found = Self::read(row).zip(row.text(11).map(|text| decode(&text)));
-        });
-        found
+        let find = |snapshot: Option<&Snapshot>| {
+            let mut found = None;
+            extension.find_rows(BY_ID, (2, KeyValue::Int(id)), snapshot, |row| {
+                found = Self::read(row).zip(row.text(11).map(|text| decode(&text)));
+            });
+            found
+        };
+        // The first way cannot make a serializable writer fail; the second cannot miss the row.
+        find(Some(&Snapshot::moving())).or_else(|| find(None))
     }
 
     fn read(row: &Row) -> Option<Self> {

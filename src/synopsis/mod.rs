@@ -3,6 +3,7 @@
 pub mod blocks;
 pub mod build;
 pub mod catalog;
+pub mod ddl;
 pub mod definition;
 pub mod design;
 mod limits;
@@ -10,3 +11,6 @@ mod names;
 mod progress;
 pub mod recipe;
 mod source;
+pub mod health;
+pub mod maintain;
+pub mod staleness;

@@ -1,0 +1,98 @@
+-- Writes ------------------------------------------------------------------
+
+-- Writers only append here, so none waits for another. The replica identity
+-- lets a FOR ALL TABLES publication carry the deletes that merge rows.
+CREATE TABLE approx.change_log (
+    synopsis_id  integer NOT NULL,
+    changed_rows bigint NOT NULL,
+    flaws        integer NOT NULL
+);
+CREATE INDEX change_log_synopsis_id_idx ON approx.change_log (synopsis_id);
+ALTER TABLE approx.change_log REPLICA IDENTITY FULL;
+COMMENT ON TABLE approx.change_log IS 'internal: the changes that each synopsis does not reflect';
+SELECT pg_catalog.pg_extension_config_dump('approx.change_log', '');
+
+CREATE FUNCTION approx.follow_write() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'approx_follow_write';
+COMMENT ON FUNCTION approx.follow_write IS 'internal: the trigger that carries a write over to a synopsis, or counts it';
+
+CREATE FUNCTION approx.is_drawn(synopsis_id integer, row_id tid, VARIADIC table_and_columns "any") RETURNS boolean
+    LANGUAGE c AS 'MODULE_PATHNAME', 'approx_is_drawn';
+COMMENT ON FUNCTION approx.is_drawn IS 'internal: whether a new row may enter a synopsis';
+
+-- DDL ---------------------------------------------------------------------
+
+CREATE FUNCTION approx.follow_ddl() RETURNS event_trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'approx_follow_ddl';
+COMMENT ON FUNCTION approx.follow_ddl IS 'internal: follows a change to a table that has a synopsis';
+
+CREATE FUNCTION approx.follow_drop() RETURNS event_trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'approx_follow_drop';
+COMMENT ON FUNCTION approx.follow_drop IS 'internal: removes what a drop leaves of a synopsis';
+
+CREATE EVENT TRIGGER approx_follow_ddl ON ddl_command_end
+    WHEN TAG IN ('CREATE TABLE', 'CREATE FOREIGN TABLE', 'CREATE SCHEMA', 'CREATE TRIGGER',
+                 'ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER MATERIALIZED VIEW', 'ALTER TRIGGER',
+                 'REFRESH MATERIALIZED VIEW')
+    EXECUTE FUNCTION approx.follow_ddl();
+ALTER EVENT TRIGGER approx_follow_ddl ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER approx_follow_ddl IS 'keeps synopses right when their tables change';
+
+CREATE EVENT TRIGGER approx_follow_drop ON sql_drop EXECUTE FUNCTION approx.follow_drop();
+ALTER EVENT TRIGGER approx_follow_drop ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER approx_follow_drop IS 'removes a synopsis with its table or with any of its parts';
+
+-- Status ------------------------------------------------------------------
+
+CREATE FUNCTION approx.synopsis_status(relation oid) RETURNS text
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'approx_synopsis_status';
+COMMENT ON FUNCTION approx.synopsis_status IS 'internal: one row of approx.synopses, as JSON';
+
+CREATE VIEW approx.synopses WITH (security_barrier) AS
+SELECT c.relation, c.synopsis, s.method, s.measures, s.table_rows, s.outlier_rows, s.sample_rows,
+       s.size_bytes, c.built_at, s.maintained, s.staleness, s.needs_refresh,
+       s.group_by, s.budget_rows, s.follows, s.unusable_reason
+FROM approx.synopsis_catalog AS c,
+     pg_catalog.json_to_record(approx.synopsis_status(c.relation)::pg_catalog.json) AS s (
+         method text, measures text[], group_by text[], table_rows bigint, outlier_rows bigint,
+         sample_rows bigint, budget_rows bigint, size_bytes bigint, maintained boolean, follows text,
+         staleness double precision, needs_refresh boolean, unusable_reason text)
+WHERE s.method IS NOT NULL;
+COMMENT ON VIEW approx.synopses IS 'the synopses of the tables that you may read';
+COMMENT ON COLUMN approx.synopses.table_rows IS 'rows of the table at the last build';
+COMMENT ON COLUMN approx.synopses.staleness IS 'rows changed and not followed, as a share of table_rows';
+COMMENT ON COLUMN approx.synopses.follows IS 'the writes that change the synopsis in their own transaction';
+COMMENT ON COLUMN approx.synopses.unusable_reason IS 'why queries do not use the synopsis now; NULL if they may';
+
+CREATE FUNCTION approx.may_commit() RETURNS boolean
+    LANGUAGE c AS 'MODULE_PATHNAME', 'approx_may_commit';
+COMMENT ON FUNCTION approx.may_commit IS 'internal: whether the calling procedure is outside a transaction block';
+
+-- A procedure that commits cannot fix its search_path, so every name is qualified.
+CREATE PROCEDURE approx.refresh_stale() LANGUAGE plpgsql AS $$
+DECLARE
+    target pg_catalog.regclass;
+BEGIN
+    FOREACH target IN ARRAY ARRAY(
+        SELECT s.relation
+        FROM approx.synopses AS s
+        JOIN pg_catalog.pg_class AS c ON c.oid OPERATOR(pg_catalog.=) s.relation::pg_catalog.oid
+        WHERE s.needs_refresh AND pg_catalog.pg_has_role(c.relowner, 'USAGE')
+        ORDER BY s.built_at)
+    LOOP
+        IF approx.may_commit() THEN
+            COMMIT;
+        END IF;
+        BEGIN
+            PERFORM approx.refresh_synopsis(target);
+        EXCEPTION WHEN OTHERS THEN
+            RAISE WARNING 'could not refresh the synopsis of %: %', target, SQLERRM USING ERRCODE = SQLSTATE;
+        END;
+    END LOOP;
+END
+$$;
+COMMENT ON PROCEDURE approx.refresh_stale IS 'refreshes each of your synopses that needs it, in a transaction of its own';
+
+-- Stated, so that default privileges cannot make a write fail.
+GRANT SELECT ON approx.synopses TO PUBLIC;
+GRANT EXECUTE ON FUNCTION approx.follow_write, approx.is_drawn, approx.synopsis_status, approx.may_commit TO PUBLIC;

@@ -1,0 +1,103 @@
+//! The current transaction, and the moments at which it and its subtransactions end.
+
+use std::ffi::c_void;
+use std::sync::OnceLock;
+
+use pgrx::pg_sys::{SubTransactionId, SubXactEvent, XactEvent};
+use pgrx::{pg_guard, pg_sys};
+
+#[derive(Debug, Clone, Copy)]
+pub enum Moment {
+    /// The last chance to write, before a commit or a `PREPARE TRANSACTION`.
+    Closing { preparing: bool },
+    /// It has committed, been prepared or been rolled back. Nothing may fail now.
+    Over,
+    SubtransactionCommit {
+        child: SubTransactionId,
+        parent: SubTransactionId,
+    },
+    SubtransactionAbort { child: SubTransactionId },
+}
+
+static LISTENER: OnceLock<fn(Moment)> = OnceLock::new();
+
+/// Calls `listener` from now on. The first listener of a process is its only one.
+pub fn listen(listener: fn(Moment)) {
+    if LISTENER.get().is_none() && LISTENER.set(listener).is_ok() {
+        // SAFETY: both callbacks are plain functions that ignore their argument.
+        unsafe {
+            pg_sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
+            pg_sys::RegisterSubXactCallback(Some(subtransaction_event), std::ptr::null_mut());
+        }
+    }
+}
+
+/// The id of the top transaction, or 0 if it has written nothing.
+pub fn id() -> u32 {
+    // SAFETY: reads the session's state.
+    unsafe { pg_sys::GetTopTransactionIdIfAny() }.into_inner()
+}
+
+/// Names the current command, among those of all transactions.
+pub fn command() -> (u32, u32) {
+    // SAFETY: reads the session's state.
+    (id(), unsafe { pg_sys::GetCurrentCommandId(false) })
+}
+
+pub fn subtransaction() -> SubTransactionId {
+    // SAFETY: reads the session's state.
+    unsafe { pg_sys::GetCurrentSubTransactionId() }
+}
+
+/// Makes what has been written so far visible to the rest of the transaction.
+pub fn next_command() {
+    // SAFETY: we are in a transaction. Marking the command as used makes the increment count.
+    unsafe {
+        pg_sys::GetCurrentCommandId(true);
+        pg_sys::CommandCounterIncrement();
+    }
+}
+
+/// Whether the procedure that calls us may commit.
+pub fn may_commit() -> bool {
+    // SAFETY: reads the session's state.
+    unsafe { pg_sys::SPI_inside_nonatomic_context() }
+}
+
+/// Makes this session plan all its prepared statements again.
+pub fn forget_plans() {
+    // SAFETY: only marks plans, so it is safe even outside a transaction.
+    unsafe { pg_sys::ResetPlanCache() };
+}
+
+fn tell(moment: Moment) {
+    if let Some(listener) = LISTENER.get() {
+        listener(moment);
+    }
+}
+
+#[pg_guard]
+extern "C-unwind" fn transaction_event(event: XactEvent::Type, _argument: *mut c_void) {
+    match event {
+        XactEvent::XACT_EVENT_PRE_COMMIT => tell(Moment::Closing { preparing: false }),
+        XactEvent::XACT_EVENT_PRE_PREPARE => tell(Moment::Closing { preparing: true }),
+        XactEvent::XACT_EVENT_PARALLEL_PRE_COMMIT => {}
+        _ => tell(Moment::Over),
+    }
+}
+
+#[pg_guard]
+extern "C-unwind" fn subtransaction_event(
+    event: SubXactEvent::Type,
+    child: SubTransactionId,
+    parent: SubTransactionId,
+    _argument: *mut c_void,
+) {
+    match event {
+        SubXactEvent::SUBXACT_EVENT_COMMIT_SUB => {
+            tell(Moment::SubtransactionCommit { child, parent });
+        }
+        SubXactEvent::SUBXACT_EVENT_ABORT_SUB => tell(Moment::SubtransactionAbort { child }),
+        _ => {}
+    }
+}

@@ -1,0 +1,74 @@
+//! The draw of a row that is written after the build.
+//!
+//! It is a hash of the row's identity, so it can be repeated: whoever asks about
+//! one version of a row gets the same answer, and nothing need be remembered.
+
+use super::admission::Chance;
+use super::draw_mark;
+
+/// The finaliser of SplitMix64: a bijection in which each bit affects all others.
+#[inline]
+pub fn scramble(bits: u64) -> u64 {
+    let bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+    bits ^ bits >> 31
+}
+
+/// Draws the rows that one transaction writes to one table.
+#[derive(Debug, Clone, Copy)]
+pub struct Coin(u64);
+
+impl Coin {
+    /// The transaction counts because a table reuses the addresses of dead rows.
+    pub fn new(salt: u64, table: u32, transaction: u32) -> Self {
+        Self(scramble(salt ^ scramble(u64::from(table) << 32 | u64::from(transaction))))
+    }
+
+    /// The mark with which the row at `address` is stored, if it is.
+    #[inline]
+    pub fn toss(self, address: u64, chance: Chance) -> Option<i32> {
+        if chance.probability >= 1.0 {
+            return Some(draw_mark::certain(chance.outlier, chance.group_is_whole));
+        }
+        let bits = scramble(self.0.wrapping_add(address.wrapping_mul(0x9e37_79b9_7f4a_7c15)));
+        let uniform = (bits >> 11) as f64 / (1u64 << 53) as f64;
+        (uniform < chance.probability).then(|| draw_mark::independent(scramble(bits)))
+    }
+}
+
+/// Whether a row's earlier draw still serves after an update changed its chance.
+///
+/// Probabilities are compared by their power of two and not by their ratio, so that
+/// many small steps cannot leave a large value with a small probability.
+pub fn draw_still_serves(old: Chance, new: Chance) -> bool {
+    let band = |chance: Chance| chance.probability.log2().floor();
+    (old.outlier, old.group_is_whole) == (new.outlier, new.group_is_whole) && band(new) <= band(old)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn chance(probability: f64) -> Chance {
+        Chance { probability, outlier: false, group_is_whole: false }
+    }
+
+    #[test]
+    fn rows_are_drawn_as_often_as_their_probability_says() {
+        let drawn = |coin: Coin, address| coin.toss(address, chance(0.02)).is_some();
+        let addresses = (0..100_000).map(|row| (row / 50) << 16 | (row % 50 + 1));
+        let in_one_transaction = addresses.filter(|&at| drawn(Coin::new(7, 16_384, 900), at));
+        let at_one_address = (0..100_000).filter(|&id| drawn(Coin::new(7, 16_384, id), 1));
+        for count in [in_one_transaction.count(), at_one_address.count()] {
+            assert!((1_820..2_180).contains(&count), "{count} of an expected 2,000");
+        }
+    }
+
+    #[test]
+    fn a_value_that_creeps_up_is_drawn_again() {
+        let steps = (0..100).map(|step| 0.001 * 1.05f64.powi(step));
+        let redraws = steps.filter(|&p| !draw_still_serves(chance(p), chance(p * 1.05)));
+        assert_eq!(redraws.count(), 7);
+        assert!(draw_still_serves(chance(0.5), chance(0.001)));
+    }
+}

@@ -1,0 +1,101 @@
+//! The state of a synopsis as `approx.synopses` shows it.
+
+use pgrx::pg_sys::{self, Oid};
+use serde::Serialize;
+
+use crate::pg::expression::Expression;
+use crate::pg::extension::Extension;
+use crate::pg::relation::{Kind, Lock, Table};
+use crate::pg::snapshot::Snapshot;
+use crate::pg::{role, spi};
+use crate::synopsis::catalog::Entry;
+use crate::synopsis::definition::Definition;
+use crate::synopsis::design::{Design, Follows, Method};
+
+/// A synopsis wants a refresh once it has this many times its budget,
+const OVERGROWN: f64 = 1.25;
+/// or this share of the rows that it was built with.
+const SHRUNKEN: f64 = 0.5;
+
+#[derive(Serialize)]
+pub struct Status {
+    method: Method,
+    measures: Vec<String>,
+    group_by: Vec<String>,
+    table_rows: u64,
+    outlier_rows: u64,
+    sample_rows: u64,
+    budget_rows: u64,
+    size_bytes: i64,
+    maintained: bool,
+    follows: &'static str,
+    staleness: f64,
+    needs_refresh: bool,
+    unusable_reason: Option<String>,
+}
+
+impl Status {
+    /// `None` if `table` has no synopsis, or the current role may not read it.
+    pub fn of(table: Oid) -> Option<Self> {
+        let extension = Extension::require();
+        if Kind::of(table) == Kind::Other || !role::has_privilege(table, pg_sys::ACL_SELECT) {
+            return None;
+        }
+        let table = Table::find(table, Lock::AccessShare)?;
+        let entry = Entry::of_table(&extension, table.oid, Some(&Snapshot::active()))?;
+        let (design, (tally, verdict)) = (&entry.design, super::examine(&entry));
+        let [outlier_rows, sample_rows] = [entry.parts.live_outliers, entry.parts.sample].map(count_rows);
+        let print = |expressions: &[Expression]| expressions.iter().map(|e| e.sql(&table)).collect();
+        let definition = Definition::read(&entry);
+        let worn = is_misfit(design, outlier_rows + sample_rows)
+            || verdict.as_ref().is_err_and(super::Unusable::is_cured_by_refresh);
+        Some(Self {
+            method: design.options.method,
+            measures: definition.as_ref().map(|d| print(&d.measures)).unwrap_or_default(),
+            group_by: definition.as_ref().map(|d| print(&d.groups)).unwrap_or_default(),
+            table_rows: design.table_rows,
+            outlier_rows,
+            sample_rows,
+            budget_rows: design.options.budget.rows(design.table_rows),
+            size_bytes: size(&entry),
+            maintained: design.follows != Follows::Nothing,
+            follows: describe_follows(&entry),
+            staleness: tally.staleness(design.table_rows),
+            needs_refresh: worn && !super::is_subscribed(&entry),
+            unusable_reason: verdict.err().map(|unusable| unusable.to_string()),
+        })
+    }
+}
+
+fn is_misfit(design: &Design, stored_rows: u64) -> bool {
+    let built = design.outlier_rows + design.sample_rows;
+    let allowed = design.options.budget.rows(design.table_rows).max(built);
+    !(built as f64 * SHRUNKEN..=allowed as f64 * OVERGROWN).contains(&(stored_rows as f64))
+}
+
+fn describe_follows(entry: &Entry) -> &'static str {
+    let has_shards = || entry.members.iter().any(|&member| Kind::of(member) == Kind::Foreign);
+    match entry.design.follows {
+        Follows::AllWrites => "all writes",
+        Follows::Inserts => "inserts",
+        Follows::Nothing if has_shards() => "nothing: as of last build, and writes on shards are not counted",
+        Follows::Nothing => "nothing: as of last build",
+    }
+}
+
+fn count_rows(part: Oid) -> u64 {
+    let Some(part) = Table::find(part, Lock::AccessShare).filter(|_| super::structure::is_readable(part)) else { return 0 };
+    let sql = format!("SELECT count(*) FROM ONLY {}", part.sql());
+    role::run_as_owner(&part, || number(&sql, &[])) as u64
+}
+
+fn size(entry: &Entry) -> i64 {
+    let parts = entry.parts;
+    let sql = "SELECT sum(pg_total_relation_size(part))::bigint FROM unnest($1) AS part";
+    let tables = spi::Arg::of(vec![parts.sample, parts.live_outliers, parts.outliers]);
+    role::with_fixed_settings(|| number(sql, &[tables]))
+}
+
+fn number(sql: &str, args: &[spi::Arg]) -> i64 {
+    spi::query(sql, args, |row| row.get::<i64>(0)).pop().flatten().unwrap_or(0)
+}

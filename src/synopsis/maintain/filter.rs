@@ -1,0 +1,68 @@
+//! `approx.is_drawn`, the WHEN clause of the insert trigger.
+//!
+//! It makes the trigger's own draw ahead of time, so that most rows are never
+//! queued. True is always a safe answer, and is given whenever anything is amiss.
+
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::follower::{Follower, Mode, Rules};
+use super::triggers::FIXED_ARGUMENTS;
+use crate::pg::call::Arguments;
+use crate::pg::evaluate::Features;
+use crate::pg::role;
+use crate::stats::coin::Coin;
+
+/// The state of one statement's calls.
+pub struct Filter {
+    target: (i32, Oid),
+    verdict: Verdict,
+    features: Features,
+}
+
+enum Verdict {
+    Always(bool),
+    Draw(Rc<Rules>, Coin),
+}
+
+/// Takes the synopsis's id, the row's `ctid` and `tableoid`, and the columns of its measures and groups.
+#[inline]
+pub fn is_drawn(arguments: &Arguments, state: &mut Option<Filter>) -> bool {
+    let (Some(id), Some(address), Some(table)) = (arguments.get(0), arguments.address(1), arguments.get(2))
+    else {
+        return true;
+    };
+    state.take_if(|filter| filter.target != (id, table));
+    let filter = state.get_or_insert_with(|| Filter {
+        target: (id, table),
+        verdict: Verdict::of(id, table, arguments),
+        features: Features::default(),
+    });
+    match &filter.verdict {
+        Verdict::Always(answer) => *answer,
+        Verdict::Draw(rules, coin) => {
+            let input = |position| arguments.value(FIXED_ARGUMENTS + position);
+            coin.toss(address, rules.chance(input, &mut filter.features)).is_some()
+        }
+    }
+}
+
+impl Verdict {
+    fn of(id: i32, table: Oid, arguments: &Arguments) -> Self {
+        let Some(follower) = Follower::find(id, table) else {
+            return Self::Always(false);
+        };
+        // The answers tell of thresholds and groups, so only a writer gets them.
+        let tables = [follower.synopsis.entry.relation, table];
+        let may_write = || tables.iter().any(|&table| role::has_privilege(table, pg_sys::ACL_INSERT));
+        let types = (FIXED_ARGUMENTS..arguments.count()).map(|at| arguments.value(at).type_oid());
+        match follower.mode() {
+            Mode::Ignore => Self::Always(false),
+            Mode::Follow(mapping) if mapping.rules.suits_filter(types) && may_write() => {
+                Self::Draw(mapping.rules.clone(), follower.coin(&mapping.rules))
+            }
+            _ => Self::Always(true),
+        }
+    }
+}

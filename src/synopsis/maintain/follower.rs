@@ -1,0 +1,222 @@
+//! What a session must know to follow the writes to one table, loaded once.
+//!
+//! It always describes the latest build, whatever the writer's snapshot: a build
+//! that follows writes keeps writers out, so each write comes wholly before or after it.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use pgrx::pg_sys::Oid;
+
+use crate::pg::cache::{Cache, Validity};
+use crate::pg::evaluate::{Evaluator, Features};
+use crate::pg::extension::Extension;
+use crate::pg::index::KeyIndex;
+use crate::pg::relation::{Lock, Open};
+use crate::pg::value::Value;
+use crate::pg::{replication, transaction};
+use crate::stats::admission::{Admission, Chance};
+use crate::stats::coin::Coin;
+use crate::synopsis::catalog::Entry;
+use crate::synopsis::definition::{Definition, FIRST_STORED_COLUMN};
+use crate::synopsis::design::Follows;
+use crate::synopsis::health;
+use crate::synopsis::staleness::{Flaw, Tally, pending};
+
+/// The chance of a row for which a measure or group raises an error.
+const UNCLASSIFIED: Chance = Chance { probability: 1.0, outlier: false, group_is_whole: false };
+
+thread_local! {
+    static SYNOPSES: Cache<i32, Option<Rc<Synopsis>>> = Cache::default();
+    static FOLLOWERS: Cache<(i32, Oid), Option<Rc<Follower>>> = Cache::default();
+}
+
+/// The part that all partitions share.
+pub struct Synopsis {
+    pub entry: Entry,
+    /// `None` if it follows nothing.
+    rules: Option<Result<Rc<Rules>, Flaw>>,
+    /// Whether a subscription fills it, and the transaction that last looked.
+    subscribed: Cell<(bool, u32)>,
+    validity: Validity,
+}
+
+pub struct Rules {
+    admission: Admission,
+    evaluator: RefCell<Evaluator>,
+    /// The names of the stored columns and of the evaluator's inputs.
+    column_names: Vec<String>,
+    input_names: Vec<String>,
+    /// The sample and the live outliers, by key. Empty without a key.
+    pub indexes: Vec<KeyIndex>,
+}
+
+/// A synopsis as seen from one of the tables that hold its rows.
+pub struct Follower {
+    pub synopsis: Rc<Synopsis>,
+    pub table: Oid,
+    mapping: Option<Result<Mapping, Flaw>>,
+}
+
+/// The rules in one table's attribute numbers, which can differ from its parent's.
+pub struct Mapping {
+    pub rules: Rc<Rules>,
+    pub columns: Vec<i16>,
+    pub inputs: Vec<i16>,
+    pub key: Option<(Vec<i16>, KeyIndex)>,
+}
+
+/// What to do about a write.
+pub enum Mode<'a> {
+    /// Its effect on the synopsis arrives by the same way as the write.
+    Ignore,
+    Count,
+    Fail(Flaw),
+    Follow(&'a Mapping),
+}
+
+impl Follower {
+    /// `None` unless there is a synopsis `id` and `table` is one of its members.
+    pub fn find(id: i32, table: Oid) -> Option<Rc<Self>> {
+        FOLLOWERS.with(|cache| {
+            cache.get((id, table), |validity| {
+                let synopsis = SYNOPSES.with(|cache| cache.get(id, |v| Synopsis::load(id, v)));
+                let Some(synopsis) = synopsis.filter(|s| s.entry.members.contains(&table)) else {
+                    validity.expire();
+                    return None;
+                };
+                validity.depend_on([table]);
+                validity.follow(&synopsis.validity);
+                let mapping = (synopsis.rules.clone())
+                    .map(|rules| Mapping::load(&synopsis.entry, rules?, table));
+                Some(Rc::new(Self { synopsis, table, mapping }))
+            })
+        })
+    }
+
+    pub fn mode(&self) -> Mode<'_> {
+        let subscribed = self.synopsis.is_subscribed();
+        if subscribed && replication::is_applying() || super::is_being_restored(&self.synopsis.entry) {
+            return Mode::Ignore;
+        }
+        match &self.mapping {
+            Some(Ok(mapping)) if !subscribed => Mode::Follow(mapping),
+            Some(Err(flaw)) => Mode::Fail(*flaw),
+            _ => Mode::Count,
+        }
+    }
+
+    pub fn coin(&self, rules: &Rules) -> Coin {
+        Coin::new(rules.admission.salt, self.table.to_u32(), transaction::id())
+    }
+
+    /// Records something that the synopsis does not reflect.
+    pub fn note(&self, tally: Tally) {
+        let entry = &self.synopsis.entry;
+        pending::add(entry.id, entry.parts.stored, tally);
+    }
+}
+
+impl Synopsis {
+    fn load(id: i32, validity: &Validity) -> Option<Rc<Self>> {
+        let found = match Extension::usable() {
+            Some(extension) => Entry::with_admission(&extension, id),
+            None => {
+                // This library cannot read the catalog. The write must not go unnoticed.
+                pending::add(id, Oid::INVALID, Tally::flaw(Flaw::MissedWrite));
+                None
+            }
+        };
+        let Some((entry, admission)) = found else {
+            validity.expire();
+            return None;
+        };
+        let parts = entry.parts;
+        validity.depend_on([entry.relation, parts.sample, parts.live_outliers, parts.definition]);
+        let follows = entry.design.follows != Follows::Nothing;
+        Some(Rc::new(Self {
+            rules: follows.then(|| Rules::load(&entry, admission).map(Rc::new).ok_or(Flaw::Parts)),
+            subscribed: Cell::new((health::is_subscribed(&entry), transaction::id())),
+            validity: validity.clone(),
+            entry,
+        }))
+    }
+
+    /// A change of subscription sends no invalidation, so those it concerns look in each transaction.
+    fn is_subscribed(&self) -> bool {
+        let (was, when) = self.subscribed.get();
+        if (was || replication::is_applying()) && when != transaction::id() {
+            self.subscribed.set((health::is_subscribed(&self.entry), transaction::id()));
+            if was && !self.subscribed.get().0 {
+                self.validity.expire();
+            }
+        }
+        self.subscribed.get().0
+    }
+}
+
+impl Rules {
+    fn load(entry: &Entry, admission: Admission) -> Option<Self> {
+        let table = Open::new(entry.relation, Lock::AccessShare)?;
+        let definition = Definition::read(entry)?;
+        let evaluator = Evaluator::new(&table, &definition.measures, &definition.groups)?;
+        let key = entry.design.layout.key.iter().map(|&at| FIRST_STORED_COLUMN + at as i16);
+        let (key, mut indexes) = (key.collect::<Vec<_>>(), Vec::new());
+        for part in [entry.parts.sample, entry.parts.live_outliers] {
+            let part = Open::new(part, Lock::RowExclusive).filter(|p| definition.fits(&table, p))?;
+            if !key.is_empty() {
+                indexes.push(KeyIndex::find(&part, &key)?);
+            }
+        }
+        let columns = table.columns();
+        let name = |&number| columns.iter().find(|c| c.number == number).map(|c| c.name.clone());
+        Some(Self {
+            admission,
+            column_names: definition.columns.iter().map(name).collect::<Option<_>>()?,
+            input_names: evaluator.inputs().iter().map(|column| column.name.clone()).collect(),
+            evaluator: RefCell::new(evaluator),
+            indexes,
+        })
+    }
+
+    /// Whether [`Self::chance`] is cheap and repeatable, and takes inputs of these types.
+    pub fn suits_filter(&self, types: impl Iterator<Item = Oid>) -> bool {
+        self.evaluator.try_borrow().is_ok_and(|evaluator| {
+            evaluator.is_built_in() && types.eq(evaluator.inputs().iter().map(|c| c.type_oid))
+        })
+    }
+
+    /// The chance of a row with these inputs, whose measures and groups are left in `features`.
+    #[inline]
+    pub fn chance<'a>(&self, input: impl Fn(usize) -> Value<'a>, features: &mut Features) -> Chance {
+        // It is in use if a measure's function writes to the table itself.
+        let evaluator = self.evaluator.try_borrow_mut();
+        if evaluator.is_ok_and(|mut evaluator| evaluator.evaluate(input, features)) {
+            return self.admission.chance(&features.measures, &features.groups);
+        }
+        features.groups.clear();
+        UNCLASSIFIED
+    }
+
+    pub fn column_names(&self) -> &[String] {
+        &self.column_names
+    }
+}
+
+impl Mapping {
+    fn load(entry: &Entry, rules: Rc<Rules>, table: Oid) -> Result<Self, Flaw> {
+        let table = Open::new(table, Lock::AccessShare).ok_or(Flaw::Partitions)?;
+        let own = table.columns();
+        let numbers = |names: &[String]| {
+            let number = |name: &String| own.iter().find(|c| c.name == *name).map(|c| c.number);
+            names.iter().map(number).collect::<Option<Vec<_>>>().ok_or(Flaw::Partitions)
+        };
+        let (columns, inputs) = (numbers(&rules.column_names)?, numbers(&rules.input_names)?);
+        let key: Vec<i16> = entry.design.layout.key.iter().map(|&at| columns[at]).collect();
+        let key = match key.is_empty() {
+            true => None,
+            false => Some((key.clone(), KeyIndex::find_unique(&table, &key).ok_or(Flaw::Key)?)),
+        };
+        Ok(Self { rules, columns, inputs, key })
+    }
+}

@@ -1,0 +1,124 @@
+//! The triggers that a synopsis puts on its table.
+//!
+//! They are ordinary triggers, so that a dump keeps them, and they fire always,
+//! so that logical replication does not pass them by. PostgreSQL copies row
+//! triggers to partitions but not to other children, and TRUNCATE triggers to neither.
+
+use pgrx::pg_sys::{self, Oid};
+
+use crate::pg::extension::Extension;
+use crate::pg::relation::{self, Kind, Lock, Table};
+use crate::pg::trigger::{self, Trigger};
+use crate::pg::{evaluate, event, spi, text};
+use crate::synopsis::catalog::Entry;
+use crate::synopsis::definition::Definition;
+use crate::synopsis::design::Follows;
+
+/// The arguments of `approx.is_drawn` before the columns.
+pub const FIXED_ARGUMENTS: usize = 3;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Duty {
+    Insert,
+    Change,
+    Truncate,
+}
+
+impl Duty {
+    const ALL: [Self; 3] = [Self::Insert, Self::Change, Self::Truncate];
+
+    /// The synopsis and the duty of the trigger called `name`. A table's triggers
+    /// have distinct names, so no write can reach a synopsis twice.
+    pub fn of_trigger(name: &[u8]) -> Option<(i32, Self)> {
+        let (id, word) = str::from_utf8(name).ok()?.strip_prefix("approx_")?.split_once('_')?;
+        let duty = Self::ALL.into_iter().find(|duty| duty.word() == word)?;
+        let is_canonical = !id.starts_with(['0', '+']) || id == "0";
+        Some((id.parse().ok().filter(|_| is_canonical)?, duty))
+    }
+
+    fn word(self) -> &'static str {
+        match self {
+            Self::Insert => "insert",
+            Self::Change => "change",
+            Self::Truncate => "truncate",
+        }
+    }
+
+    fn trigger_name(self, id: i32) -> String {
+        format!("approx_{id}_{}", self.word())
+    }
+
+    fn falls_to(member: Oid) -> &'static [Self] {
+        match Kind::of(member) {
+            Kind::Table | Kind::Partitioned => &Self::ALL,
+            Kind::Foreign => &[Self::Insert, Self::Change],
+            _ => &[],
+        }
+    }
+}
+
+/// Whether each of `members` has all its triggers, in working order.
+pub fn are_intact(extension: &Extension, id: i32, members: &[Oid]) -> bool {
+    members.iter().all(|&member| {
+        let working = ours(extension, id, member).filter(|trigger| trigger.always_fires);
+        working.count() >= Duty::falls_to(member).len()
+    })
+}
+
+/// Creates or replaces the triggers on `members`, among which a parent comes before its children.
+pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
+    let partitioned = Kind::of(entry.relation) == Kind::Partitioned;
+    let filter = filter(entry).unwrap_or_default();
+    // Partitions can have different owners, and no statement here runs a user's code.
+    extension.run_as_owner(|| {
+        for &member in members {
+            let (table, duties) = (relation::sql_name(member), Duty::falls_to(member));
+            let has_copies = partitioned && member != entry.relation;
+            let mut actions = Vec::new();
+            for &duty in duties {
+                let name = duty.trigger_name(entry.id);
+                let firing = match duty {
+                    Duty::Truncate => Some(format!("TRUNCATE ON {table}")),
+                    _ if has_copies => None,
+                    Duty::Insert => Some(format!("INSERT ON {table} FOR EACH ROW {filter}")),
+                    Duty::Change => Some(format!("UPDATE OR DELETE ON {table} FOR EACH ROW")),
+                };
+                if let Some(firing) = firing {
+                    let function = "EXECUTE FUNCTION approx.follow_write()";
+                    spi::run(&format!("CREATE OR REPLACE TRIGGER {name} AFTER {firing} {function}"), &[]);
+                }
+                actions.push(format!("ENABLE ALWAYS TRIGGER {name}"));
+            }
+            if !actions.is_empty() {
+                spi::run(&format!("ALTER TABLE ONLY {table} {}", actions.join(", ")), &[]);
+            }
+        }
+    });
+}
+
+/// Drops the triggers of the synopsis `id` from `tables`.
+pub fn remove(extension: &Extension, id: i32, tables: &[Oid]) {
+    let triggers = tables.iter().flat_map(|&table| ours(extension, id, table));
+    let originals: Vec<Oid> = triggers.filter(|t| !t.is_copy).map(|trigger| trigger.oid).collect();
+    event::drop_objects(pg_sys::TriggerRelationId, &originals, false);
+}
+
+fn ours(extension: &Extension, id: i32, table: Oid) -> impl Iterator<Item = Trigger> {
+    let schema = extension.approx;
+    trigger::of_table(table).into_iter().filter(move |trigger| {
+        let named = Duty::of_trigger(trigger.name.as_bytes());
+        trigger.function_schema == schema && named.is_some_and(|(owner, _)| owner == id)
+    })
+}
+
+/// The WHEN clause that spares the rows that are not drawn from being queued.
+/// It names single columns, since a reference to the whole row would fetch its TOASTed values.
+fn filter(entry: &Entry) -> Option<String> {
+    let definition = Definition::read(entry).filter(|_| entry.design.follows != Follows::Nothing)?;
+    let table = Table::open(entry.relation, Lock::AccessShare);
+    let inputs = evaluate::inputs_of(definition.measures.iter().chain(&definition.groups));
+    let argument = |&number| Some(format!(", NEW.{}", text::quote_name(&table.column(number)?.name)));
+    let columns: String = inputs.iter().map(argument).collect::<Option<_>>()?;
+    (FIXED_ARGUMENTS + inputs.len() <= pg_sys::FUNC_MAX_ARGS as usize)
+        .then(|| format!("WHEN (approx.is_drawn({}, NEW.ctid, NEW.tableoid{columns}))", entry.id))
+}

@@ -1,0 +1,174 @@
+//! Carrying one row's write over to the stored rows.
+//!
+//! Triggers can fire out of order, when a user's trigger writes the same row
+//! again. So the stored row of a key follows from the table's state, not from
+//! the sequence of events:
+//!
+//! - A row that this transaction updated once, without changing its key, group or
+//!   standing, keeps its place in or out of the sample and its probability.
+//! - Any other version that this transaction wrote is drawn by its own address,
+//!   which gives the same result however often it is done.
+//! - An event whose version is no longer live leaves the key to the later event.
+//!
+//! None of these choices depends on whether the row was stored, so estimates stay
+//! unbiased. The writer holds the key in the table's unique index until it commits,
+//! so no other writer can want the same stored row.
+
+use pgrx::pg_sys::Oid;
+
+use super::follower::{Follower, Mapping, Mode};
+use super::truncate;
+use crate::pg::evaluate::Features;
+use crate::pg::heap::{self, Version};
+use crate::pg::relation::{Lock, Open};
+use crate::pg::row::Row;
+use crate::pg::trigger::{Firing, Write};
+use crate::pg::value::Value;
+use crate::stats::admission::Chance;
+use crate::stats::{coin, draw_mark};
+use crate::synopsis::definition::{DRAW_COLUMN, PROBABILITY_COLUMN};
+use crate::synopsis::maintain::triggers::Duty;
+use crate::synopsis::staleness::{Flaw, Tally, pending};
+
+/// The body of `approx.follow_write`.
+pub fn follow(firing: &Firing) {
+    let (Some((id, duty)), Some(write)) = (Duty::of_trigger(firing.name()), firing.write()) else {
+        return;
+    };
+    let Some(follower) = Follower::find(id, firing.table()) else { return };
+    let outcome = match (duty, write, follower.mode()) {
+        (_, _, Mode::Ignore) => Ok(()),
+        (Duty::Truncate, Write::Truncate, mode) => truncate::follow(&follower, &mode),
+        (_, _, Mode::Fail(flaw)) => Err(flaw),
+        (Duty::Insert, Write::Insert(new), Mode::Follow(mapping)) => {
+            Writer::open(&follower, mapping).and_then(|writer| writer.arrive(&new))
+        }
+        (Duty::Change, write, Mode::Follow(mapping)) if mapping.key.is_some() => {
+            Writer::open(&follower, mapping).and_then(|writer| writer.change(write))
+        }
+        _ => return follower.note(Tally::rows(1)),
+    };
+    if let Err(flaw) = outcome {
+        follower.note(Tally::flaw(flaw));
+    }
+}
+
+/// How a row is stored.
+#[derive(Clone, Copy)]
+struct Standing {
+    probability: f64,
+    mark: i32,
+}
+
+struct Writer<'a> {
+    follower: &'a Follower,
+    mapping: &'a Mapping,
+    table: Open,
+    /// The sample, then the live outliers.
+    parts: [Open; 2],
+}
+
+impl<'a> Writer<'a> {
+    fn open(follower: &'a Follower, mapping: &'a Mapping) -> Result<Self, Flaw> {
+        let open = |relation: Oid| Open::new(relation, Lock::RowExclusive).ok_or(Flaw::Parts);
+        let parts = follower.synopsis.entry.parts;
+        let parts = [open(parts.sample)?, open(parts.live_outliers)?];
+        Ok(Self { follower, mapping, table: open(follower.table)?, parts })
+    }
+
+    fn change(&self, write: Write) -> Result<(), Flaw> {
+        match write {
+            Write::Delete(old) => self.depart(&old),
+            Write::Update { old, new } => self.update(&old, &new),
+            Write::Insert(_) | Write::Truncate => Ok(()),
+        }
+    }
+
+    /// A new version that no stored row stands for yet, unless an earlier event has seen it.
+    fn arrive(&self, new: &Row) -> Result<(), Flaw> {
+        let Some(standing) = self.draw(new, self.chance(new).0) else { return Ok(()) };
+        if self.mapping.key.is_none() || Version::of(new).is_live(&self.table) {
+            self.unstore(&self.key(new))?;
+            self.store(new, standing);
+        }
+        Ok(())
+    }
+
+    /// A version that has given up its key, which another row may have taken since.
+    fn depart(&self, old: &Row) -> Result<(), Flaw> {
+        let key = self.key(old);
+        if let (Some(_), Some((_, index))) = (self.unstore(&key)?, &self.mapping.key) {
+            index.visit(&self.table, &key, |heir| {
+                if let Some(standing) = self.draw(heir, self.chance(heir).0) {
+                    self.store(heir, standing);
+                }
+            });
+        }
+        Ok(())
+    }
+
+    fn update(&self, old: &Row, new: &Row) -> Result<(), Flaw> {
+        let key = self.key(new);
+        if !self.key(old).into_iter().zip(&key).all(|(old, &new)| old.is_identical(new)) {
+            self.depart(old)?;
+            return self.arrive(new);
+        }
+        if !Version::of(new).is_live(&self.table) {
+            return Ok(());
+        }
+        let ((old_chance, old_groups), (chance, groups)) = (self.chance(old), self.chance(new));
+        let keeps = !Version::of(old).is_ours
+            && old_groups == groups
+            && coin::draw_still_serves(old_chance, chance);
+        let stored = self.unstore(&key)?;
+        if let Some(standing) = if keeps { stored } else { self.draw(new, chance) } {
+            self.store(new, standing);
+        }
+        Ok(())
+    }
+
+    fn chance(&self, row: &Row) -> (Chance, Vec<u64>) {
+        let (input, mut features) = (|at| Value::in_row(row, self.mapping.inputs[at]), Features::default());
+        (self.mapping.rules.chance(input, &mut features), features.groups)
+    }
+
+    fn draw(&self, row: &Row, chance: Chance) -> Option<Standing> {
+        let coin = self.follower.coin(&self.mapping.rules);
+        let mark = coin.toss(Version::of(row).address(), chance)?;
+        Some(Standing { probability: chance.probability, mark })
+    }
+
+    fn key<'r>(&self, row: &'r Row) -> Vec<Value<'r>> {
+        let numbers = self.mapping.key.iter().flat_map(|(numbers, _)| numbers);
+        numbers.map(|&number| Value::in_row(row, number)).collect()
+    }
+
+    fn store(&self, row: &Row, standing: Standing) {
+        let mut values = vec![Value::of(standing.probability), Value::of(standing.mark)];
+        values.extend(self.mapping.columns.iter().map(|&number| Value::in_row(row, number)));
+        heap::insert(&self.parts[usize::from(draw_mark::is_outlier(standing.mark))], &values);
+        pending::mark_written(self.follower.synopsis.entry.id);
+    }
+
+    /// Deletes the stored row with `key`, if there is one, and says how it was stored.
+    fn unstore(&self, key: &[Value]) -> Result<Option<Standing>, Flaw> {
+        for (part, index) in self.parts.iter().zip(&self.mapping.rules.indexes) {
+            let mut found = None;
+            index.visit(part, key, |row| found = Some((Version::of(row), Standing::read(row))));
+            if let Some((version, standing)) = found {
+                pending::mark_written(self.follower.synopsis.entry.id);
+                return version.delete(part).then_some(standing).ok_or(Flaw::MissedWrite);
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Standing {
+    fn read(row: &Row) -> Option<Self> {
+        Some(Self {
+            probability: row.get(PROBABILITY_COLUMN as usize - 1)?,
+            mark: row.get(DRAW_COLUMN as usize - 1)?,
+        })
+    }
+}

@@ -1,0 +1,91 @@
+//! What has happened to a table that its synopsis does not reflect.
+//!
+//! A transaction keeps its own tally in memory and appends it to the table
+//! `approx.change_log` as it commits. The count is then exactly as durable as the
+//! writes it counts, and no writer ever updates a row that another wants.
+
+pub mod log;
+pub mod pending;
+
+use std::fmt;
+
+/// An event after which a synopsis is not used until it is refreshed.
+///
+/// The numbers are bits of `approx.change_log.flaws`, so they never change.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Flaw {
+    Partitions = 1,
+    Triggers = 1 << 1,
+    Key = 1 << 2,
+    Rewritten = 1 << 3,
+    Truncated = 1 << 4,
+    Parts = 1 << 5,
+    Persistence = 1 << 6,
+    MissedWrite = 1 << 7,
+}
+
+impl Flaw {
+    const ALL: [Self; 8] = [
+        Self::Partitions,
+        Self::Triggers,
+        Self::Key,
+        Self::Rewritten,
+        Self::Truncated,
+        Self::Parts,
+        Self::Persistence,
+        Self::MissedWrite,
+    ];
+}
+
+impl fmt::Display for Flaw {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::Partitions => "a partition or child table was attached, detached or dropped",
+            Self::Triggers => "one of its triggers was disabled, changed or dropped",
+            Self::Key => "the table lost the key by which writes are followed",
+            Self::Rewritten => "the table's rows were computed anew",
+            Self::Truncated => "the table or a part of it was truncated",
+            Self::Parts => "one of its own relations was changed, emptied or dropped",
+            Self::Persistence => "the table is not logged as the synopsis is",
+            Self::MissedWrite => "a write could not be followed",
+        })
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// Rows inserted, updated or deleted without the synopsis following.
+    pub rows: i64,
+    flaws: i32,
+}
+
+impl Tally {
+    pub fn rows(rows: u64) -> Self {
+        Self { rows: rows.try_into().unwrap_or(i64::MAX), flaws: 0 }
+    }
+
+    pub fn flaw(flaw: Flaw) -> Self {
+        Self::default().with(flaw)
+    }
+
+    pub fn with(self, flaw: Flaw) -> Self {
+        Self { flaws: self.flaws | flaw as i32, ..self }
+    }
+
+    pub fn plus(self, other: Self) -> Self {
+        Self { rows: self.rows.saturating_add(other.rows), flaws: self.flaws | other.flaws }
+    }
+
+    pub fn without_rows(self) -> Self {
+        Self { rows: 0, ..self }
+    }
+
+    pub fn first_flaw(self) -> Option<Flaw> {
+        Flaw::ALL.into_iter().find(|&flaw| self.flaws & flaw as i32 != 0)
+    }
+
+    /// The changed rows as a share of the rows at the build. It can pass 1.
+    pub fn staleness(self, table_rows: u64) -> f64 {
+        self.rows as f64 / table_rows.max(1) as f64
+    }
+}

@@ -1,0 +1,165 @@
+//! What the current transaction has done to each synopsis, until it ends.
+
+use std::cell::RefCell;
+
+use pgrx::pg_sys::{Oid, SubTransactionId};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::Tally;
+use super::log::Log;
+use crate::pg::extension::Extension;
+use crate::pg::relation::{self, Kind};
+use crate::pg::transaction::{self, Moment};
+use crate::stats::coin;
+
+/// One commit in this many merges the log's rows.
+const MERGE_EVERY: u64 = 64;
+
+thread_local! {
+    static STATE: RefCell<State> = RefCell::default();
+}
+
+#[derive(Default)]
+struct State {
+    /// The notes of each open subtransaction that has any, outermost first.
+    levels: Vec<(SubTransactionId, FxHashMap<i32, Note>)>,
+    /// The synopses whose plans have been invalidated since the planner last looked.
+    invalidated: FxHashSet<i32>,
+    /// The synopses whose stored rows it has changed.
+    written: FxHashSet<i32>,
+    /// Some plan rests on what only this transaction sees.
+    has_private_plans: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Note {
+    stored: Oid,
+    tally: Tally,
+    /// The tally stands in place of earlier ones, not on top of them.
+    replaces: bool,
+}
+
+impl Note {
+    fn then(self, later: Self) -> Self {
+        match later.replaces {
+            true => later,
+            false => Self { tally: self.tally.plus(later.tally), ..self },
+        }
+    }
+}
+
+/// Adds to the tally of the synopsis `id`, whose rows are in `stored`.
+pub fn add(id: i32, stored: Oid, tally: Tally) {
+    note(id, Note { stored, tally, replaces: false });
+}
+
+/// Sets this transaction's part of the tally.
+pub fn replace(id: i32, stored: Oid, tally: Tally) {
+    note(id, Note { stored, tally, replaces: true });
+}
+
+/// This transaction's part of the tally. Plans made from it are dropped when it changes.
+pub fn read(id: i32) -> Tally {
+    STATE.with_borrow_mut(|state| {
+        state.invalidated.remove(&id);
+        let notes = state.levels.iter().filter_map(|(_, notes)| notes.get(&id).copied());
+        notes.reduce(Note::then).map(|note| note.tally).unwrap_or_default()
+    })
+}
+
+/// Records that this transaction has changed the stored rows of a synopsis.
+pub fn mark_written(id: i32) {
+    if with_state(|state| state.written.insert(id) && state.has_private_plans) {
+        transaction::forget_plans();
+    }
+}
+
+pub fn has_written(id: i32) -> bool {
+    STATE.with_borrow(|state| state.written.contains(&id))
+}
+
+/// Makes sure that the plan being made does not outlive this transaction.
+pub fn confine_plans() {
+    with_state(|state| state.has_private_plans = true);
+}
+
+fn note(id: i32, note: Note) {
+    let level = transaction::subtransaction();
+    let is_news = with_state(|state| {
+        state.merge(level, [(id, note)]);
+        state.invalidated.insert(id)
+    });
+    if is_news && invalidate(note.stored) {
+        transaction::next_command();
+    }
+}
+
+/// Every plan that reads a synopsis depends on its table of stored rows.
+fn invalidate(stored: Oid) -> bool {
+    let exists = Kind::of(stored) != Kind::Other;
+    if exists {
+        relation::invalidate_plans(stored);
+    }
+    exists
+}
+
+fn with_state<T>(work: impl FnOnce(&mut State) -> T) -> T {
+    transaction::listen(at);
+    STATE.with_borrow_mut(work)
+}
+
+impl State {
+    fn merge(&mut self, level: SubTransactionId, notes: impl IntoIterator<Item = (i32, Note)>) {
+        if self.levels.last().is_none_or(|(last, _)| *last != level) {
+            self.levels.push((level, FxHashMap::default()));
+        }
+        let Some((_, known)) = self.levels.last_mut() else { return };
+        for (id, note) in notes {
+            known.entry(id).and_modify(|known| *known = known.then(note)).or_insert(note);
+        }
+    }
+
+    fn leave(&mut self, level: SubTransactionId) -> Option<FxHashMap<i32, Note>> {
+        self.levels.pop_if(|(last, _)| *last == level).map(|(_, notes)| notes)
+    }
+}
+
+/// A session that exits within a transaction aborts it after `STATE` is gone.
+fn at(moment: Moment) {
+    let _ = STATE.try_with(|state| match moment {
+        Moment::Closing { preparing } => {
+            let levels = std::mem::take(&mut state.borrow_mut().levels);
+            for (id, note) in levels.into_iter().flat_map(|(_, notes)| notes) {
+                write(id, note, preparing);
+            }
+        }
+        Moment::Over => {
+            if state.take().has_private_plans {
+                transaction::forget_plans();
+            }
+        }
+        Moment::SubtransactionCommit { child, parent } => {
+            let mut state = state.borrow_mut();
+            if let Some(notes) = state.leave(child) {
+                state.merge(parent, notes);
+            }
+        }
+        Moment::SubtransactionAbort { child } => {
+            let mut state = state.borrow_mut();
+            if state.leave(child).is_some() {
+                state.invalidated.clear();
+            }
+        }
+    });
+}
+
+fn write(id: i32, note: Note, preparing: bool) {
+    let Some(extension) = Extension::find() else { return };
+    let (log, merge) = (Log::of(&extension, id), coin::scramble(transaction::id().into()));
+    // A prepared transaction would hold the merge's lock for as long as it waits.
+    if invalidate(note.stored) && !preparing && merge.is_multiple_of(MERGE_EVERY) {
+        log.append_and_merge(note.tally, note.stored);
+    } else {
+        log.append(note.tally);
+    }
+}
