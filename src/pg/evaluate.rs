@@ -285,7 +285,7 @@ extern "C-unwind" fn function_needs_care(function: Oid, _unused: *mut c_void) ->
             && match proc.provolatile() {
                 ProVolatile::Immutable => true,
                 ProVolatile::Stable => on_time,
-                ProVolatile::Volatile => false,
+                _ => false,
             }
     };
     function.to_u32() >= pg_sys::FirstNormalObjectId || !PgProc::new(function).is_some_and(harmless)
