@@ -3,8 +3,8 @@
 use pgrx::IntoDatum;
 use pgrx::pg_sys::Datum;
 
-use crate::pg::frame::{Frame, export_functions};
 use crate::pg::event::Statement;
+use crate::pg::frame::{Frame, export_functions};
 use crate::pg::trigger::Firing;
 use crate::pg::{text, transaction};
 use crate::synopsis::ddl;

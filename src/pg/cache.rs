@@ -69,7 +69,10 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
         {
             return value.clone();
         }
-        let validity = Validity { flag: Rc::new(Cell::new(true)), source: OnceCell::new() };
+        let validity = Validity {
+            flag: Rc::new(Cell::new(true)),
+            source: OnceCell::new(),
+        };
         let value = load(&validity);
         let mut map = self.0.borrow_mut();
         if map.len() == map.capacity() {

@@ -8,10 +8,10 @@ use std::ffi::c_void;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use pgrx::pg_catalog::pg_proc::{PgProc, ProVolatile};
+use pgrx::pg_guard;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::panic::CaughtError;
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
-use pgrx::pg_guard;
 
 use super::expression::Expression;
 use super::hash::GroupHasher;
@@ -63,7 +63,9 @@ pub struct Features {
 
 /// The attributes that some of `expressions` read, in order.
 pub fn inputs_of<'a>(expressions: impl Iterator<Item = &'a Expression>) -> Vec<i16> {
-    let mut numbers: Vec<i16> = expressions.flat_map(|expression| expression.columns()).collect();
+    let mut numbers: Vec<i16> = expressions
+        .flat_map(|expression| expression.columns())
+        .collect();
     numbers.sort_unstable();
     numbers.dedup();
     numbers
@@ -73,7 +75,12 @@ impl Evaluator {
     /// `None` if a measure is no number, or a group cannot be hashed.
     pub fn new(table: &Open, measures: &[Expression], groups: &[Expression]) -> Option<Self> {
         let (all, columns) = (|| measures.iter().chain(groups), table.columns());
-        let column = |number| columns.iter().find(|column| column.number == number).cloned();
+        let column = |number| {
+            columns
+                .iter()
+                .find(|column| column.number == number)
+                .cloned()
+        };
         let hasher = |group: &Expression| GroupHasher::new(group.type_oid(), group.collation());
         let memory = Memory::new();
         // SAFETY: the copies live in `memory`, which the result owns. The descriptor
@@ -82,13 +89,20 @@ impl Evaluator {
             memory.hold(|| {
                 let copies = all().map(|e| pg_sys::copyObjectImpl(e.as_ptr().cast()).cast());
                 let descriptor = pg_sys::CreateTupleDescCopy((*table.as_ptr()).rd_att);
-                let slot = pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
+                let slot =
+                    pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
                 (copies.collect(), pg_sys::ExecStoreAllNullTuple(slot))
             })
         };
         let mut evaluator = Self {
-            inputs: inputs_of(all()).into_iter().map(column).collect::<Option<_>>()?,
-            measures: measures.iter().map(|m| NumberType::of(m.type_oid())).collect::<Option<_>>()?,
+            inputs: inputs_of(all())
+                .into_iter()
+                .map(column)
+                .collect::<Option<_>>()?,
+            measures: measures
+                .iter()
+                .map(|m| NumberType::of(m.type_oid()))
+                .collect::<Option<_>>()?,
             groups: groups.iter().map(hasher).collect::<Option<_>>()?,
             expressions,
             owner: table.class().relowner,
@@ -106,14 +120,23 @@ impl Evaluator {
 
     /// Whether it runs without a subtransaction, and gives the same result each time.
     pub fn is_built_in(&self) -> bool {
-        self.program.as_ref().is_some_and(|program| program.transaction.is_none())
+        self.program
+            .as_ref()
+            .is_some_and(|program| program.transaction.is_none())
     }
 
     /// Fills `features` from the values of [`Self::inputs`]. False if that raised an error.
     #[inline]
-    pub fn evaluate<'a>(&mut self, input: impl Fn(usize) -> Value<'a>, features: &mut Features) -> bool {
+    pub fn evaluate<'a>(
+        &mut self,
+        input: impl Fn(usize) -> Value<'a>,
+        features: &mut Features,
+    ) -> bool {
         for (position, column) in self.inputs.iter().enumerate() {
-            let (datum, at) = (input(position).datum_of(column.type_oid), column.number as usize - 1);
+            let (datum, at) = (
+                input(position).datum_of(column.type_oid),
+                column.number as usize - 1,
+            );
             // SAFETY: the slot has the table's attributes, and the type has been checked.
             unsafe {
                 *(*self.slot).tts_values.add(at) = datum.unwrap_or(0.into());
@@ -130,7 +153,10 @@ impl Evaluator {
 
     fn evaluate_as_owner(&mut self, features: &mut Features) -> bool {
         // A function's cached state outlasts neither its transaction nor an error.
-        let kept = self.program.take().filter(|p| p.transaction == Some(transaction::id()));
+        let kept = self
+            .program
+            .take()
+            .filter(|p| p.transaction == Some(transaction::id()));
         self.program = self.as_owner(|this| {
             let program = kept.unwrap_or_else(|| this.compile());
             this.run(&program, features);
@@ -165,7 +191,12 @@ impl Evaluator {
             })
         };
         let transaction = (!built_in).then(transaction::id);
-        Program { steps, context, transaction, _memory: memory }
+        Program {
+            steps,
+            context,
+            transaction,
+            _memory: memory,
+        }
     }
 
     /// Allocates in the current memory context, which the executor empties after each row.
@@ -178,7 +209,9 @@ impl Evaluator {
         unsafe {
             for (step, number_type) in measures.iter().zip(&self.measures) {
                 let datum = step.run(program.context);
-                features.measures.push(datum.map(|datum| number_type.read_f64(datum)));
+                features
+                    .measures
+                    .push(datum.map(|datum| number_type.read_f64(datum)));
             }
             for (step, hasher) in groups.iter().zip(&self.groups) {
                 features.groups.push(hasher.hash(step.run(program.context)));
@@ -217,7 +250,13 @@ impl Memory {
         let name = c"pg_approx expressions".as_ptr();
         // SAFETY: the top context always exists, and the name is static.
         Self(unsafe {
-            pg_sys::AllocSetContextCreateInternal(pg_sys::TopMemoryContext, name, 0, 1 << 10, 8 << 10)
+            pg_sys::AllocSetContextCreateInternal(
+                pg_sys::TopMemoryContext,
+                name,
+                0,
+                1 << 10,
+                8 << 10,
+            )
         })
     }
 
@@ -243,7 +282,9 @@ impl Drop for Memory {
 /// Runs a built-in computation, which holds nothing that an abort would have to release.
 #[inline]
 fn survives_bad_value(work: impl FnOnce()) -> bool {
-    let Err(payload) = catch_unwind(AssertUnwindSafe(work)) else { return true };
+    let Err(payload) = catch_unwind(AssertUnwindSafe(work)) else {
+        return true;
+    };
     if let Some(CaughtError::PostgresError(error)) = payload.downcast_ref() {
         let code = error.sql_error_code() as i32;
         let class = [0, 6].map(|shift| (code >> shift & 0x3f) as u8 + b'0');

@@ -35,7 +35,8 @@ impl<'a> Statement<'a> {
     }
 
     pub fn sets_schema(&self) -> bool {
-        self.node::<pg_sys::Node>(NodeTag::T_AlterObjectSchemaStmt).is_some()
+        self.node::<pg_sys::Node>(NodeTag::T_AlterObjectSchemaStmt)
+            .is_some()
     }
 
     pub fn sets_owner(&self) -> bool {
@@ -49,7 +50,9 @@ impl<'a> Statement<'a> {
         // SAFETY: the list holds `AlterTableCmd` nodes.
         unsafe {
             let commands = PgList::<pg_sys::AlterTableCmd>::from_pg(alter.cmds);
-            commands.iter_ptr().any(|command| (*command).subtype == action)
+            commands
+                .iter_ptr()
+                .any(|command| (*command).subtype == action)
         }
     }
 
@@ -69,7 +72,11 @@ pub fn drop_objects(catalog: Oid, objects: &[Oid], cascade: bool) {
     unsafe {
         let list = pg_sys::new_object_addresses();
         for &object in objects {
-            let address = pg_sys::ObjectAddress { classId: catalog, objectId: object, objectSubId: 0 };
+            let address = pg_sys::ObjectAddress {
+                classId: catalog,
+                objectId: object,
+                objectSubId: 0,
+            };
             pg_sys::add_exact_object_address(&address, list);
         }
         pg_sys::performMultipleDeletions(list, behavior, 0);
@@ -87,11 +94,18 @@ pub fn set_owner(relation: Oid, owner: Oid) {
 
 /// Moves `relation` and its indexes. A clash of names is an error.
 pub fn set_schema(relation: Oid, schema: Oid) {
-    let Some(open) = Open::new(relation, Lock::AccessExclusive) else { return };
+    let Some(open) = Open::new(relation, Lock::AccessExclusive) else {
+        return;
+    };
     // SAFETY: the relation is open under the lock that ALTER TABLE takes.
     unsafe {
         let moved = pg_sys::new_object_addresses();
-        pg_sys::AlterTableNamespaceInternal(open.as_ptr(), open.class().relnamespace, schema, moved);
+        pg_sys::AlterTableNamespaceInternal(
+            open.as_ptr(),
+            open.class().relnamespace,
+            schema,
+            moved,
+        );
         pg_sys::free_object_addresses(moved);
     }
     transaction::next_command();

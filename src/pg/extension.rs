@@ -140,7 +140,12 @@ pub(super) struct Key {
     pub value: pg_sys::Datum,
 }
 
-pub(super) fn scan(table: pg_sys::Oid, key: &Key, snapshot: Option<&Snapshot>, mut visit: impl FnMut(&Row)) {
+pub(super) fn scan(
+    table: pg_sys::Oid,
+    key: &Key,
+    snapshot: Option<&Snapshot>,
+    mut visit: impl FnMut(&Row),
+) {
     let Some(table) = Open::new(table, Lock::AccessShare) else {
         return;
     };

@@ -70,12 +70,21 @@ impl Frame {
             let (info, count) = ((*self.0).flinfo, (*self.0).nargs);
             if (*info).fn_extra.is_null() {
                 let types = (0..count).map(|i| pg_sys::get_fn_expr_argtype(info, i.into()));
-                let site = Site::<T> { types: types.collect(), state: None };
+                let site = Site::<T> {
+                    types: types.collect(),
+                    state: None,
+                };
                 let mut context = PgMemoryContexts::For((*info).fn_mcxt);
                 (*info).fn_extra = context.leak_and_drop_on_delete(site).cast();
             }
             let Site { types, state } = &mut *(*info).fn_extra.cast::<Site<T>>();
-            work(&Arguments { types, datums: (*self.0).args.as_slice(count as usize) }, state)
+            work(
+                &Arguments {
+                    types,
+                    datums: (*self.0).args.as_slice(count as usize),
+                },
+                state,
+            )
         }
     }
 
@@ -89,7 +98,11 @@ impl Frame {
             }
         }
         let code = PgSqlErrorCode::ERRCODE_E_R_I_E_TRIGGER_PROTOCOL_VIOLATED;
-        Report::new(code, "this function of pg_approx can only be called as a trigger").raise()
+        Report::new(
+            code,
+            "this function of pg_approx can only be called as a trigger",
+        )
+        .raise()
     }
 }
 
@@ -103,7 +116,12 @@ impl<'a> Arguments<'a> {
     pub fn value(&self, position: usize) -> Value<'a> {
         let argument = self.datums[position];
         // SAFETY: the type is that of the argument's expression.
-        unsafe { Value::new(self.types[position], (!argument.isnull).then_some(argument.value)) }
+        unsafe {
+            Value::new(
+                self.types[position],
+                (!argument.isnull).then_some(argument.value),
+            )
+        }
     }
 
     /// The argument, if it is there, is not NULL and is of type `T`.
@@ -117,7 +135,9 @@ impl<'a> Arguments<'a> {
     #[inline]
     pub fn address(&self, position: usize) -> Option<u64> {
         // SAFETY: a `tid` is passed by reference.
-        Some(heap::address(unsafe { *self.datum(position, pg_sys::TIDOID)?.cast_mut_ptr() }))
+        Some(heap::address(unsafe {
+            *self.datum(position, pg_sys::TIDOID)?.cast_mut_ptr()
+        }))
     }
 
     #[inline]

@@ -26,7 +26,9 @@ impl Version {
         let xmin = pg_sys::MinTransactionIdAttributeNumber;
         // SAFETY: the slot holds a row. Its own routine reads the system column, or raises an error.
         unsafe {
-            let read = (*(*slot).tts_ops).getsysattr.expect("every slot has the routine");
+            let read = (*(*slot).tts_ops)
+                .getsysattr
+                .expect("every slot has the routine");
             let writer = pg_guard_ffi_boundary(|| read(slot, xmin, &mut is_null)).value() as u32;
             Self {
                 place: (*slot).tts_tid,
@@ -64,10 +66,21 @@ impl Version {
         let (now, no_check, wait) = (&raw mut pg_sys::SnapshotSelfData, null_mut(), false);
         // SAFETY: the arguments are those of `table_tuple_delete`, on an open table.
         let outcome = unsafe {
-            let delete = (*(*table).rd_tableam).tuple_delete.expect("every table has the routine");
+            let delete = (*(*table).rd_tableam)
+                .tuple_delete
+                .expect("every table has the routine");
             let (place, command) = (&raw mut self.place, pg_sys::GetCurrentCommandId(true));
             pg_guard_ffi_boundary(|| {
-                delete(table, place, command, now, no_check, wait, &mut failure, false)
+                delete(
+                    table,
+                    place,
+                    command,
+                    now,
+                    no_check,
+                    wait,
+                    &mut failure,
+                    false,
+                )
             })
         };
         outcome == pg_sys::TM_Result::TM_Ok
@@ -93,7 +106,9 @@ pub fn insert(table: &Open, values: &[Value]) {
             &raw const pg_sys::TTSOpsVirtual,
         );
         for (column, attribute) in descriptor.iter().enumerate() {
-            let datum = values.get(column).and_then(|value| value.datum_of(attribute.atttypid));
+            let datum = values
+                .get(column)
+                .and_then(|value| value.datum_of(attribute.atttypid));
             *(*slot).tts_values.add(column) = datum.unwrap_or(0.into());
             *(*slot).tts_isnull.add(column) = datum.is_none();
         }

@@ -36,7 +36,9 @@ impl KeyIndex {
     pub fn find_unique(table: &Open, key: &[i16]) -> Option<Self> {
         let descriptor = table.descriptor();
         let required = |&number: &i16| {
-            descriptor.get(number as usize - 1).is_some_and(|attribute| attribute.attnotnull)
+            descriptor
+                .get(number as usize - 1)
+                .is_some_and(|attribute| attribute.attnotnull)
         };
         Self::search(table, key, |index| index.indisunique && index.indimmediate)
             .filter(|_| key.iter().all(required))
@@ -48,12 +50,16 @@ impl KeyIndex {
         wanted: impl Fn(&pg_sys::FormData_pg_index) -> bool,
     ) -> Option<Self> {
         // SAFETY: returns a new list of OIDs.
-        let indexes = unsafe { PgList::<Oid>::from_pg(pg_sys::RelationGetIndexList(table.as_ptr())) };
+        let indexes =
+            unsafe { PgList::<Oid>::from_pg(pg_sys::RelationGetIndexList(table.as_ptr())) };
         indexes.iter_oid().find_map(|oid| {
             let index = Open::new(oid, Lock::AccessShare)?;
             // SAFETY: an open index has its row of `pg_index`.
             let (form, predicate) = unsafe {
-                (&*(*index.as_ptr()).rd_index, pg_sys::RelationGetIndexPredicate(index.as_ptr()))
+                (
+                    &*(*index.as_ptr()).rd_index,
+                    pg_sys::RelationGetIndexPredicate(index.as_ptr()),
+                )
             };
             let suits = index.class().relam == pg_sys::BTREE_AM_OID
                 && form.indisvalid
@@ -62,8 +68,14 @@ impl KeyIndex {
                 && wanted(form);
             let columns = (0..key.len()).map(|at| KeyColumn::read(table, &index, at, key));
             let columns: Vec<_> = suits.then(|| columns.collect::<Option<_>>())??;
-            let complete = key.iter().all(|&n| columns.iter().any(|column| column.number == n));
-            complete.then(|| Self { table: table.class().oid, index: oid, columns })
+            let complete = key
+                .iter()
+                .all(|&n| columns.iter().any(|column| column.number == n));
+            complete.then(|| Self {
+                table: table.class().oid,
+                index: oid,
+                columns,
+            })
         })
     }
 
@@ -73,8 +85,15 @@ impl KeyIndex {
         assert!(table.class().oid == self.table);
         let mut conditions = vec![pg_sys::ScanKeyData::default(); self.columns.len()];
         for (condition, column) in conditions.iter_mut().zip(&self.columns) {
-            let Some(datum) = key[column.position].datum_of(column.type_oid) else { return };
-            let KeyColumn { number, collation, equals, .. } = *column;
+            let Some(datum) = key[column.position].datum_of(column.type_oid) else {
+                return;
+            };
+            let KeyColumn {
+                number,
+                collation,
+                equals,
+                ..
+            } = *column;
             let (strategy, subtype) = (pg_sys::BTEqualStrategyNumber as u16, pg_sys::InvalidOid);
             // SAFETY: the function compares values of the datum's type.
             unsafe {
@@ -87,7 +106,8 @@ impl KeyIndex {
         let (count, first) = (conditions.len() as i32, conditions.as_mut_ptr());
         // SAFETY: the conditions outlive the scan, and each row is read while its slot is filled.
         unsafe {
-            let scan = pg_sys::systable_beginscan(table.as_ptr(), self.index, true, now, count, first);
+            let scan =
+                pg_sys::systable_beginscan(table.as_ptr(), self.index, true, now, count, first);
             while !pg_sys::systable_getnext(scan).is_null() {
                 visit(&Row::of((*scan).slot));
             }
@@ -103,7 +123,11 @@ impl KeyColumn {
         let (number, family, collation) = unsafe {
             let index = &*index.as_ptr();
             let numbers = (&raw const (*index.rd_index).indkey.values).cast::<i16>();
-            (*numbers.add(at), *index.rd_opfamily.add(at), *index.rd_indcollation.add(at))
+            (
+                *numbers.add(at),
+                *index.rd_opfamily.add(at),
+                *index.rd_indcollation.add(at),
+            )
         };
         let position = key.iter().position(|&wanted| wanted == number)?;
         let descriptor = table.descriptor();
@@ -112,9 +136,16 @@ impl KeyColumn {
         // SAFETY: catalog lookups. An entry of the type cache is never freed.
         unsafe {
             let operator = (*pg_sys::lookup_type_cache(type_oid, wanted)).eq_opr;
-            let usual = pg_sys::op_in_opfamily(operator, family) && collation == attribute.attcollation;
+            let usual =
+                pg_sys::op_in_opfamily(operator, family) && collation == attribute.attcollation;
             let equals = usual.then(|| pg_sys::get_opcode(operator))?;
-            Some(Self { position, number, type_oid, collation, equals })
+            Some(Self {
+                position,
+                number,
+                type_oid,
+                collation,
+                equals,
+            })
         }
     }
 }

@@ -200,8 +200,12 @@ pub fn members(relation: pg_sys::Oid, lock: Lock) -> Vec<pg_sys::Oid> {
 }
 
 /// As [`members`], without waiting for any. They may change at any time.
+/// None if `relation` has been dropped.
 pub fn unlocked_members(relation: pg_sys::Oid) -> Vec<pg_sys::Oid> {
-    inheritors(relation, pg_sys::NoLock as i32)
+    match Kind::of(relation) {
+        Kind::Other => Vec::new(),
+        _ => inheritors(relation, pg_sys::NoLock as i32),
+    }
 }
 
 /// Whether a crash empties `relation`, which need not be locked but must exist.
@@ -213,9 +217,8 @@ pub fn is_unlogged(relation: pg_sys::Oid) -> bool {
 fn inheritors(relation: pg_sys::Oid, lock: c_int) -> Vec<pg_sys::Oid> {
     // SAFETY: returns a list of OIDs; the last argument is optional.
     unsafe {
-        let list = pg_guard_ffi_boundary(|| {
-            find_all_inheritors(relation, lock, std::ptr::null_mut())
-        });
+        let list =
+            pg_guard_ffi_boundary(|| find_all_inheritors(relation, lock, std::ptr::null_mut()));
         PgList::<pg_sys::Oid>::from_pg(list).iter_oid().collect()
     }
 }

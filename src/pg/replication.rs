@@ -18,7 +18,12 @@ pub enum Subscription {
 /// The state of `table` in the subscriptions that fill it, if any does.
 pub fn subscription(table: Oid) -> Option<Subscription> {
     let (catalog, index, state_column) = SUBSCRIBED_TABLES;
-    let key = Key { index: index.into(), column: 2, equals: pg_sys::F_OIDEQ, value: table.into() };
+    let key = Key {
+        index: index.into(),
+        column: 2,
+        equals: pg_sys::F_OIDEQ,
+        value: table.into(),
+    };
     let mut state = None;
     extension::scan(catalog.into(), &key, None, |row| {
         if row.get(state_column) == Some(READY) {
@@ -56,7 +61,8 @@ pub fn is_populated(view: Oid) -> bool {
         if row.is_null() {
             return false;
         }
-        let populated = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relispopulated;
+        let populated =
+            (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relispopulated;
         pg_sys::ReleaseSysCache(row);
         populated
     }

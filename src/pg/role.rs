@@ -119,7 +119,10 @@ fn switch<T>(role: pg_sys::Oid, flags: u32, work: impl FnOnce() -> T) -> T {
 
 /// Whether the current role has a privilege (an `ACL_` mode) on `table` or on any column of it.
 pub fn has_privilege(table: pg_sys::Oid, mode: u32) -> bool {
-    let (granted, any) = (pg_sys::AclResult::ACLCHECK_OK, pg_sys::AclMaskHow::ACLMASK_ANY);
+    let (granted, any) = (
+        pg_sys::AclResult::ACLCHECK_OK,
+        pg_sys::AclMaskHow::ACLMASK_ANY,
+    );
     let (role, mode) = (current(), pg_sys::AclMode::from(mode));
     // SAFETY: catalog lookups, which raise an error for an unknown table.
     unsafe {

@@ -9,14 +9,18 @@ use pgrx::{pg_guard, pg_sys};
 #[derive(Debug, Clone, Copy)]
 pub enum Moment {
     /// The last chance to write, before a commit or a `PREPARE TRANSACTION`.
-    Closing { preparing: bool },
+    Closing {
+        preparing: bool,
+    },
     /// It has committed, been prepared or been rolled back. Nothing may fail now.
     Over,
     SubtransactionCommit {
         child: SubTransactionId,
         parent: SubTransactionId,
     },
-    SubtransactionAbort { child: SubTransactionId },
+    SubtransactionAbort {
+        child: SubTransactionId,
+    },
 }
 
 static LISTENER: OnceLock<fn(Moment)> = OnceLock::new();

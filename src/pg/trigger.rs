@@ -4,8 +4,8 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::frame::Frame;
 use super::extension::{self, Key};
+use super::frame::Frame;
 use super::row::Row;
 
 /// The write for which an AFTER trigger fires.
@@ -48,9 +48,10 @@ impl<'a> Firing<'a> {
             match (event & pg_sys::TRIGGER_EVENT_OPMASK, for_row) {
                 (pg_sys::TRIGGER_EVENT_INSERT, true) => Some(Write::Insert(Row::of(first))),
                 (pg_sys::TRIGGER_EVENT_DELETE, true) => Some(Write::Delete(Row::of(first))),
-                (pg_sys::TRIGGER_EVENT_UPDATE, true) => {
-                    Some(Write::Update { old: Row::of(first), new: Row::of(second) })
-                }
+                (pg_sys::TRIGGER_EVENT_UPDATE, true) => Some(Write::Update {
+                    old: Row::of(first),
+                    new: Row::of(second),
+                }),
                 (pg_sys::TRIGGER_EVENT_TRUNCATE, false) => Some(Write::Truncate),
                 _ => None,
             }
@@ -85,9 +86,13 @@ pub fn of_table(table: Oid) -> Vec<Trigger> {
         let firing = row.get::<i8>(pg_sys::Anum_pg_trigger_tgenabled as usize - 1);
         triggers.push(Trigger {
             oid: oid(pg_sys::Anum_pg_trigger_oid),
-            name: row.text(pg_sys::Anum_pg_trigger_tgname as usize - 1).unwrap_or_default(),
+            name: row
+                .text(pg_sys::Anum_pg_trigger_tgname as usize - 1)
+                .unwrap_or_default(),
             // SAFETY: a catalog lookup.
-            function_schema: unsafe { pg_sys::get_func_namespace(oid(pg_sys::Anum_pg_trigger_tgfoid)) },
+            function_schema: unsafe {
+                pg_sys::get_func_namespace(oid(pg_sys::Anum_pg_trigger_tgfoid))
+            },
             always_fires: firing == Some(pg_sys::TRIGGER_FIRES_ALWAYS as i8),
             is_copy: oid(pg_sys::Anum_pg_trigger_tgparentid) != pg_sys::InvalidOid,
         });

@@ -2,9 +2,9 @@
 
 use std::marker::PhantomData;
 
-use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::IntoDatum;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::row::Row;
 
@@ -25,7 +25,11 @@ impl<'a> Value<'a> {
     #[inline]
     pub unsafe fn new(type_oid: Oid, datum: Option<Datum>) -> Self {
         let source = PhantomData;
-        Self { type_oid, datum, source }
+        Self {
+            type_oid,
+            datum,
+            source,
+        }
     }
 
     /// A number, or another value that fits in a datum.
@@ -49,7 +53,10 @@ impl<'a> Value<'a> {
     /// The datum, or `None` for NULL. The caller must have checked the type.
     #[inline]
     pub fn datum_of(self, type_oid: Oid) -> Option<Datum> {
-        assert!(self.type_oid == type_oid, "a value is of an unexpected type");
+        assert!(
+            self.type_oid == type_oid,
+            "a value is of an unexpected type"
+        );
         self.datum
     }
 

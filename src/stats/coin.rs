@@ -21,7 +21,9 @@ pub struct Coin(u64);
 impl Coin {
     /// The transaction counts because a table reuses the addresses of dead rows.
     pub fn new(salt: u64, table: u32, transaction: u32) -> Self {
-        Self(scramble(salt ^ scramble(u64::from(table) << 32 | u64::from(transaction))))
+        Self(scramble(
+            salt ^ scramble(u64::from(table) << 32 | u64::from(transaction)),
+        ))
     }
 
     /// The mark with which the row at `address` is stored, if it is.
@@ -30,7 +32,10 @@ impl Coin {
         if chance.probability >= 1.0 {
             return Some(draw_mark::certain(chance.outlier, chance.group_is_whole));
         }
-        let bits = scramble(self.0.wrapping_add(address.wrapping_mul(0x9e37_79b9_7f4a_7c15)));
+        let bits = scramble(
+            self.0
+                .wrapping_add(address.wrapping_mul(0x9e37_79b9_7f4a_7c15)),
+        );
         let uniform = (bits >> 11) as f64 / (1u64 << 53) as f64;
         (uniform < chance.probability).then(|| draw_mark::independent(scramble(bits)))
     }
@@ -50,7 +55,11 @@ mod tests {
     use super::*;
 
     fn chance(probability: f64) -> Chance {
-        Chance { probability, outlier: false, group_is_whole: false }
+        Chance {
+            probability,
+            outlier: false,
+            group_is_whole: false,
+        }
     }
 
     #[test]
@@ -60,7 +69,10 @@ mod tests {
         let in_one_transaction = addresses.filter(|&at| drawn(Coin::new(7, 16_384, 900), at));
         let at_one_address = (0..100_000).filter(|&id| drawn(Coin::new(7, 16_384, id), 1));
         for count in [in_one_transaction.count(), at_one_address.count()] {
-            assert!((1_820..2_180).contains(&count), "{count} of an expected 2,000");
+            assert!(
+                (1_820..2_180).contains(&count),
+                "{count} of an expected 2,000"
+            );
         }
     }
 

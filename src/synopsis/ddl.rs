@@ -72,7 +72,10 @@ pub fn after_command(statement: &Statement) {
             }
             // Even in a restore, which runs the view's query on the data as it is by then.
             if statement.refreshes_view() || statement.regenerates_column() {
-                note(&entry, Tally::rows(entry.design.table_rows).with(Flaw::Rewritten));
+                note(
+                    &entry,
+                    Tally::rows(entry.design.table_rows).with(Flaw::Rewritten),
+                );
             }
             if maintain::is_being_restored(&entry) {
                 continue;
@@ -105,7 +108,11 @@ pub fn after_drop(statement: &Statement) {
             event::drop_objects(pg_sys::RelationRelationId, &rest, !statement.restricts());
         }
         if extension.relation("workload_catalog").is_some() {
-            let gone: Vec<Oid> = touched.iter().copied().filter(|&table| !exists(table)).collect();
+            let gone: Vec<Oid> = touched
+                .iter()
+                .copied()
+                .filter(|&table| !exists(table))
+                .collect();
             let sql = "DELETE FROM approx.workload_catalog WHERE relation::oid = ANY ($1)";
             spi::run(sql, &[Arg::of(gone)]);
         }
@@ -113,7 +120,9 @@ pub fn after_drop(statement: &Statement) {
 }
 
 fn handle(query: &str, work: impl FnOnce(&Extension, &[Oid])) {
-    let Some(extension) = Extension::usable().filter(|_| QUIET.get() == 0) else { return };
+    let Some(extension) = Extension::usable().filter(|_| QUIET.get() == 0) else {
+        return;
+    };
     if extension.relation("synopsis_catalog").is_none() {
         return;
     }
@@ -130,7 +139,10 @@ fn handle(query: &str, work: impl FnOnce(&Extension, &[Oid])) {
 
 fn concerned(extension: &Extension, touched: &[Oid]) -> Vec<Entry> {
     let tables = oids(CONCERNED, &[Arg::of(touched.to_vec())]);
-    tables.into_iter().filter_map(|table| Entry::of_table(extension, table, None)).collect()
+    tables
+        .into_iter()
+        .filter_map(|table| Entry::of_table(extension, table, None))
+        .collect()
 }
 
 /// Moves the parts to the table's new owner or schema.
@@ -141,13 +153,23 @@ fn accompany(entry: &Entry, statement: &Statement) {
     let table = Table::open(entry.relation, Lock::AccessShare);
     let parts = entry.parts.all();
     if statement.sets_owner() {
-        parts.iter().for_each(|&part| event::set_owner(part, table.owner));
-    } else if let Err(error) =
-        report::attempt(|| parts.iter().for_each(|&part| event::set_schema(part, table.namespace)))
-    {
-        Report::remark(format!("the synopsis of {} stays in its old schema", table.name))
-            .detail(format!("It is still used, but could not be moved: {}.", error.message))
-            .warning();
+        parts
+            .iter()
+            .for_each(|&part| event::set_owner(part, table.owner));
+    } else if let Err(error) = report::attempt(|| {
+        parts
+            .iter()
+            .for_each(|&part| event::set_schema(part, table.namespace))
+    }) {
+        Report::remark(format!(
+            "the synopsis of {} stays in its old schema",
+            table.name
+        ))
+        .detail(format!(
+            "It is still used, but could not be moved: {}.",
+            error.message
+        ))
+        .warning();
     }
 }
 
@@ -159,7 +181,9 @@ fn reconcile(extension: &Extension, mut entry: Entry) {
     if differs(&entry, &relation::unlocked_members(entry.relation)) {
         // Commands on different branches of the tree take turns at the catalog's row.
         lock::take(entry.relation, Lock::ShareUpdateExclusive);
-        let Some(latest) = Entry::of_table(extension, entry.relation, None) else { return };
+        let Some(latest) = Entry::of_table(extension, entry.relation, None) else {
+            return;
+        };
         entry = latest;
         Snapshot::latest().apply(|| update_members(extension, &mut entry));
     }
@@ -174,15 +198,23 @@ fn reconcile(extension: &Extension, mut entry: Entry) {
 fn update_members(extension: &Extension, entry: &mut Entry) {
     let members = relation::unlocked_members(entry.relation);
     let without = |these: &[Oid], those: &[Oid]| -> Vec<Oid> {
-        these.iter().copied().filter(|table| !those.contains(table)).collect()
+        these
+            .iter()
+            .copied()
+            .filter(|table| !those.contains(table))
+            .collect()
     };
-    let (joined, left) = (without(&members, &entry.members), without(&entry.members, &members));
+    let (joined, left) = (
+        without(&members, &entry.members),
+        without(&entry.members, &members),
+    );
     let is_empty = |&table: &Oid| {
         let open = Open::new(table, Lock::ShareRowExclusive);
         Kind::of(table) != Kind::Foreign && open.is_some_and(|open| heap::pages(&open) == 0)
     };
     // A key is unique across partitions, but not across other children.
-    let keeps_key = entry.design.follows != Follows::AllWrites || Kind::of(entry.relation) == Kind::Partitioned;
+    let keeps_key =
+        entry.design.follows != Follows::AllWrites || Kind::of(entry.relation) == Kind::Partitioned;
     let is_harmless = left.is_empty() && keeps_key && joined.iter().all(is_empty);
     if !is_harmless {
         note(entry, Tally::flaw(Flaw::Partitions));
@@ -195,8 +227,12 @@ fn update_members(extension: &Extension, entry: &mut Entry) {
         }
         false => without(&entry.members, &left),
     };
-    let sql = "UPDATE approx.synopsis_catalog SET members = $2::regclass[] WHERE relation = $1::regclass";
-    spi::run(sql, &[Arg::of(entry.relation), Arg::of(entry.members.clone())]);
+    let sql =
+        "UPDATE approx.synopsis_catalog SET members = $2::regclass[] WHERE relation = $1::regclass";
+    spi::run(
+        sql,
+        &[Arg::of(entry.relation), Arg::of(entry.members.clone())],
+    );
     relation::invalidate_plans(entry.relation);
 }
 
@@ -209,5 +245,8 @@ fn exists(relation: Oid) -> bool {
 }
 
 fn oids(sql: &str, args: &[Arg]) -> Vec<Oid> {
-    spi::query(sql, args, |row| row.get(0)).into_iter().flatten().collect()
+    spi::query(sql, args, |row| row.get(0))
+        .into_iter()
+        .flatten()
+        .collect()
 }

@@ -4,7 +4,7 @@ use pgrx::{PgSqlErrorCode, pg_sys, pg_sys::Oid};
 
 use super::design::Follows;
 use super::limits;
-use crate::pg::relation::{self, Kind, Lock, Persistence, Table};
+use crate::pg::relation::{self, Kind, Lock, Open, Persistence, Table};
 use crate::pg::report::Report;
 use crate::pg::role;
 use crate::pg::spi::{self, Arg};
@@ -85,11 +85,22 @@ impl Source {
         self.leaves.iter().any(|leaf| leaf.kind == Kind::Foreign)
     }
 
+    fn has_virtual_column(&self) -> bool {
+        let is_virtual = |column: &pg_sys::FormData_pg_attribute| {
+            !column.attisdropped && column.attgenerated as u8 == b'v'
+        };
+        let open = Open::new(self.table.oid, Lock::AccessShare);
+        open.is_some_and(|open| open.descriptor().iter().any(is_virtual))
+    }
+
     /// The writes that can be followed, and the columns of the key that it takes.
     pub fn follows(&self, maintain: Option<bool>) -> (Follows, Vec<i16>) {
         let obstacle = match self.table.kind {
             Kind::MaterializedView => Some("A materialized view has no triggers."),
             _ if self.has_shards() => Some("Writes to a foreign partition can bypass this server."),
+            _ if self.has_virtual_column() => {
+                Some("A trigger cannot read a virtual generated column.")
+            }
             _ => None,
         };
         match (maintain, obstacle) {

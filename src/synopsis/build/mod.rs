@@ -16,10 +16,10 @@ use pgrx::{PgSqlErrorCode, pg_sys::Oid};
 
 use super::catalog::Entry;
 use super::design::{Budget, Design, FORMAT, Layout, Method, Options};
-use super::limits;
 use super::progress::Progress;
 use super::recipe::{Recipe, Wishes};
 use super::source::{self, Source};
+use super::{limits, maintain};
 use crate::pg::extension::Extension;
 use crate::pg::relation::{self, Table};
 use crate::pg::report::Report;
@@ -69,6 +69,7 @@ pub fn drop(relation: Oid, if_exists: bool) {
         }
         None => absent(&table).raise(),
         Some(entry) => role::with_fixed_settings(|| {
+            maintain::uninstall(&entry);
             Entry::remove(&extension, relation);
             objects::drop(&entry.parts);
             relation::invalidate_plans(relation);
@@ -108,6 +109,7 @@ fn build(
             .seed
             .map_or_else(session::random_bits, |seed| seed as u64);
         progress.enter("waiting for writers");
+        let watch = maintain::before_scan(table, id, follows);
         let snapshot = Snapshot::latest();
         snapshot.apply(|| {
             let mut workload = Workload::load(extension, table);
@@ -167,7 +169,7 @@ fn build(
             };
             entry.save(extension, &plan.admission);
             objects.finish();
-            relation::invalidate_plans(table.oid);
+            maintain::after_store(watch, &entry, &snapshot);
             entry.parts.synopsis
         })
     };

@@ -43,7 +43,10 @@ pub struct Unusable {
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Cause {
-    Stale { staleness: f64, limit: f64 },
+    Stale {
+        staleness: f64,
+        limit: f64,
+    },
     Flawed(Flaw),
     /// Our snapshot shows the old build, while our writes went to the new one.
     Superseded,
@@ -77,7 +80,10 @@ impl fmt::Display for Unusable {
             Cause::Stale { staleness, limit } => write!(
                 formatter,
                 "the synopsis is stale: its staleness of {} is above approx.max_staleness ({limit})",
-                format_args!("{staleness:.*}", (2.0 - staleness.log10().floor()).max(0.0) as usize)
+                format_args!(
+                    "{staleness:.*}",
+                    (2.0 - staleness.log10().floor()).max(0.0) as usize
+                )
             ),
             Cause::Flawed(flaw) => write!(formatter, "the synopsis is stale: {flaw}"),
             Cause::Superseded => formatter.write_str(
@@ -98,7 +104,11 @@ pub fn check(entry: &Entry) -> Result<Health, Unusable> {
 fn examine(entry: &Entry) -> (Tally, Result<Health, Unusable>) {
     let subscribed = is_subscribed(entry);
     // A subscription changes the catalog and the log without any invalidation.
-    let latest = if subscribed { None } else { latest_tally(entry) };
+    let latest = if subscribed {
+        None
+    } else {
+        latest_tally(entry)
+    };
     let transient = latest.is_none();
     if transient {
         pending::confine_plans();
@@ -107,18 +117,27 @@ fn examine(entry: &Entry) -> (Tally, Result<Health, Unusable>) {
         Log::of(&Extension::require(), entry.id).read(Some(&Snapshot::active()))
     });
     let tally = logged.plus(pending::read(entry.id));
-    let (staleness, limit) = (tally.staleness(entry.design.table_rows), settings::MAX_STALENESS.get());
+    let (staleness, limit) = (
+        tally.staleness(entry.design.table_rows),
+        settings::MAX_STALENESS.get(),
+    );
 
     let cause = if subscribed && !is_fully_subscribed(entry) {
         Some(Cause::Replicating)
     } else if transient && pending::has_written(entry.id) {
         Some(Cause::Superseded)
-    } else if let Some(flaw) = tally.first_flaw().or_else(|| structural_flaw(entry, transient)) {
+    } else if let Some(flaw) = tally
+        .first_flaw()
+        .or_else(|| structural_flaw(entry, transient))
+    {
         Some(Cause::Flawed(flaw))
     } else {
         (staleness > limit).then_some(Cause::Stale { staleness, limit })
     };
-    let unusable = cause.map(|cause| Unusable { table: entry.relation, cause });
+    let unusable = cause.map(|cause| Unusable {
+        table: entry.relation,
+        cause,
+    });
     (tally, unusable.map_or(Ok(Health { transient }), Err))
 }
 
@@ -126,7 +145,9 @@ fn examine(entry: &Entry) -> (Tally, Result<Health, Unusable>) {
 pub fn is_subscribed(entry: &Entry) -> bool {
     let parts = entry.parts;
     let tables = [parts.sample, parts.live_outliers, parts.stored];
-    tables.into_iter().any(|table| replication::subscription(table).is_some())
+    tables
+        .into_iter()
+        .any(|table| replication::subscription(table).is_some())
 }
 
 fn is_fully_subscribed(entry: &Entry) -> bool {

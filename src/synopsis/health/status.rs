@@ -44,15 +44,25 @@ impl Status {
         let table = Table::find(table, Lock::AccessShare)?;
         let entry = Entry::of_table(&extension, table.oid, Some(&Snapshot::active()))?;
         let (design, (tally, verdict)) = (&entry.design, super::examine(&entry));
-        let [outlier_rows, sample_rows] = [entry.parts.live_outliers, entry.parts.sample].map(count_rows);
-        let print = |expressions: &[Expression]| expressions.iter().map(|e| e.sql(&table)).collect();
+        let [outlier_rows, sample_rows] =
+            [entry.parts.live_outliers, entry.parts.sample].map(count_rows);
+        let print =
+            |expressions: &[Expression]| expressions.iter().map(|e| e.sql(&table)).collect();
         let definition = Definition::read(&entry);
         let worn = is_misfit(design, outlier_rows + sample_rows)
-            || verdict.as_ref().is_err_and(super::Unusable::is_cured_by_refresh);
+            || verdict
+                .as_ref()
+                .is_err_and(super::Unusable::is_cured_by_refresh);
         Some(Self {
             method: design.options.method,
-            measures: definition.as_ref().map(|d| print(&d.measures)).unwrap_or_default(),
-            group_by: definition.as_ref().map(|d| print(&d.groups)).unwrap_or_default(),
+            measures: definition
+                .as_ref()
+                .map(|d| print(&d.measures))
+                .unwrap_or_default(),
+            group_by: definition
+                .as_ref()
+                .map(|d| print(&d.groups))
+                .unwrap_or_default(),
             table_rows: design.table_rows,
             outlier_rows,
             sample_rows,
@@ -74,17 +84,28 @@ fn is_misfit(design: &Design, stored_rows: u64) -> bool {
 }
 
 fn describe_follows(entry: &Entry) -> &'static str {
-    let has_shards = || entry.members.iter().any(|&member| Kind::of(member) == Kind::Foreign);
+    let has_shards = || {
+        entry
+            .members
+            .iter()
+            .any(|&member| Kind::of(member) == Kind::Foreign)
+    };
     match entry.design.follows {
         Follows::AllWrites => "all writes",
         Follows::Inserts => "inserts",
-        Follows::Nothing if has_shards() => "nothing: as of last build, and writes on shards are not counted",
+        Follows::Nothing if has_shards() => {
+            "nothing: as of last build, and writes on shards are not counted"
+        }
         Follows::Nothing => "nothing: as of last build",
     }
 }
 
 fn count_rows(part: Oid) -> u64 {
-    let Some(part) = Table::find(part, Lock::AccessShare).filter(|_| super::structure::is_readable(part)) else { return 0 };
+    let Some(part) =
+        Table::find(part, Lock::AccessShare).filter(|_| super::structure::is_readable(part))
+    else {
+        return 0;
+    };
     let sql = format!("SELECT count(*) FROM ONLY {}", part.sql());
     role::run_as_owner(&part, || number(&sql, &[])) as u64
 }
@@ -97,5 +118,8 @@ fn size(entry: &Entry) -> i64 {
 }
 
 fn number(sql: &str, args: &[spi::Arg]) -> i64 {
-    spi::query(sql, args, |row| row.get::<i64>(0)).pop().flatten().unwrap_or(0)
+    spi::query(sql, args, |row| row.get::<i64>(0))
+        .pop()
+        .flatten()
+        .unwrap_or(0)
 }

@@ -24,27 +24,48 @@ pub fn inspect(extension: &Extension, entry: &Entry) -> Result<(), Flaw> {
     members.sort_unstable_by_key(|member| member.to_u32());
     known.sort_unstable_by_key(|member| member.to_u32());
     require(members == known, Flaw::Partitions)?;
-    require(triggers::are_intact(extension, entry.id, &members), Flaw::Triggers)?;
+    require(
+        triggers::are_intact(extension, entry.id, &members),
+        Flaw::Triggers,
+    )?;
 
     let open = |relation| Open::new(relation, Lock::AccessShare).ok_or(Flaw::Parts);
-    let (table, definition) = (open(entry.relation)?, Definition::read(entry).ok_or(Flaw::Parts)?);
+    let (table, definition) = (
+        open(entry.relation)?,
+        Definition::read(entry).ok_or(Flaw::Parts)?,
+    );
     let (stored, sample) = (open(parts.stored)?, open(parts.sample)?);
     let partitions = relation::unlocked_members(parts.stored);
-    let attached = [parts.sample, parts.live_outliers].iter().all(|p| partitions.contains(p));
+    let attached = [parts.sample, parts.live_outliers]
+        .iter()
+        .all(|p| partitions.contains(p));
     require(attached && definition.fits(&table, &stored), Flaw::Parts)?;
     require(is_logged_alike(entry), Flaw::Persistence)?;
     let may_be_empty = design.sample_rows == 0 || !is_readable(parts.sample);
     require(may_be_empty || heap::pages(&sample) > 0, Flaw::Parts)?;
 
-    let key: Vec<i16> = design.layout.key.iter().map(|&at| definition.columns[at]).collect();
+    let key: Vec<i16> = design
+        .layout
+        .key
+        .iter()
+        .map(|&at| definition.columns[at])
+        .collect();
     let needs_key = design.follows == Follows::AllWrites;
-    require(!needs_key || KeyIndex::find_unique(&table, &key).is_some(), Flaw::Key)
+    require(
+        !needs_key || KeyIndex::find_unique(&table, &key).is_some(),
+        Flaw::Key,
+    )
 }
 
 /// Whether a crash would empty both the table and its stored rows, or neither.
 pub fn is_logged_alike(entry: &Entry) -> bool {
-    let tables = entry.members.iter().chain([&entry.parts.sample, &entry.parts.live_outliers]);
-    let mut leaves = tables.copied().filter(|&table| Kind::of(table) == Kind::Table);
+    let tables = entry
+        .members
+        .iter()
+        .chain([&entry.parts.sample, &entry.parts.live_outliers]);
+    let mut leaves = tables
+        .copied()
+        .filter(|&table| Kind::of(table) == Kind::Table);
     let first = leaves.next().map(relation::is_unlogged);
     leaves.all(|leaf| Some(relation::is_unlogged(leaf)) == first)
 }

@@ -9,8 +9,8 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::follower::{Follower, Mode, Rules};
 use super::triggers::FIXED_ARGUMENTS;
-use crate::pg::call::Arguments;
 use crate::pg::evaluate::Features;
+use crate::pg::frame::Arguments;
 use crate::pg::role;
 use crate::stats::coin::Coin;
 
@@ -29,7 +29,8 @@ enum Verdict {
 /// Takes the synopsis's id, the row's `ctid` and `tableoid`, and the columns of its measures and groups.
 #[inline]
 pub fn is_drawn(arguments: &Arguments, state: &mut Option<Filter>) -> bool {
-    let (Some(id), Some(address), Some(table)) = (arguments.get(0), arguments.address(1), arguments.get(2))
+    let (Some(id), Some(address), Some(table)) =
+        (arguments.get(0), arguments.address(1), arguments.get(2))
     else {
         return true;
     };
@@ -43,7 +44,8 @@ pub fn is_drawn(arguments: &Arguments, state: &mut Option<Filter>) -> bool {
         Verdict::Always(answer) => *answer,
         Verdict::Draw(rules, coin) => {
             let input = |position| arguments.value(FIXED_ARGUMENTS + position);
-            coin.toss(address, rules.chance(input, &mut filter.features)).is_some()
+            coin.toss(address, rules.chance(input, &mut filter.features))
+                .is_some()
         }
     }
 }
@@ -55,7 +57,11 @@ impl Verdict {
         };
         // The answers tell of thresholds and groups, so only a writer gets them.
         let tables = [follower.synopsis.entry.relation, table];
-        let may_write = || tables.iter().any(|&table| role::has_privilege(table, pg_sys::ACL_INSERT));
+        let may_write = || {
+            tables
+                .iter()
+                .any(|&table| role::has_privilege(table, pg_sys::ACL_INSERT))
+        };
         let types = (FIXED_ARGUMENTS..arguments.count()).map(|at| arguments.value(at).type_oid());
         match follower.mode() {
             Mode::Ignore => Self::Always(false),

@@ -24,7 +24,11 @@ use crate::synopsis::health;
 use crate::synopsis::staleness::{Flaw, Tally, pending};
 
 /// The chance of a row for which a measure or group raises an error.
-const UNCLASSIFIED: Chance = Chance { probability: 1.0, outlier: false, group_is_whole: false };
+const UNCLASSIFIED: Chance = Chance {
+    probability: 1.0,
+    outlier: false,
+    group_is_whole: false,
+};
 
 thread_local! {
     static SYNOPSES: Cache<i32, Option<Rc<Synopsis>>> = Cache::default();
@@ -89,14 +93,20 @@ impl Follower {
                 validity.follow(&synopsis.validity);
                 let mapping = (synopsis.rules.clone())
                     .map(|rules| Mapping::load(&synopsis.entry, rules?, table));
-                Some(Rc::new(Self { synopsis, table, mapping }))
+                Some(Rc::new(Self {
+                    synopsis,
+                    table,
+                    mapping,
+                }))
             })
         })
     }
 
     pub fn mode(&self) -> Mode<'_> {
         let subscribed = self.synopsis.is_subscribed();
-        if subscribed && replication::is_applying() || super::is_being_restored(&self.synopsis.entry) {
+        if subscribed && replication::is_applying()
+            || super::is_being_restored(&self.synopsis.entry)
+        {
             return Mode::Ignore;
         }
         match &self.mapping {
@@ -132,10 +142,19 @@ impl Synopsis {
             return None;
         };
         let parts = entry.parts;
-        validity.depend_on([entry.relation, parts.sample, parts.live_outliers, parts.definition]);
+        validity.depend_on([
+            entry.relation,
+            parts.sample,
+            parts.live_outliers,
+            parts.definition,
+        ]);
         let follows = entry.design.follows != Follows::Nothing;
         Some(Rc::new(Self {
-            rules: follows.then(|| Rules::load(&entry, admission).map(Rc::new).ok_or(Flaw::Parts)),
+            rules: follows.then(|| {
+                Rules::load(&entry, admission)
+                    .map(Rc::new)
+                    .ok_or(Flaw::Parts)
+            }),
             subscribed: Cell::new((health::is_subscribed(&entry), transaction::id())),
             validity: validity.clone(),
             entry,
@@ -146,7 +165,8 @@ impl Synopsis {
     fn is_subscribed(&self) -> bool {
         let (was, when) = self.subscribed.get();
         if (was || replication::is_applying()) && when != transaction::id() {
-            self.subscribed.set((health::is_subscribed(&self.entry), transaction::id()));
+            self.subscribed
+                .set((health::is_subscribed(&self.entry), transaction::id()));
             if was && !self.subscribed.get().0 {
                 self.validity.expire();
             }
@@ -160,20 +180,35 @@ impl Rules {
         let table = Open::new(entry.relation, Lock::AccessShare)?;
         let definition = Definition::read(entry)?;
         let evaluator = Evaluator::new(&table, &definition.measures, &definition.groups)?;
-        let key = entry.design.layout.key.iter().map(|&at| FIRST_STORED_COLUMN + at as i16);
+        let key = entry
+            .design
+            .layout
+            .key
+            .iter()
+            .map(|&at| FIRST_STORED_COLUMN + at as i16);
         let (key, mut indexes) = (key.collect::<Vec<_>>(), Vec::new());
         for part in [entry.parts.sample, entry.parts.live_outliers] {
-            let part = Open::new(part, Lock::RowExclusive).filter(|p| definition.fits(&table, p))?;
+            let part =
+                Open::new(part, Lock::RowExclusive).filter(|p| definition.fits(&table, p))?;
             if !key.is_empty() {
                 indexes.push(KeyIndex::find(&part, &key)?);
             }
         }
         let columns = table.columns();
-        let name = |&number| columns.iter().find(|c| c.number == number).map(|c| c.name.clone());
+        let name = |&number| {
+            columns
+                .iter()
+                .find(|c| c.number == number)
+                .map(|c| c.name.clone())
+        };
         Some(Self {
             admission,
             column_names: definition.columns.iter().map(name).collect::<Option<_>>()?,
-            input_names: evaluator.inputs().iter().map(|column| column.name.clone()).collect(),
+            input_names: evaluator
+                .inputs()
+                .iter()
+                .map(|column| column.name.clone())
+                .collect(),
             evaluator: RefCell::new(evaluator),
             indexes,
         })
@@ -188,7 +223,11 @@ impl Rules {
 
     /// The chance of a row with these inputs, whose measures and groups are left in `features`.
     #[inline]
-    pub fn chance<'a>(&self, input: impl Fn(usize) -> Value<'a>, features: &mut Features) -> Chance {
+    pub fn chance<'a>(
+        &self,
+        input: impl Fn(usize) -> Value<'a>,
+        features: &mut Features,
+    ) -> Chance {
         // It is in use if a measure's function writes to the table itself.
         let evaluator = self.evaluator.try_borrow_mut();
         if evaluator.is_ok_and(|mut evaluator| evaluator.evaluate(input, features)) {
@@ -209,14 +248,32 @@ impl Mapping {
         let own = table.columns();
         let numbers = |names: &[String]| {
             let number = |name: &String| own.iter().find(|c| c.name == *name).map(|c| c.number);
-            names.iter().map(number).collect::<Option<Vec<_>>>().ok_or(Flaw::Partitions)
+            names
+                .iter()
+                .map(number)
+                .collect::<Option<Vec<_>>>()
+                .ok_or(Flaw::Partitions)
         };
         let (columns, inputs) = (numbers(&rules.column_names)?, numbers(&rules.input_names)?);
-        let key: Vec<i16> = entry.design.layout.key.iter().map(|&at| columns[at]).collect();
+        let key: Vec<i16> = entry
+            .design
+            .layout
+            .key
+            .iter()
+            .map(|&at| columns[at])
+            .collect();
         let key = match key.is_empty() {
             true => None,
-            false => Some((key.clone(), KeyIndex::find_unique(&table, &key).ok_or(Flaw::Key)?)),
+            false => Some((
+                key.clone(),
+                KeyIndex::find_unique(&table, &key).ok_or(Flaw::Key)?,
+            )),
         };
-        Ok(Self { rules, columns, inputs, key })
+        Ok(Self {
+            rules,
+            columns,
+            inputs,
+            key,
+        })
     }
 }

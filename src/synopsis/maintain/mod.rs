@@ -50,23 +50,36 @@ pub struct Watch {
 pub fn before_scan(table: &Table, id: i32, follows: Follows) -> Watch {
     let extension = Extension::require();
     let members = relation::members(table.oid, Lock::ShareUpdateExclusive);
-    if members.iter().any(|&member| heap::has_pending_triggers(member)) {
-        let message = format!("cannot build a synopsis while this statement writes to {}", table.name);
+    if members
+        .iter()
+        .any(|&member| heap::has_pending_triggers(member))
+    {
+        let message = format!(
+            "cannot build a synopsis while this statement writes to {}",
+            table.name
+        );
         Report::new(PgSqlErrorCode::ERRCODE_OBJECT_IN_USE, message).raise();
     }
     let previous = Entry::of_table(&extension, table.oid, None);
-    let was_following = previous.as_ref().is_some_and(|p| p.design.follows != Follows::Nothing);
+    let was_following = previous
+        .as_ref()
+        .is_some_and(|p| p.design.follows != Follows::Nothing);
     if previous.as_ref().is_some_and(health::is_subscribed) {
         let message = format!("the synopsis of {} is filled by a subscription", table.name);
-        Report::new(PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message)
-            .hint("Refresh it on the publisher.")
-            .raise();
+        Report::new(
+            PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+            message,
+        )
+        .hint("Refresh it on the publisher.")
+        .raise();
     }
     let knows_members = |entry: &Entry| members.iter().all(|member| entry.members.contains(member));
     let overlap = if follows != Follows::Nothing || was_following {
         lock::take_together(&members, Lock::ShareRowExclusive);
         Overlap::Excluded
-    } else if previous.as_ref().is_some_and(knows_members) && triggers::are_intact(&extension, id, &members) {
+    } else if previous.as_ref().is_some_and(knows_members)
+        && triggers::are_intact(&extension, id, &members)
+    {
         Overlap::Counted
     } else {
         Overlap::Unseen
@@ -75,7 +88,12 @@ pub fn before_scan(table: &Table, id: i32, follows: Follows) -> Watch {
         // Keeps writers from merging rows of the log that the snapshot sees with later ones.
         lock::take(previous.parts.stored, Lock::ShareUpdateExclusive);
     }
-    Watch { members, overlap, is_first: previous.is_none(), _quiet: Quiet::new() }
+    Watch {
+        members,
+        overlap,
+        is_first: previous.is_none(),
+        _quiet: Quiet::new(),
+    }
 }
 
 /// Call this once the rows read under `snapshot` and the catalog's entry are written.
@@ -107,7 +125,13 @@ pub fn after_store(watch: Watch, entry: &Entry, snapshot: &Snapshot) {
 pub fn uninstall(entry: &Entry) {
     let extension = Extension::require();
     let mut tables = relation::unlocked_members(entry.relation);
-    tables.extend(entry.members.iter().filter(|m| !tables.contains(m)).collect::<Vec<_>>());
+    tables.extend(
+        entry
+            .members
+            .iter()
+            .filter(|m| !tables.contains(m))
+            .collect::<Vec<_>>(),
+    );
     lock::take_together(&tables, Lock::AccessExclusive);
     triggers::remove(&extension, entry.id, &tables);
     erase_records(&extension, entry);
@@ -126,7 +150,9 @@ pub fn is_being_restored(entry: &Entry) -> bool {
 }
 
 fn changes_between(members: &[Oid], earlier: &Snapshot, later: &Snapshot) -> Tally {
-    let tables = members.iter().filter_map(|&member| Open::new(member, Lock::AccessShare));
+    let tables = members
+        .iter()
+        .filter_map(|&member| Open::new(member, Lock::AccessShare));
     let changed = tables.map(|table| churn::changed_rows(&table, earlier, later));
     let tallies = changed.map(|rows| rows.map_or(Tally::flaw(Flaw::MissedWrite), Tally::rows));
     tallies.fold(Tally::default(), Tally::plus)
@@ -138,9 +164,11 @@ fn warn_if_published(entry: &Entry) {
     let tables = [Arg::of(entry.parts.sample), Arg::of(entry.parts.stored)];
     let find = || Snapshot::latest().apply(|| spi::query(sql, &tables, |row| row.text(0)));
     for name in role::with_fixed_settings(find).into_iter().flatten() {
-        Report::remark(format!("publication \"{name}\" includes the tables of this synopsis"))
-            .detail("A subscriber stops at the first change to a table that it does not have.")
-            .hint("Create the same tables on each subscriber, or publish a list of tables instead.")
-            .warning();
+        Report::remark(format!(
+            "publication \"{name}\" includes the tables of this synopsis"
+        ))
+        .detail("A subscriber stops at the first change to a table that it does not have.")
+        .hint("Create the same tables on each subscriber, or publish a list of tables instead.")
+        .warning();
     }
 }

@@ -30,7 +30,10 @@ impl Duty {
     /// The synopsis and the duty of the trigger called `name`. A table's triggers
     /// have distinct names, so no write can reach a synopsis twice.
     pub fn of_trigger(name: &[u8]) -> Option<(i32, Self)> {
-        let (id, word) = str::from_utf8(name).ok()?.strip_prefix("approx_")?.split_once('_')?;
+        let (id, word) = str::from_utf8(name)
+            .ok()?
+            .strip_prefix("approx_")?
+            .split_once('_')?;
         let duty = Self::ALL.into_iter().find(|duty| duty.word() == word)?;
         let is_canonical = !id.starts_with(['0', '+']) || id == "0";
         Some((id.parse().ok().filter(|_| is_canonical)?, duty))
@@ -85,12 +88,18 @@ pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
                 };
                 if let Some(firing) = firing {
                     let function = "EXECUTE FUNCTION approx.follow_write()";
-                    spi::run(&format!("CREATE OR REPLACE TRIGGER {name} AFTER {firing} {function}"), &[]);
+                    spi::run(
+                        &format!("CREATE OR REPLACE TRIGGER {name} AFTER {firing} {function}"),
+                        &[],
+                    );
                 }
                 actions.push(format!("ENABLE ALWAYS TRIGGER {name}"));
             }
             if !actions.is_empty() {
-                spi::run(&format!("ALTER TABLE ONLY {table} {}", actions.join(", ")), &[]);
+                spi::run(
+                    &format!("ALTER TABLE ONLY {table} {}", actions.join(", ")),
+                    &[],
+                );
             }
         }
     });
@@ -99,7 +108,10 @@ pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
 /// Drops the triggers of the synopsis `id` from `tables`.
 pub fn remove(extension: &Extension, id: i32, tables: &[Oid]) {
     let triggers = tables.iter().flat_map(|&table| ours(extension, id, table));
-    let originals: Vec<Oid> = triggers.filter(|t| !t.is_copy).map(|trigger| trigger.oid).collect();
+    let originals: Vec<Oid> = triggers
+        .filter(|t| !t.is_copy)
+        .map(|trigger| trigger.oid)
+        .collect();
     event::drop_objects(pg_sys::TriggerRelationId, &originals, false);
 }
 
@@ -114,11 +126,21 @@ fn ours(extension: &Extension, id: i32, table: Oid) -> impl Iterator<Item = Trig
 /// The WHEN clause that spares the rows that are not drawn from being queued.
 /// It names single columns, since a reference to the whole row would fetch its TOASTed values.
 fn filter(entry: &Entry) -> Option<String> {
-    let definition = Definition::read(entry).filter(|_| entry.design.follows != Follows::Nothing)?;
+    let definition =
+        Definition::read(entry).filter(|_| entry.design.follows != Follows::Nothing)?;
     let table = Table::open(entry.relation, Lock::AccessShare);
     let inputs = evaluate::inputs_of(definition.measures.iter().chain(&definition.groups));
-    let argument = |&number| Some(format!(", NEW.{}", text::quote_name(&table.column(number)?.name)));
+    let argument = |&number| {
+        Some(format!(
+            ", NEW.{}",
+            text::quote_name(&table.column(number)?.name)
+        ))
+    };
     let columns: String = inputs.iter().map(argument).collect::<Option<_>>()?;
-    (FIXED_ARGUMENTS + inputs.len() <= pg_sys::FUNC_MAX_ARGS as usize)
-        .then(|| format!("WHEN (approx.is_drawn({}, NEW.ctid, NEW.tableoid{columns}))", entry.id))
+    (FIXED_ARGUMENTS + inputs.len() <= pg_sys::FUNC_MAX_ARGS as usize).then(|| {
+        format!(
+            "WHEN (approx.is_drawn({}, NEW.ctid, NEW.tableoid{columns}))",
+            entry.id
+        )
+    })
 }

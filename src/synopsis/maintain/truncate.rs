@@ -64,7 +64,11 @@ fn forget_partition(partition: Oid, mapping: &Mapping, stored: &Table) -> Result
     run(stored, || {
         let describe = "SELECT coalesce(pg_get_partition_constraintdef($1), 'true')";
         let constraint = spi::query(describe, &[Arg::of(partition)], |row| row.text(0));
-        let names = mapping.rules.column_names().iter().map(|name| text::quote_name(name));
+        let names = mapping
+            .rules
+            .column_names()
+            .iter()
+            .map(|name| text::quote_name(name));
         // Our own columns take names of system columns, which no user's column can have.
         format!(
             "WITH gone AS (SELECT tableoid, ctid FROM (SELECT tableoid, ctid, * FROM {table}) \

@@ -35,7 +35,9 @@ pub fn follow(firing: &Firing) {
     let (Some((id, duty)), Some(write)) = (Duty::of_trigger(firing.name()), firing.write()) else {
         return;
     };
-    let Some(follower) = Follower::find(id, firing.table()) else { return };
+    let Some(follower) = Follower::find(id, firing.table()) else {
+        return;
+    };
     let outcome = match (duty, write, follower.mode()) {
         (_, _, Mode::Ignore) => Ok(()),
         (Duty::Truncate, Write::Truncate, mode) => truncate::follow(&follower, &mode),
@@ -73,7 +75,12 @@ impl<'a> Writer<'a> {
         let open = |relation: Oid| Open::new(relation, Lock::RowExclusive).ok_or(Flaw::Parts);
         let parts = follower.synopsis.entry.parts;
         let parts = [open(parts.sample)?, open(parts.live_outliers)?];
-        Ok(Self { follower, mapping, table: open(follower.table)?, parts })
+        Ok(Self {
+            follower,
+            mapping,
+            table: open(follower.table)?,
+            parts,
+        })
     }
 
     fn change(&self, write: Write) -> Result<(), Flaw> {
@@ -86,7 +93,9 @@ impl<'a> Writer<'a> {
 
     /// A new version that no stored row stands for yet, unless an earlier event has seen it.
     fn arrive(&self, new: &Row) -> Result<(), Flaw> {
-        let Some(standing) = self.draw(new, self.chance(new).0) else { return Ok(()) };
+        let Some(standing) = self.draw(new, self.chance(new).0) else {
+            return Ok(());
+        };
         if self.mapping.key.is_none() || Version::of(new).is_live(&self.table) {
             self.unstore(&self.key(new))?;
             self.store(new, standing);
@@ -109,7 +118,12 @@ impl<'a> Writer<'a> {
 
     fn update(&self, old: &Row, new: &Row) -> Result<(), Flaw> {
         let key = self.key(new);
-        if !self.key(old).into_iter().zip(&key).all(|(old, &new)| old.is_identical(new)) {
+        if !self
+            .key(old)
+            .into_iter()
+            .zip(&key)
+            .all(|(old, &new)| old.is_identical(new))
+        {
             self.depart(old)?;
             return self.arrive(new);
         }
@@ -121,21 +135,34 @@ impl<'a> Writer<'a> {
             && old_groups == groups
             && coin::draw_still_serves(old_chance, chance);
         let stored = self.unstore(&key)?;
-        if let Some(standing) = if keeps { stored } else { self.draw(new, chance) } {
+        if let Some(standing) = if keeps {
+            stored
+        } else {
+            self.draw(new, chance)
+        } {
             self.store(new, standing);
         }
         Ok(())
     }
 
     fn chance(&self, row: &Row) -> (Chance, Vec<u64>) {
-        let (input, mut features) = (|at| Value::in_row(row, self.mapping.inputs[at]), Features::default());
-        (self.mapping.rules.chance(input, &mut features), features.groups)
+        let (input, mut features) = (
+            |at| Value::in_row(row, self.mapping.inputs[at]),
+            Features::default(),
+        );
+        (
+            self.mapping.rules.chance(input, &mut features),
+            features.groups,
+        )
     }
 
     fn draw(&self, row: &Row, chance: Chance) -> Option<Standing> {
         let coin = self.follower.coin(&self.mapping.rules);
         let mark = coin.toss(Version::of(row).address(), chance)?;
-        Some(Standing { probability: chance.probability, mark })
+        Some(Standing {
+            probability: chance.probability,
+            mark,
+        })
     }
 
     fn key<'r>(&self, row: &'r Row) -> Vec<Value<'r>> {
@@ -145,8 +172,16 @@ impl<'a> Writer<'a> {
 
     fn store(&self, row: &Row, standing: Standing) {
         let mut values = vec![Value::of(standing.probability), Value::of(standing.mark)];
-        values.extend(self.mapping.columns.iter().map(|&number| Value::in_row(row, number)));
-        heap::insert(&self.parts[usize::from(draw_mark::is_outlier(standing.mark))], &values);
+        values.extend(
+            self.mapping
+                .columns
+                .iter()
+                .map(|&number| Value::in_row(row, number)),
+        );
+        heap::insert(
+            &self.parts[usize::from(draw_mark::is_outlier(standing.mark))],
+            &values,
+        );
         pending::mark_written(self.follower.synopsis.entry.id);
     }
 
@@ -154,10 +189,15 @@ impl<'a> Writer<'a> {
     fn unstore(&self, key: &[Value]) -> Result<Option<Standing>, Flaw> {
         for (part, index) in self.parts.iter().zip(&self.mapping.rules.indexes) {
             let mut found = None;
-            index.visit(part, key, |row| found = Some((Version::of(row), Standing::read(row))));
+            index.visit(part, key, |row| {
+                found = Some((Version::of(row), Standing::read(row)))
+            });
             if let Some((version, standing)) = found {
                 pending::mark_written(self.follower.synopsis.entry.id);
-                return version.delete(part).then_some(standing).ok_or(Flaw::MissedWrite);
+                return version
+                    .delete(part)
+                    .then_some(standing)
+                    .ok_or(Flaw::MissedWrite);
             }
         }
         Ok(None)

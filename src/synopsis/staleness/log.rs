@@ -33,16 +33,31 @@ impl<'a> Log<'a> {
     }
 
     pub fn append(&self, tally: Tally) {
-        if tally != Tally::default() && let Some(table) = self.open() {
-            heap::insert(&table, &[Value::of(self.id), Value::of(tally.rows), Value::of(tally.flaws)]);
+        if tally != Tally::default()
+            && let Some(table) = self.open()
+        {
+            heap::insert(
+                &table,
+                &[
+                    Value::of(self.id),
+                    Value::of(tally.rows),
+                    Value::of(tally.flaws),
+                ],
+            );
         }
     }
 
     /// Removes the rows that `snapshot` sees, and returns their sum.
     pub fn take(&self, snapshot: &Snapshot) -> Tally {
-        let (Some(table), mut rows) = (self.open(), Vec::new()) else { return Tally::default() };
-        self.visit(Some(snapshot), |row| rows.push((Version::of(row), tally_in(row))));
-        let removed = rows.into_iter().filter(|(version, _)| version.delete(&table));
+        let (Some(table), mut rows) = (self.open(), Vec::new()) else {
+            return Tally::default();
+        };
+        self.visit(Some(snapshot), |row| {
+            rows.push((Version::of(row), tally_in(row)))
+        });
+        let removed = rows
+            .into_iter()
+            .filter(|(version, _)| version.delete(&table));
         removed.fold(Tally::default(), |total, (_, tally)| total.plus(tally))
     }
 
@@ -56,7 +71,8 @@ impl<'a> Log<'a> {
     }
 
     fn visit(&self, snapshot: Option<&Snapshot>, visit: impl FnMut(&Row)) {
-        self.extension.find_rows((TABLE, INDEX), (1, KeyValue::Int(self.id)), snapshot, visit);
+        self.extension
+            .find_rows((TABLE, INDEX), (1, KeyValue::Int(self.id)), snapshot, visit);
     }
 
     fn open(&self) -> Option<Open> {
@@ -65,5 +81,8 @@ impl<'a> Log<'a> {
 }
 
 fn tally_in(row: &Row) -> Tally {
-    Tally { rows: row.get(1).unwrap_or(0), flaws: row.get(2).unwrap_or(0) }
+    Tally {
+        rows: row.get(1).unwrap_or(0),
+        flaws: row.get(2).unwrap_or(0),
+    }
 }

@@ -61,7 +61,10 @@ pub struct Tally {
 
 impl Tally {
     pub fn rows(rows: u64) -> Self {
-        Self { rows: rows.try_into().unwrap_or(i64::MAX), flaws: 0 }
+        Self {
+            rows: rows.try_into().unwrap_or(i64::MAX),
+            flaws: 0,
+        }
     }
 
     pub fn flaw(flaw: Flaw) -> Self {
@@ -69,11 +72,17 @@ impl Tally {
     }
 
     pub fn with(self, flaw: Flaw) -> Self {
-        Self { flaws: self.flaws | flaw as i32, ..self }
+        Self {
+            flaws: self.flaws | flaw as i32,
+            ..self
+        }
     }
 
     pub fn plus(self, other: Self) -> Self {
-        Self { rows: self.rows.saturating_add(other.rows), flaws: self.flaws | other.flaws }
+        Self {
+            rows: self.rows.saturating_add(other.rows),
+            flaws: self.flaws | other.flaws,
+        }
     }
 
     pub fn without_rows(self) -> Self {
@@ -81,7 +90,9 @@ impl Tally {
     }
 
     pub fn first_flaw(self) -> Option<Flaw> {
-        Flaw::ALL.into_iter().find(|&flaw| self.flaws & flaw as i32 != 0)
+        Flaw::ALL
+            .into_iter()
+            .find(|&flaw| self.flaws & flaw as i32 != 0)
     }
 
     /// The changed rows as a share of the rows at the build. It can pass 1.

@@ -43,27 +43,50 @@ impl Note {
     fn then(self, later: Self) -> Self {
         match later.replaces {
             true => later,
-            false => Self { tally: self.tally.plus(later.tally), ..self },
+            false => Self {
+                tally: self.tally.plus(later.tally),
+                ..self
+            },
         }
     }
 }
 
 /// Adds to the tally of the synopsis `id`, whose rows are in `stored`.
 pub fn add(id: i32, stored: Oid, tally: Tally) {
-    note(id, Note { stored, tally, replaces: false });
+    note(
+        id,
+        Note {
+            stored,
+            tally,
+            replaces: false,
+        },
+    );
 }
 
 /// Sets this transaction's part of the tally.
 pub fn replace(id: i32, stored: Oid, tally: Tally) {
-    note(id, Note { stored, tally, replaces: true });
+    note(
+        id,
+        Note {
+            stored,
+            tally,
+            replaces: true,
+        },
+    );
 }
 
 /// This transaction's part of the tally. Plans made from it are dropped when it changes.
 pub fn read(id: i32) -> Tally {
     STATE.with_borrow_mut(|state| {
         state.invalidated.remove(&id);
-        let notes = state.levels.iter().filter_map(|(_, notes)| notes.get(&id).copied());
-        notes.reduce(Note::then).map(|note| note.tally).unwrap_or_default()
+        let notes = state
+            .levels
+            .iter()
+            .filter_map(|(_, notes)| notes.get(&id).copied());
+        notes
+            .reduce(Note::then)
+            .map(|note| note.tally)
+            .unwrap_or_default()
     })
 }
 
@@ -113,14 +136,21 @@ impl State {
         if self.levels.last().is_none_or(|(last, _)| *last != level) {
             self.levels.push((level, FxHashMap::default()));
         }
-        let Some((_, known)) = self.levels.last_mut() else { return };
+        let Some((_, known)) = self.levels.last_mut() else {
+            return;
+        };
         for (id, note) in notes {
-            known.entry(id).and_modify(|known| *known = known.then(note)).or_insert(note);
+            known
+                .entry(id)
+                .and_modify(|known| *known = known.then(note))
+                .or_insert(note);
         }
     }
 
     fn leave(&mut self, level: SubTransactionId) -> Option<FxHashMap<i32, Note>> {
-        self.levels.pop_if(|(last, _)| *last == level).map(|(_, notes)| notes)
+        self.levels
+            .pop_if(|(last, _)| *last == level)
+            .map(|(_, notes)| notes)
     }
 }
 
@@ -154,8 +184,13 @@ fn at(moment: Moment) {
 }
 
 fn write(id: i32, note: Note, preparing: bool) {
-    let Some(extension) = Extension::find() else { return };
-    let (log, merge) = (Log::of(&extension, id), coin::scramble(transaction::id().into()));
+    let Some(extension) = Extension::find() else {
+        return;
+    };
+    let (log, merge) = (
+        Log::of(&extension, id),
+        coin::scramble(transaction::id().into()),
+    );
     // A prepared transaction would hold the merge's lock for as long as it waits.
     if invalidate(note.stored) && !preparing && merge.is_multiple_of(MERGE_EVERY) {
         log.append_and_merge(note.tally, note.stored);
