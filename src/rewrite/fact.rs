@@ -8,6 +8,7 @@ use crate::pg::relation::{Kind, Lock, Open};
 use crate::pg::tree::{Node, Query, Rte};
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::{DRAW_COLUMN, Definition, PROBABILITY_COLUMN};
+use crate::synopsis::health;
 
 pub struct Fact {
     pub entry: Entry,
@@ -49,6 +50,11 @@ impl Fact {
             return Err(Reason::Busy(table));
         }
 
+        let health = health::check(&entry).map_err(|unusable| Reason::Unusable {
+            why: unusable.to_string(),
+            hint: unusable.hint(),
+        })?;
+
         let open = |relation| Open::new(relation, Lock::AccessShare);
         let definition = Definition::read(&entry)
             .filter(|definition| {
@@ -66,7 +72,7 @@ impl Fact {
             None => Ok(Self {
                 entry,
                 definition,
-                transient: false,
+                transient: health.transient,
             }),
         }
     }

@@ -80,18 +80,19 @@ pub enum Mode<'a> {
 }
 
 impl Follower {
-    /// `None` unless there is a synopsis `id` and `table` is one of its members.
+    /// `None` unless there is a synopsis `id` and `table` holds its rows, or the rows it stands for.
     pub fn find(id: i32, table: Oid) -> Option<Rc<Self>> {
         FOLLOWERS.with(|cache| {
             cache.get((id, table), |validity| {
                 let synopsis = SYNOPSES.with(|cache| cache.get(id, |v| Synopsis::load(id, v)));
-                let Some(synopsis) = synopsis.filter(|s| s.entry.members.contains(&table)) else {
+                let Some(synopsis) = synopsis.filter(|synopsis| synopsis.watches(table)) else {
                     validity.expire();
                     return None;
                 };
                 validity.depend_on([table]);
                 validity.follow(&synopsis.validity);
                 let mapping = (synopsis.rules.clone())
+                    .filter(|_| synopsis.entry.members.contains(&table))
                     .map(|rules| Mapping::load(&synopsis.entry, rules?, table));
                 Some(Rc::new(Self {
                     synopsis,
@@ -159,6 +160,11 @@ impl Synopsis {
             validity: validity.clone(),
             entry,
         }))
+    }
+
+    fn watches(&self, table: Oid) -> bool {
+        let parts = self.entry.parts;
+        self.entry.members.contains(&table) || [parts.sample, parts.live_outliers].contains(&table)
     }
 
     /// A change of subscription sends no invalidation, so those it concerns look in each transaction.

@@ -102,6 +102,7 @@ pub fn after_store(watch: Watch, entry: &Entry, snapshot: &Snapshot) {
     let log = Log::of(&extension, entry.id);
     transaction::next_command();
     if watch.is_first {
+        triggers::guard_stored_rows(&extension, entry);
         warn_if_published(entry);
     }
     let mut missed = Tally::default();

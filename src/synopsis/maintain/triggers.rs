@@ -51,6 +51,20 @@ impl Duty {
         format!("approx_{id}_{}", self.word())
     }
 
+    fn create(self, id: i32, table: Oid, filter: &str) {
+        let (name, table) = (self.trigger_name(id), relation::sql_name(table));
+        let firing = match self {
+            Self::Insert => format!("INSERT ON {table} FOR EACH ROW {filter}"),
+            Self::Change => format!("UPDATE OR DELETE ON {table} FOR EACH ROW"),
+            Self::Truncate => format!("TRUNCATE ON {table}"),
+        };
+        let action = "EXECUTE FUNCTION approx.follow_write()";
+        spi::run(
+            &format!("CREATE OR REPLACE TRIGGER {name} AFTER {firing} {action}"),
+            &[],
+        );
+    }
+
     fn falls_to(member: Oid) -> &'static [Self] {
         match Kind::of(member) {
             Kind::Table | Kind::Partitioned => &Self::ALL,
@@ -75,34 +89,37 @@ pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
     // Partitions can have different owners, and no statement here runs a user's code.
     extension.run_as_owner(|| {
         for &member in members {
-            let (table, duties) = (relation::sql_name(member), Duty::falls_to(member));
             let has_copies = partitioned && member != entry.relation;
-            let mut actions = Vec::new();
-            for &duty in duties {
-                let name = duty.trigger_name(entry.id);
-                let firing = match duty {
-                    Duty::Truncate => Some(format!("TRUNCATE ON {table}")),
-                    _ if has_copies => None,
-                    Duty::Insert => Some(format!("INSERT ON {table} FOR EACH ROW {filter}")),
-                    Duty::Change => Some(format!("UPDATE OR DELETE ON {table} FOR EACH ROW")),
-                };
-                if let Some(firing) = firing {
-                    let function = "EXECUTE FUNCTION approx.follow_write()";
-                    spi::run(
-                        &format!("CREATE OR REPLACE TRIGGER {name} AFTER {firing} {function}"),
-                        &[],
-                    );
-                }
-                actions.push(format!("ENABLE ALWAYS TRIGGER {name}"));
-            }
-            if !actions.is_empty() {
-                spi::run(
-                    &format!("ALTER TABLE ONLY {table} {}", actions.join(", ")),
-                    &[],
-                );
-            }
+            let duties = Duty::falls_to(member);
+            let own = duties
+                .iter()
+                .filter(|&&duty| duty == Duty::Truncate || !has_copies);
+            own.for_each(|duty| duty.create(entry.id, member, &filter));
+            enable(entry.id, member, duties);
         }
     });
+}
+
+/// Makes a TRUNCATE of the stored rows count as one that was not followed.
+pub fn guard_stored_rows(extension: &Extension, entry: &Entry) {
+    extension.run_as_owner(|| {
+        for part in [entry.parts.sample, entry.parts.live_outliers] {
+            Duty::Truncate.create(entry.id, part, "");
+            enable(entry.id, part, &[Duty::Truncate]);
+        }
+    });
+}
+
+fn enable(id: i32, table: Oid, duties: &[Duty]) {
+    let action = |duty: &Duty| format!("ENABLE ALWAYS TRIGGER {}", duty.trigger_name(id));
+    let actions: Vec<String> = duties.iter().map(action).collect();
+    if !actions.is_empty() {
+        let table = relation::sql_name(table);
+        spi::run(
+            &format!("ALTER TABLE ONLY {table} {}", actions.join(", ")),
+            &[],
+        );
+    }
 }
 
 /// Drops the triggers of the synopsis `id` from `tables`.

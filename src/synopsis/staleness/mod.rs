@@ -44,7 +44,7 @@ impl fmt::Display for Flaw {
             Self::Triggers => "one of its triggers was disabled, changed or dropped",
             Self::Key => "the table lost the key by which writes are followed",
             Self::Rewritten => "the table's rows were computed anew",
-            Self::Truncated => "the table or a part of it was truncated",
+            Self::Truncated => "the table, a partition or the stored rows were truncated",
             Self::Parts => "one of its own relations was changed, emptied or dropped",
             Self::Persistence => "the table is not logged as the synopsis is",
             Self::MissedWrite => "a write could not be followed",
