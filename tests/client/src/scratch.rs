@@ -10,15 +10,10 @@ use std::process::{Child, Command, Stdio};
 use crate::output_of;
 use crate::process::as_server_account;
 
-const CLEAN_UP: &str = r#"
-read -r unused
-"$1" stop --mode=immediate --timeout=20 --pgdata="$2/data"
-rm -rf "$2"
-"#;
-
 pub(crate) struct Scratch {
     path: PathBuf,
-    cleaner: Child,
+    /// Stops the server, as its account; then removes the files, some of which are the caller's.
+    cleaners: [Child; 2],
 }
 
 impl Scratch {
@@ -30,17 +25,23 @@ impl Scratch {
             as_server_account(&mut Command::new("mktemp")).args(["-d", "/tmp/pg_approx.XXXXXXXX"]),
         );
         let path = PathBuf::from(path.trim());
-        let cleaner = as_server_account(&mut Command::new("sh"))
-            .args(["-c", CLEAN_UP, "pg_approx-cleaner"])
-            .args([pg_ctl, &path])
-            .current_dir("/")
-            .process_group(0) // out of reach of the terminal's Ctrl-C
+        let mut stopper = as_server_account(&mut after_input_ends())
+            .arg(pg_ctl)
+            .args(["stop", "--mode=immediate", "--timeout=20", "--pgdata"])
+            .arg(path.join("data"))
             .stdin(Stdio::piped())
-            .stdout(Stdio::null())
-            .stderr(Stdio::null())
+            .stdout(Stdio::piped())
             .spawn()
             .expect("sh starts");
-        Self { path, cleaner }
+        let remover = after_input_ends()
+            .args(["rm", "-rf"])
+            .arg(&path)
+            .stdin(stopper.stdout.take().expect("it was piped"))
+            .stdout(Stdio::null())
+            .spawn()
+            .expect("sh starts");
+        let cleaners = [stopper, remover];
+        Self { path, cleaners }
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -48,9 +49,22 @@ impl Scratch {
     }
 }
 
+/// A shell that runs its arguments once its standard input has closed.
+fn after_input_ends() -> Command {
+    let mut shell = Command::new("sh");
+    shell
+        .args(["-c", r#"cat >/dev/null; exec "$@""#, "pg_approx-cleaner"])
+        .current_dir("/")
+        .process_group(0) // out of reach of the terminal's Ctrl-C
+        .stderr(Stdio::null());
+    shell
+}
+
 impl Drop for Scratch {
     fn drop(&mut self) {
-        // Waiting closes the pipe first.
-        let _ = self.cleaner.wait();
+        for cleaner in &mut self.cleaners {
+            // Waiting closes the pipe first.
+            let _ = cleaner.wait();
+        }
     }
 }

@@ -1,5 +1,7 @@
 //! What the other tests rely on a throwaway cluster to do.
 
+use std::fs;
+
 use pg_approx_client_tests::{Cluster, Database};
 
 #[test]
@@ -7,6 +9,7 @@ fn a_cluster_opens_no_tcp_port_and_leaves_nothing_behind() {
     let cluster = Cluster::start();
     assert_eq!(cluster.connect().text("SHOW listen_addresses"), "");
     let directory = cluster.directory().to_owned();
+    fs::create_dir_all(directory.join("the caller's/own")).unwrap();
     drop(cluster);
     assert!(!directory.exists());
 }

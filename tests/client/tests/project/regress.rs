@@ -33,12 +33,18 @@ fn run(cluster: &Cluster, driver: &str, suite: &str, tests: &[String]) -> Result
 fn pg_regress_gives_the_expected_output() {
     let cluster = Cluster::start();
     let tests = files::names_in("tests/pg_regress/sql", ".sql");
+    let expected = |test: &str| format!("tests/pg_regress/expected/{test}.out");
+    if files::updating() {
+        // pg_regress stops at a test that has no expected output yet.
+        for test in &tests {
+            files::write(&expected(test), "");
+        }
+    }
     let outcome = run(&cluster, "pg_regress", "tests/pg_regress", &tests);
     if files::updating() {
         for test in tests {
             let result = cluster.directory().join(format!("results/{test}.out"));
-            let expected = format!("tests/pg_regress/expected/{test}.out");
-            files::write(&expected, &fs::read_to_string(result).unwrap());
+            files::write(&expected(&test), &fs::read_to_string(result).unwrap());
         }
     } else if let Err(differences) = outcome {
         panic!("{differences}\nIf the change is meant, run scripts/update-fixtures.");
