@@ -59,8 +59,8 @@ LEFT JOIN (SELECT method, region, total FROM answers) AS estimates USING (method
 \echo 'The same question, from 1% of the rows:'
 SELECT region,
        round(exact) AS exact,
-       round(uniform.total) AS "TABLESAMPLE", to_char(uniform.error, 'SG9990.00%') AS error,
-       round(ours.total) AS pg_approx, to_char(ours.error, 'SG9990.00%') AS error
+       round(uniform.total) AS "TABLESAMPLE", format('%8s', to_char(uniform.error, 'FMS99990.00%')) AS error,
+       round(ours.total) AS pg_approx, format('%8s', to_char(ours.error, 'FMS99990.00%')) AS error
 FROM errors AS uniform JOIN errors AS ours USING (region, exact)
 WHERE uniform.method = 'BERNOULLI' AND ours.method = 'pg_approx'
 ORDER BY 2 DESC;
