@@ -3,6 +3,7 @@
 use pgrx::{PgSqlErrorCode, pg_extern, pg_sys};
 
 use super::arguments::{at_least, required, required_text};
+use super::enter;
 use crate::pg::call::{Call, Record};
 use crate::pg::report::Report;
 use crate::pg::{session, text};
@@ -15,23 +16,25 @@ fn outlier_thresholds(
     max_outliers: Option<i64>,
     info: pg_sys::FunctionCallInfo,
 ) -> Record {
-    let found = outliers::thresholds(
-        required("relation", relation),
-        &required_text("measure", measure),
-        cap(max_outliers),
-    );
-    let (low, high) = found.window.unzip();
-    let (before, after) = found.stddev.unzip();
-    let exact = |stddev: Option<f64>| stddev.map(|stddev| format!("{stddev:e}"));
-    let fields = [
-        low,
-        high,
-        Some(found.outlier_rows.to_string()),
-        exact(before),
-        exact(after),
-    ];
-    // SAFETY: `info` is this call's.
-    unsafe { Call::new(info) }.record(&fields)
+    enter(|| {
+        let found = outliers::thresholds(
+            required("relation", relation),
+            &required_text("measure", measure),
+            cap(max_outliers),
+        );
+        let (low, high) = found.window.unzip();
+        let (before, after) = found.stddev.unzip();
+        let exact = |stddev: Option<f64>| stddev.map(|stddev| format!("{stddev:e}"));
+        let fields = [
+            low,
+            high,
+            Some(found.outlier_rows.to_string()),
+            exact(before),
+            exact(after),
+        ];
+        // SAFETY: `info` is this call's.
+        unsafe { Call::new(info) }.record(&fields)
+    })
 }
 
 #[pg_extern(sql = false)]
@@ -41,17 +44,19 @@ fn create_outlier_index<'a>(
     max_outliers: Option<i64>,
     name: Option<&'a [u8]>,
 ) -> pg_sys::Oid {
-    session::require_writable(c"approx.create_outlier_index()");
-    let (measure, name) = (
-        required_text("measure", measure),
-        name.map(text::from_server),
-    );
-    outliers::create_index(
-        required("relation", relation),
-        &measure,
-        cap(max_outliers),
-        name.as_deref(),
-    )
+    enter(|| {
+        session::require_writable(c"approx.create_outlier_index()");
+        let (measure, name) = (
+            required_text("measure", measure),
+            name.map(text::from_server),
+        );
+        outliers::create_index(
+            required("relation", relation),
+            &measure,
+            cap(max_outliers),
+            name.as_deref(),
+        )
+    })
 }
 
 #[pg_extern(sql = false)]
@@ -63,24 +68,26 @@ fn weighted_sample<'a>(
     seed: Option<i64>,
     info: pg_sys::FunctionCallInfo,
 ) {
-    // SAFETY: `info` is this call's.
-    let call = unsafe { Call::new(info) };
-    let Some(relation) = call.relation_of_argument(0) else {
-        Report::new(
-            PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH,
-            "rowtype is not the row type of a table",
-        )
-        .hint("For a table called sales, pass NULL::sales.")
-        .raise()
-    };
-    let request = sample::Request {
-        relation,
-        size: at_least("size", required("size", size), 1) as usize,
-        weight: weight.map(text::from_server),
-        filter: filter.map(text::from_server),
-        seed,
-    };
-    sample::weighted_sample(call, &request);
+    enter(|| {
+        // SAFETY: `info` is this call's.
+        let call = unsafe { Call::new(info) };
+        let Some(relation) = call.relation_of_argument(0) else {
+            Report::new(
+                PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH,
+                "rowtype is not the row type of a table",
+            )
+            .hint("For a table called sales, pass NULL::sales.")
+            .raise()
+        };
+        let request = sample::Request {
+            relation,
+            size: at_least("size", required("size", size), 1) as usize,
+            weight: weight.map(text::from_server),
+            filter: filter.map(text::from_server),
+            seed,
+        };
+        sample::weighted_sample(call, &request);
+    });
 }
 
 fn cap(max_outliers: Option<i64>) -> usize {

@@ -3,6 +3,7 @@
 use pgrx::{pg_extern, pg_sys::Oid};
 
 use super::arguments::{TextArray, at_least, entries, required, required_text};
+use super::enter;
 use crate::pg::report::Report;
 use crate::pg::{role, session};
 use crate::synopsis::build;
@@ -23,41 +24,47 @@ fn create_synopsis<'a>(
     maintain: Option<bool>,
     seed: Option<i64>,
 ) -> Oid {
-    session::require_writable(c"approx.create_synopsis()");
-    let options = Options {
-        method: parse_method(&required_text("method", method)),
-        budget: parse_budget(max_rows, fraction),
-        outlier_rows: outlier_rows.map(|rows| at_least("outlier_rows", rows, 0)),
-        maintain,
-        seed,
-        choose_measures: measures.is_none(),
-        all_columns: columns.is_none(),
-    };
-    if let Budget::Rows(budget) = options.budget {
-        options.require_outliers_fit(budget);
-    }
-    let wishes = Wishes {
-        measures: entries("measures", measures.as_ref()),
-        group_by: entries("group_by", group_by.as_ref()),
-        columns: entries("columns", columns.as_ref()),
-        search_path: role::setting(c"search_path"),
-    };
-    build::create(required("relation", relation), options, &wishes)
+    enter(|| {
+        session::require_writable(c"approx.create_synopsis()");
+        let options = Options {
+            method: parse_method(&required_text("method", method)),
+            budget: parse_budget(max_rows, fraction),
+            outlier_rows: outlier_rows.map(|rows| at_least("outlier_rows", rows, 0)),
+            maintain,
+            seed,
+            choose_measures: measures.is_none(),
+            all_columns: columns.is_none(),
+        };
+        if let Budget::Rows(budget) = options.budget {
+            options.require_outliers_fit(budget);
+        }
+        let wishes = Wishes {
+            measures: entries("measures", measures.as_ref()),
+            group_by: entries("group_by", group_by.as_ref()),
+            columns: entries("columns", columns.as_ref()),
+            search_path: role::setting(c"search_path"),
+        };
+        build::create(required("relation", relation), options, &wishes)
+    })
 }
 
 #[pg_extern(sql = false)]
 fn refresh_synopsis(relation: Option<Oid>, seed: Option<i64>) -> Oid {
-    session::require_writable(c"approx.refresh_synopsis()");
-    build::refresh(required("relation", relation), seed)
+    enter(|| {
+        session::require_writable(c"approx.refresh_synopsis()");
+        build::refresh(required("relation", relation), seed)
+    })
 }
 
 #[pg_extern(sql = false)]
 fn drop_synopsis(relation: Option<Oid>, if_exists: Option<bool>) {
-    session::require_writable(c"approx.drop_synopsis()");
-    build::drop(
-        required("relation", relation),
-        required("if_exists", if_exists),
-    );
+    enter(|| {
+        session::require_writable(c"approx.drop_synopsis()");
+        build::drop(
+            required("relation", relation),
+            required("if_exists", if_exists),
+        );
+    });
 }
 
 fn parse_method(word: &str) -> Method {

@@ -24,6 +24,7 @@ pub mod lock;
 pub mod numeric;
 pub mod pattern;
 pub mod relation;
+pub mod relay;
 pub mod replication;
 pub mod report;
 pub mod result;
