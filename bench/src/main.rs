@@ -2,6 +2,7 @@
 //! PostgreSQL that `PG_CONFIG` names, and prints its results as Markdown.
 
 mod accuracy;
+mod coverage;
 mod data;
 mod metric;
 mod options;
@@ -29,6 +30,11 @@ const SUITES: &[Suite] = &[
         name: "accuracy",
         about: "errors of each method on real data, and the error target",
         run: accuracy::run,
+    },
+    Suite {
+        name: "coverage",
+        about: "how often the intervals hold",
+        run: coverage::run,
     },
     Suite {
         name: "paper",

@@ -16,6 +16,7 @@
 //! ```
 
 mod cluster;
+pub mod coverage;
 mod database;
 pub mod datasets;
 mod installation;

@@ -1,5 +1,6 @@
 //! The aggregates: their results, their intervals and how the executor may run them.
 
+mod coverage;
 mod execution;
 mod intervals;
 mod results;
