@@ -37,3 +37,31 @@ pub fn check_depth() {
     // SAFETY: only compares addresses.
     unsafe { pg_sys::check_stack_depth() };
 }
+
+/// The distinct values that ANALYZE found in a column of a relation with `rows` rows, its children included.
+pub fn distinct_values(relation: Oid, column: i16, rows: u64) -> Option<f64> {
+    let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
+    // SAFETY: the keys are those of this cache, and the row is read before it is released.
+    let distinct = [true, false].into_iter().find_map(|with_children| unsafe {
+        let row =
+            pg_sys::SearchSysCache3(cache, relation.into(), column.into(), with_children.into());
+        (!row.is_null()).then(|| {
+            let distinct =
+                (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(row)).stadistinct;
+            pg_sys::ReleaseSysCache(row);
+            f64::from(distinct)
+        })
+    })?;
+    // A negative number is a share of the rows.
+    Some(if distinct < 0.0 {
+        -distinct * rows as f64
+    } else {
+        distinct
+    })
+}
+
+/// Whether all statements of this transaction see the database as its first one did.
+pub fn keeps_snapshot() -> bool {
+    // SAFETY: reads the transaction's state.
+    unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
+}

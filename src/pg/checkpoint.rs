@@ -4,15 +4,17 @@
 //! query, which is planned and run only if the judge asks for its rows instead.
 
 use std::cell::Cell;
-use std::ffi::{CStr, c_char, c_int};
+use std::ffi::{CStr, c_char, c_int, c_void};
 
 use pgrx::{PgMemoryContexts, pg_guard, pg_sys};
 
 use super::hooks::planner::Planner;
 use super::result::{Environment, HeldRows, filled};
 use super::row::Row;
-use super::tree::{Plan, Ptr, Query, Target, list_of, member, members, string_node, strings};
-use super::{role, text};
+use super::tree::{
+    Aggref, Plan, Ptr, Query, Target, list_of, member, members, string_node, strings,
+};
+use super::{function, intact, role, text};
 
 const NAME: &CStr = c"Error Target";
 
@@ -117,7 +119,12 @@ impl Checkpoint<'_> {
         let mut count = 0;
         // SAFETY: `begin` has started the plan, and each row is copied before the next is asked for.
         unsafe {
-            while let Some(slot) = filled(pg_sys::ExecProcNode(below)) {
+            let next = || {
+                (*below)
+                    .ExecProcNode
+                    .map_or(std::ptr::null_mut(), |next| next(below))
+            };
+            while let Some(slot) = filled(intact::forward(next)) {
                 self.rows.push(&Row::of(slot));
                 count += 1;
             }
@@ -126,6 +133,16 @@ impl Checkpoint<'_> {
         }
         executor.edit(|executor| executor.es_direction = direction);
         count
+    }
+
+    /// Whether a step with aggregates of ours has run and given no group.
+    pub fn found_no_group(&self) -> bool {
+        let counters = aggregations(self.node.lefttree)
+            .into_iter()
+            .filter_map(|step| Ptr::new(step.instrument));
+        counters.into_iter().any(|rows| {
+            (rows.running || rows.nloops > 0.0) && rows.tuplecount + rows.ntuples == 0.0
+        })
     }
 
     /// Holds the rows of the fallback instead, as of the same snapshot and parameters.
@@ -147,6 +164,29 @@ impl Checkpoint<'_> {
         let plan = Planner::resume(environment.text, parallel, environment.parameters).plan(query);
         self.rows.replace(plan, &environment);
     }
+}
+
+/// The steps at and below `top` that finish an aggregate which is not built in.
+fn aggregations(top: *mut pg_sys::PlanState) -> Vec<Ptr<pg_sys::PlanState>> {
+    #[pg_guard]
+    unsafe extern "C-unwind" fn collect(step: *mut pg_sys::PlanState, found: *mut c_void) -> bool {
+        // SAFETY: the step is live and is cast by its tag, and `found` is the vector below.
+        unsafe {
+            if (*step).type_ == pg_sys::NodeTag::T_AggState {
+                let state = Ptr::of(step.cast::<pg_sys::AggState>());
+                let ours =
+                    members(state.aggs).any(|call: Aggref| !function::is_built_in(call.aggfnoid));
+                if ours && state.aggsplit & pg_sys::AGGSPLITOP_SKIPFINAL == 0 {
+                    (*found.cast::<Vec<Ptr<pg_sys::PlanState>>>()).push(Ptr::of(step));
+                }
+            }
+            pg_sys::planstate_tree_walker(step, Some(collect), found)
+        }
+    }
+    let mut found = Vec::new();
+    // SAFETY: `top` has been started.
+    unsafe { collect(top, (&raw mut found).cast()) };
+    found
 }
 
 fn state(node: *mut pg_sys::CustomScanState) -> Ptr<State> {
@@ -184,34 +224,43 @@ unsafe extern "C-unwind" fn begin(
         (pg_sys::EXEC_FLAG_BACKWARD | pg_sys::EXEC_FLAG_REWIND | pg_sys::EXEC_FLAG_MARK) as c_int;
     // SAFETY: the plan below belongs to this executor.
     let below = unsafe { pg_sys::ExecInitNode(plan.lefttree, executor, flags & !ours) };
+    for step in aggregations(below)
+        .into_iter()
+        .filter(|step| step.instrument.is_null())
+    {
+        // SAFETY: only allocates. A step counts its rows if it has a counter when it first runs.
+        let counter = unsafe {
+            pg_sys::InstrAlloc(1, pg_sys::InstrumentOption::INSTRUMENT_ROWS as c_int, false)
+        };
+        step.edit(|step| step.instrument = counter);
+    }
     let rows = HeldRows::new(plan, flags & pg_sys::EXEC_FLAG_BACKWARD as c_int != 0);
     state(node).edit(|state| (state.node.ss.ps.lefttree, state.rows) = (below, Some(rows)));
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn next_row(
     node: *mut pg_sys::CustomScanState,
 ) -> *mut pg_sys::TupleTableSlot {
-    let state = state(node);
-    // SAFETY: the server never touches this field, and does not enter a node twice at once.
-    let Some(rows) = (unsafe { &mut (*state.raw()).rows }) else {
-        return std::ptr::null_mut();
-    };
-    let node = Ptr::of(node.cast::<pg_sys::PlanState>());
-    // SAFETY: as above, for the other two fields of ours.
+    let state = node.cast::<State>();
+    // SAFETY: the server calls this, never touches our own fields, and does not enter a node twice at once.
     unsafe {
-        if (*state.raw()).answer.is_null() {
-            let answer = JUDGE.get()(&mut Checkpoint {
-                node,
-                rows,
-                role: (*state.raw()).role,
-            });
-            let mut context = PgMemoryContexts::For(Ptr::of(node.state).es_query_cxt);
-            (*state.raw()).answer = context.switch_to(|_| text::palloc(&answer));
-        }
+        intact::entry(|| {
+            let node = Ptr::of(node.cast::<pg_sys::PlanState>());
+            let executor = Ptr::of(node.state);
+            let rows = (*state).rows.as_mut().expect("the node has begun");
+            if (*state).answer.is_null() {
+                let answer = JUDGE.get()(&mut Checkpoint {
+                    node,
+                    rows,
+                    role: (*state).role,
+                });
+                (*state).answer = PgMemoryContexts::For(executor.es_query_cxt)
+                    .switch_to(|_| text::palloc(&answer));
+            }
+            rows.step(executor.es_direction != pg_sys::ScanDirection::BackwardScanDirection)
+                .raw()
+        })
     }
-    rows.step(Ptr::of(node.state).es_direction != pg_sys::ScanDirection::BackwardScanDirection)
-        .raw()
 }
 
 #[pg_guard]

@@ -85,12 +85,28 @@ pub(super) unsafe fn mutate_children(
 /// # Safety
 /// `ExecutorStart` has been called on `execution`, and nothing since.
 pub(super) unsafe fn run_to_end(execution: *mut pg_sys::QueryDesc) {
+    // Declared here without pgrx's guard; see `intact`.
+    unsafe extern "C-unwind" {
+        #[cfg(feature = "pg18")]
+        fn ExecutorRun(
+            execution: *mut pg_sys::QueryDesc,
+            direction: pg_sys::ScanDirection::Type,
+            count: u64,
+        );
+        #[cfg(not(feature = "pg18"))]
+        fn ExecutorRun(
+            execution: *mut pg_sys::QueryDesc,
+            direction: pg_sys::ScanDirection::Type,
+            count: u64,
+            once: bool,
+        );
+    }
     let forward = pg_sys::ScanDirection::ForwardScanDirection;
     // SAFETY: the caller's promise.
     unsafe {
         #[cfg(feature = "pg18")]
-        pg_sys::ExecutorRun(execution, forward, 0);
+        super::intact::forward(|| ExecutorRun(execution, forward, 0));
         #[cfg(not(feature = "pg18"))]
-        pg_sys::ExecutorRun(execution, forward, 0, true);
+        super::intact::forward(|| ExecutorRun(execution, forward, 0, true));
     }
 }

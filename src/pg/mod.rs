@@ -19,6 +19,7 @@ pub mod guc;
 pub mod hash;
 pub mod heap;
 pub mod hooks;
+mod intact;
 pub mod index;
 pub mod lock;
 pub mod numeric;

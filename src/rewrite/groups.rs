@@ -155,6 +155,12 @@ fn range(grouping: Grouping, expr: Node) -> Option<f64> {
         ("date" | "timestamp" | "timestamptz" | "numeric" | "float8" | "int8", &[x])
         | ("timezone" | "date_trunc", &[_, x]) => range(grouping, x),
         (_, &[x, divisor]) if name.ends_with("div") => Some(range(grouping, x)? / number(divisor)?),
+        (_, &[x, factor] | &[factor, x])
+            if name.ends_with("mul") && factor.is::<pg_sys::Const>() =>
+        {
+            Some(range(grouping, x)? * number(factor)?)
+        }
+        ("ln" | "log" | "log10", &[.., x]) => Some(range(grouping, x)?.max(2.0).log2()),
         (_, &[x, offset]) if shifts && offset.is::<pg_sys::Const>() => range(grouping, x),
         _ => None,
     }

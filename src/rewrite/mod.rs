@@ -11,6 +11,7 @@ pub mod evaluation;
 mod fact;
 mod groups;
 mod levels;
+mod missing;
 mod outputs;
 mod planning;
 mod reason;

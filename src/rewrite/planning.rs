@@ -3,7 +3,7 @@
 use super::decision::{self, Decision, Request};
 use super::fact::Fact;
 use super::reason::Reason;
-use super::{aggregates, groups, levels, substitute, target};
+use super::{aggregates, groups, levels, missing, substitute, target};
 use crate::pg::extension::Extension;
 use crate::pg::hooks::grouping::{self, Grouping};
 use crate::pg::hooks::planner::{self, Planner};
@@ -60,6 +60,15 @@ fn facts(decisions: &[Decision]) -> impl Iterator<Item = &Fact> {
         .flat_map(|route| route.facts())
 }
 
+/// A plan on the synopses.
+struct Trial {
+    plan: Plan,
+    /// The decisions whose groups get too few rows, and how few.
+    thin: Vec<(usize, f64)>,
+    /// Why groups may be missing, if there is an error target.
+    gap: Option<String>,
+}
+
 struct Planning<'a> {
     query: Query,
     planner: Planner,
@@ -68,7 +77,7 @@ struct Planning<'a> {
 }
 
 impl Planning<'_> {
-    fn estimated(&self) -> impl DoubleEndedIterator<Item = &Decision> {
+    fn estimated(&self) -> impl Iterator<Item = &Decision> {
         self.decisions
             .iter()
             .filter(|decision| decision.route.is_some())
@@ -91,7 +100,7 @@ impl Planning<'_> {
             self.refuse_all(&Reason::AlreadyFast);
         }
         while self.estimated().next().is_some() {
-            let (plan, thin) = self.plan_estimate(min_speedup > 0.0);
+            let Trial { plan, thin, gap } = self.plan_estimate(min_speedup > 0.0);
             let speedup = exact.map_or(f64::INFINITY, |exact| exact.cost() / plan.cost());
             if !thin.is_empty() {
                 for (position, rows) in thin {
@@ -100,7 +109,7 @@ impl Planning<'_> {
             } else if speedup < min_speedup {
                 self.refuse_all(&Reason::SmallSpeedup(speedup));
             } else {
-                return self.finish(plan, min_speedup > 0.0);
+                return self.finish(plan, gap, min_speedup > 0.0);
             }
         }
         exact.unwrap_or_else(|| self.plan_exact(self.query))
@@ -112,9 +121,11 @@ impl Planning<'_> {
             .for_each(|decision| decision.refuse(reason));
     }
 
-    /// A copy of the statement in which every level with a route reads its synopsis.
-    fn rewrite(&self, checked: bool) -> Query {
+    /// A copy of the statement in which every level with a route reads its
+    /// synopsis. With `checked`, also why groups may be missing from its result.
+    fn rewrite(&self, checked: bool) -> (Query, Option<String>) {
         let query = self.query.copy();
+        let mut gap = None;
         let levels = levels::of(query);
         // Inner levels first, so that a WITH query is rewritten before it is copied.
         for (position, decision) in self.decisions.iter().enumerate().rev() {
@@ -122,36 +133,37 @@ impl Planning<'_> {
                 let scope = &levels[decision.level].scope;
                 substitute::apply(scope, route, checked, self.extension);
                 scope.query.add_note(LEVEL, &[&position.to_string()]);
+                if checked {
+                    gap = missing::groups(scope.query, route).or(gap);
+                }
             }
         }
-        aggregates::make_exact(query, self.extension)
+        (aggregates::make_exact(query, self.extension), gap)
     }
 
-    /// The plan on the synopses. With `look_for_thin`, also the decisions whose groups get too few rows, and how few.
-    fn plan_estimate(&self, look_for_thin: bool) -> (Plan, Vec<(usize, f64)>) {
+    fn plan_estimate(&self, look_for_thin: bool) -> Trial {
         let checked = MAX_ERROR.get() > 0.0;
-        let mut thin = Vec::new();
-        let mut plan_with = |planner: Planner| {
+        let plan_with = |planner: Planner| {
+            let (query, gap) = self.rewrite(checked);
+            let mut thin = Vec::new();
             let observer =
                 |grouping| thin.extend(look_for_thin.then(|| self.thin(grouping)).flatten());
             // The pages that a sample's few rows look up in other tables are soon in memory.
-            grouping::observe(observer, || {
-                planner::with_cached_pages(|| planner.plan(self.rewrite(checked)))
-            })
+            let plan = grouping::observe(observer, || {
+                planner::with_cached_pages(|| planner.plan(query))
+            });
+            Trial { plan, thin, gap }
         };
         if !checked {
-            return (plan_with(self.planner), thin);
+            return plan_with(self.planner);
         }
         // Only estimates that are finished in this process are held against the
         // target. Those of the outermost level are, unless workers are forced on it.
         let outermost = self.query.hasAggs && self.estimated().all(|decision| decision.level == 0);
         let parallel = outermost
             .then(|| plan_with(self.planner.read_once()))
-            .filter(|plan| !plan.ends_in_workers());
-        (
-            parallel.unwrap_or_else(|| plan_with(self.planner.read_once().serial())),
-            thin,
-        )
+            .filter(|trial| !trial.plan.ends_in_workers());
+        parallel.unwrap_or_else(|| plan_with(self.planner.read_once().serial()))
     }
 
     fn thin(&self, grouping: Grouping) -> Option<(usize, f64)> {
@@ -169,12 +181,13 @@ impl Planning<'_> {
         Some((position, groups::too_thin(grouping, sampled.sum())?))
     }
 
-    fn finish(&self, plan: Plan, judged_by_cost: bool) -> Plan {
+    fn finish(&self, plan: Plan, gap: Option<String>, judged_by_cost: bool) -> Plan {
         plan.raise_jit_threshold(JIT_FACTOR);
         if MAX_ERROR.get() > 0.0 {
             let terms = target::Terms::current(
                 self.estimated().any(|decision| decision.explicit),
                 facts(&self.decisions).all(Fact::is_whole),
+                gap,
             );
             terms.impose(
                 plan,

@@ -46,6 +46,8 @@ pub enum Reason {
         hint: String,
     },
     Busy(Oid),
+    /// The synopsis was created after the transaction took its snapshot.
+    TooNew(Oid),
     Damaged(Oid),
 
     PlainAggregate,
@@ -76,7 +78,10 @@ pub enum Reason {
 impl Reason {
     /// Whether it may pass without any change that would invalidate a cached plan.
     pub fn is_transient(&self) -> bool {
-        matches!(self, Self::Unusable { .. } | Self::Busy(_))
+        matches!(
+            self,
+            Self::Unusable { .. } | Self::Busy(_) | Self::TooNew(_)
+        )
     }
 
     /// What the user can do about it.
@@ -93,6 +98,7 @@ impl Reason {
             Self::OtherVersion => "Run ALTER EXTENSION pg_approx UPDATE.",
             Self::NoSynopsisInJoin => "Run approx.create_synopsis on the largest table.",
             Self::Busy(_) => "Try again when the transaction that is changing it has ended.",
+            Self::TooNew(_) => "The next transaction will use it.",
             Self::PlainAggregate => {
                 "Use approx_sum, approx_count and approx_avg, or run SET approx.mode = auto."
             }
@@ -165,6 +171,11 @@ impl fmt::Display for Reason {
                 "the synopsis of {} is locked by another transaction",
                 name(table)
             ),
+            Self::TooNew(table) => write!(
+                f,
+                "the synopsis of {} is newer than this transaction",
+                name(table)
+            ),
             Self::Damaged(table) => write!(
                 f,
                 "the synopsis of {} no longer matches the table's columns",
@@ -194,7 +205,7 @@ impl fmt::Display for Reason {
             ),
             Self::Unsupported(aggregate) => write!(
                 f,
-                "this call of {}() cannot be estimated from a sample",
+                "the aggregate {}() cannot be estimated from a sample",
                 function::name(aggregate)
             ),
             Self::DistinctArgument => write!(

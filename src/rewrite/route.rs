@@ -10,7 +10,9 @@ use pgrx::pg_sys::{self, Oid};
 use super::fact::Fact;
 use super::reason::{Obstacle, Reason};
 use super::scope::Scope;
+use crate::pg::access;
 use crate::pg::extension::Extension;
+use crate::pg::snapshot::Snapshot;
 use crate::pg::tree::{FromItem, Query, Source};
 use crate::synopsis::catalog::Entry;
 
@@ -163,15 +165,24 @@ impl Search<'_> {
             .cloned()
             .or(nullable.then_some(Block::Obstacle(Obstacle::NullableSide)));
         if let Source::Relation(table) = rte.source() {
-            let entry = Entry::of_table(self.extension, table, None);
-            let rows = entry.as_ref().map(|entry| entry.design.table_rows);
-            let fact = entry
-                .ok_or(Reason::NoSynopsis(table))
-                .and_then(|entry| match block {
-                    Some(Block::Reason(reason)) => Err(reason),
-                    Some(Block::Obstacle(obstacle)) => Err(Reason::Shape(table, obstacle)),
-                    None => Fact::new(entry, self.statement, scope.query, rte),
-                });
+            let entry = Entry::of_table(self.extension, table, Some(&Snapshot::active()));
+            let unseen = (entry.is_none() && access::keeps_snapshot())
+                .then(|| Entry::of_table(self.extension, table, None))
+                .flatten();
+            let rows = entry
+                .as_ref()
+                .or(unseen.as_ref())
+                .map(|entry| entry.design.table_rows);
+            let absent = if unseen.is_some() {
+                Reason::TooNew(table)
+            } else {
+                Reason::NoSynopsis(table)
+            };
+            let fact = entry.ok_or(absent).and_then(|entry| match block {
+                Some(Block::Reason(reason)) => Err(reason),
+                Some(Block::Obstacle(obstacle)) => Err(Reason::Shape(table, obstacle)),
+                None => Fact::new(entry, self.statement, scope.query, rte),
+            });
             self.seen.push(Sighting {
                 table,
                 rows,

@@ -109,7 +109,7 @@ fn own_body(scope: &Scope, index: usize) -> Scope {
 
 /// `expr` in terms of the sampled table alone, as the synopsis's definition would have it.
 /// None if it reads another table, or if the route forks.
-fn on_table(query: Query, route: &Route, expr: Node) -> Option<Node> {
+pub fn on_table(query: Query, route: &Route, expr: Node) -> Option<Node> {
     let mut complete = !matches!(route.via, Via::Union(_));
     let mapped = expr.map_vars(|var| {
         let source = || {

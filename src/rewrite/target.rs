@@ -3,11 +3,13 @@
 use pgrx::PgSqlErrorCode;
 use serde::{Deserialize, Serialize};
 
-use crate::aggregate::target::{self, Miss};
+use crate::aggregate::target;
 use crate::pg::checkpoint::{self, Checkpoint};
 use crate::pg::report::Report;
 use crate::pg::tree::{Plan, Query};
 use crate::settings::{MAX_ERROR, ON_MISS, OnMiss};
+
+const HINT: &str = "Raise approx.max_error, give the synopsis a larger budget, or list the grouping column in its group_by.";
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 enum Remedy {
@@ -26,10 +28,12 @@ pub struct Terms {
     remedy: Remedy,
     /// The synopses hold every row, so even an empty result is right.
     whole: bool,
+    /// Why groups may be missing, whatever the estimates of the others.
+    gap: Option<String>,
 }
 
 impl Terms {
-    pub fn current(explicit: bool, whole: bool) -> Self {
+    pub fn current(explicit: bool, whole: bool, gap: Option<String>) -> Self {
         let remedy = match ON_MISS.get() {
             OnMiss::Exact => Remedy::Exact { notice: explicit },
             OnMiss::Warn => Remedy::Warn,
@@ -39,6 +43,7 @@ impl Terms {
             max_error: MAX_ERROR.get(),
             remedy,
             whole,
+            gap,
         }
     }
 
@@ -53,19 +58,16 @@ pub fn judge(checkpoint: &mut Checkpoint) -> String {
     let terms: Terms =
         serde_json::from_str(&checkpoint.terms()[0]).expect("the terms were written by `impose`");
     let (rows, outcome) = target::watch(terms.max_error, || checkpoint.run_plan());
-    let empty = !terms.whole && (rows == 0 || outcome.estimates == 0);
-    let miss = match outcome.miss {
-        Some(miss) => miss.to_string(),
-        None if empty && outcome.estimates == 0 => Miss::Empty.to_string(),
+    let empty = !terms.whole && (rows == 0 || checkpoint.found_no_group());
+    let miss = match outcome.miss.map(|miss| miss.to_string()).or(terms.gap) {
+        Some(miss) => miss,
+
         None if empty => "the estimated result is empty".to_owned(),
         None => return "estimated".to_owned(),
     };
 
     let missed = format!("approx.max_error of {} was missed", terms.max_error);
-    let report = |code| {
-        Report::new(code, format!("{missed}: {miss}"))
-            .hint("Raise approx.max_error, give the synopsis a larger budget, or run SET approx.on_miss = exact.")
-    };
+    let report = |code| Report::new(code, format!("{missed}: {miss}")).hint(HINT);
     match terms.remedy {
         Remedy::Fail => report(PgSqlErrorCode::ERRCODE_DATA_EXCEPTION).raise(),
         Remedy::Warn => {
@@ -74,10 +76,7 @@ pub fn judge(checkpoint: &mut Checkpoint) -> String {
         }
         Remedy::Exact { notice } => {
             if notice {
-                super::notify(
-                    &format!("{missed}: {miss}"),
-                    "Raise approx.max_error, or give the synopsis a larger budget.",
-                );
+                super::notify(&format!("{missed}: {miss}"), HINT);
             }
             checkpoint.run_fallback();
             format!("exact, because {miss}")

@@ -8,9 +8,9 @@
 use std::cell::Cell;
 use std::ffi::{CStr, CString, c_char};
 
-use pgrx::pg_guard;
 use pgrx::pg_sys::{self, ProcessUtilityContext};
 
+use crate::pg::intact;
 use crate::pg::tree::{Node, Ptr};
 
 thread_local! {
@@ -20,8 +20,7 @@ thread_local! {
     static MATTERS: Cell<fn() -> bool> = const { Cell::new(|| false) };
 }
 
-// Declared here without pgrx's guard, so that the commands that we only pass on
-// keep their errors and transactions entirely to themselves.
+// Declared here without pgrx's guard; see `intact`.
 unsafe extern "C-unwind" {
     fn standard_ProcessUtility(
         statement: *mut pg_sys::PlannedStmt,
@@ -168,29 +167,17 @@ unsafe extern "C-unwind" fn hook(
             completion,
         )
     };
-    match Ptr::new(statement).and_then(|statement| Command::of(Ptr::new(statement.utilityStmt)?)) {
-        Some(command) => run(
-            command,
-            text,
-            context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL,
-            &proceed,
-        ),
-        None => proceed(),
+    let Some(command) =
+        Ptr::new(statement).and_then(|statement| Command::of(Ptr::new(statement.utilityStmt)?))
+    else {
+        return proceed();
+    };
+    let top_level = context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
+    // SAFETY: `proceed` only calls the server, and a command that plans a query ends no transaction.
+    unsafe {
+        intact::entry(|| {
+            let _running = Running::start(command, text, top_level);
+            intact::forward(proceed);
+        });
     }
-}
-
-#[pg_guard]
-#[allow(
-    improper_ctypes_definitions,
-    reason = "called from Rust only, for the guard"
-)]
-extern "C-unwind" fn run(
-    command: Command,
-    text: *const c_char,
-    top_level: bool,
-    proceed: &dyn Fn(),
-) {
-    let _running = Running::start(command, text, top_level);
-    // SAFETY: `proceed` only calls the server, and the boundary turns an error into an unwind.
-    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(proceed) }
 }

@@ -3,8 +3,9 @@
 use std::cell::{Cell, RefCell};
 use std::ffi::c_int;
 
-use pgrx::{pg_guard, pg_sys};
+use pgrx::pg_sys;
 
+use crate::pg::intact;
 use crate::pg::tree::{Plan, Ptr};
 
 /// A plan that is about to run. Its privileges have been checked.
@@ -30,22 +31,26 @@ pub fn add(handler: Handler) {
     HANDLERS.with_borrow_mut(|handlers| handlers.push(handler));
 }
 
-#[pg_guard]
+// Declared here without pgrx's guard; see `intact`.
+unsafe extern "C-unwind" {
+    fn standard_ExecutorStart(execution: *mut pg_sys::QueryDesc, flags: c_int);
+}
+
+/// The server may jump out of this function: it holds nothing that needs dropping.
 unsafe extern "C-unwind" fn hook(execution: *mut pg_sys::QueryDesc, flags: c_int) {
-    // SAFETY: the arguments are the executor's own, and the boundary turns an error into an unwind.
-    let in_worker = unsafe {
-        match PREVIOUS.get() {
-            Some(previous) => pg_sys::ffi::pg_guard_ffi_boundary(|| previous(execution, flags)),
-            None => pg_sys::standard_ExecutorStart(execution, flags),
+    // SAFETY: the arguments are the executor's own.
+    unsafe {
+        PREVIOUS.get().unwrap_or(standard_ExecutorStart)(execution, flags);
+        if pg_sys::ParallelWorkerNumber < 0 && flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0
+        {
+            intact::entry(|| {
+                HANDLERS.with_borrow(|handlers| {
+                    handlers
+                        .iter()
+                        .for_each(|handler| handler(Ptr::of(execution)))
+                })
+            });
         }
-        pg_sys::ParallelWorkerNumber >= 0
-    };
-    if !in_worker && flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 {
-        HANDLERS.with_borrow(|handlers| {
-            handlers
-                .iter()
-                .for_each(|handler| handler(Ptr::of(execution)))
-        });
     }
 }
 

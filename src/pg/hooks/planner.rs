@@ -3,8 +3,9 @@
 use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, c_char, c_int};
 
-use pgrx::{pg_guard, pg_sys};
+use pgrx::pg_sys;
 
+use crate::pg::intact;
 use crate::pg::tree::{Plan, Ptr, Query};
 
 /// Plans a query, usually by calling [`Planner::plan`]. Only queries that may have an aggregate reach it.
@@ -28,29 +29,40 @@ pub fn add(handler: Handler) {
     HANDLERS.with_borrow_mut(|handlers| handlers.push(handler));
 }
 
-#[pg_guard]
+// Declared here without pgrx's guard; see `intact`.
+unsafe extern "C-unwind" {
+    fn standard_planner(
+        query: *mut pg_sys::Query,
+        text: *const c_char,
+        options: c_int,
+        parameters: pg_sys::ParamListInfo,
+    ) -> *mut pg_sys::PlannedStmt;
+}
+
+/// The server may jump out of this function: it holds nothing that needs dropping.
 unsafe extern "C-unwind" fn hook(
     query: *mut pg_sys::Query,
     text: *const c_char,
     options: c_int,
     parameters: pg_sys::ParamListInfo,
 ) -> *mut pg_sys::PlannedStmt {
-    let query = Ptr::of(query);
-    // SAFETY: reads a flag that is set at start-up.
-    let wanted = query.may_aggregate() && !unsafe { pg_sys::IsBinaryUpgrade };
-    let handlers = if wanted {
-        HANDLERS.with_borrow(Vec::len)
-    } else {
-        0
-    };
-    Planner {
-        text,
-        options,
-        parameters,
-        handlers,
+    // SAFETY: the arguments are the planner's own.
+    unsafe {
+        match Ptr::new(query).filter(|query| query.may_aggregate() && !pg_sys::IsBinaryUpgrade) {
+            None => PREVIOUS.get().unwrap_or(standard_planner)(query, text, options, parameters),
+            Some(query) => intact::entry(|| {
+                let handlers = HANDLERS.with_borrow(Vec::len);
+                Planner {
+                    text,
+                    options,
+                    parameters,
+                    handlers,
+                }
+                .plan(query)
+                .raw()
+            }),
+        }
     }
-    .plan(query)
-    .raw()
 }
 
 /// The rest of the planner, with the arguments that it was called with.
@@ -106,16 +118,9 @@ impl Planner {
             parameters,
             ..
         } = self;
-        let query = query.raw();
-        // SAFETY: the arguments are the planner's own, and the boundary turns an error into an unwind.
-        Ptr::of(unsafe {
-            match PREVIOUS.get() {
-                Some(previous) => pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                    previous(query, text, options, parameters)
-                }),
-                None => pg_sys::standard_planner(query, text, options, parameters),
-            }
-        })
+        let next = PREVIOUS.get().unwrap_or(standard_planner);
+        // SAFETY: the arguments are the planner's own.
+        Ptr::of(unsafe { intact::forward(|| next(query.raw(), text, options, parameters)) })
     }
 
     /// Whether `query` is one that the client sent in order to read its result,

@@ -1,53 +1,15 @@
 //! From the text of one statement to its analysed tree.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::CStr;
 
-use pgrx::{pg_guard, pg_sys};
+use pgrx::pg_sys;
 
 use super::{Ptr, Query, length, members};
-
-/// While it lives, an error's position is shown in `text` and not in the client's statement.
-struct InnerText(Box<pg_sys::ErrorContextCallback>);
-
-impl InnerText {
-    fn enter(text: &CStr) -> InnerText {
-        #[pg_guard]
-        unsafe extern "C-unwind" fn move_position(text: *mut c_void) {
-            // SAFETY: called while an error is being built, with the text that `enter` was given.
-            unsafe {
-                let position = pg_sys::geterrposition();
-                if position > 0 {
-                    pg_sys::errposition(0);
-                    pg_sys::internalerrposition(position);
-                    pg_sys::internalerrquery(text.cast());
-                }
-            }
-        }
-        // SAFETY: the entry is boxed, and taken off the stack before it is freed.
-        unsafe {
-            let mut entry = Box::new(pg_sys::ErrorContextCallback {
-                previous: pg_sys::error_context_stack,
-                callback: Some(move_position),
-                arg: text.as_ptr().cast_mut().cast(),
-            });
-            pg_sys::error_context_stack = &raw mut *entry;
-            InnerText(entry)
-        }
-    }
-}
-
-impl Drop for InnerText {
-    fn drop(&mut self) {
-        // SAFETY: restores what `enter` found.
-        unsafe { pg_sys::error_context_stack = self.0.previous };
-    }
-}
 
 /// Parses `text`, which is in the server's encoding, and expands its views and
 /// policies. Parameters such as `$1` are allowed. Gives nothing unless the
 /// text is exactly one statement, and no rule turns that into several or none.
 pub fn analyze(text: &CStr) -> Option<Query> {
-    let _position = InnerText::enter(text);
     let (mut types, mut count) = (std::ptr::null_mut(), 0);
     // SAFETY: the text outlives both calls, and the parser returns a list of raw statements.
     let queries = unsafe {
