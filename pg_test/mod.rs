@@ -2,4 +2,5 @@
 
 mod aggregate;
 mod blocks;
+mod rewrite;
 mod server;

@@ -1,0 +1,14 @@
+//! Queries on a table that are answered from its synopsis.
+
+mod auto;
+mod caching;
+mod checking;
+mod generated;
+mod generator;
+mod loading;
+mod payoff;
+mod privileges;
+mod shapes;
+mod star;
+mod target;
+mod tpch;

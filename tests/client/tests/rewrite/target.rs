@@ -1,0 +1,220 @@
+//! `approx.max_error` and `approx.on_miss`.
+
+use pg_approx_client_tests::Session;
+
+use crate::star::{self, APPROX_TOTAL, TOTAL, exact, forced};
+
+const BY_CHANNEL: &str = "SELECT channel, sum(amount) FROM sales GROUP BY 1 ORDER BY 1";
+
+fn with_target(max_error: f64, on_miss: &str) -> Session {
+    let mut session = forced(star::sampled());
+    session.run(&format!(
+        "SET approx.max_error = {max_error}; SET approx.on_miss = {on_miss}"
+    ));
+    session
+}
+
+/// What EXPLAIN ANALYZE says was given.
+fn answer(session: &mut Session, query: &str) -> String {
+    let plan = session.text(&format!("EXPLAIN (ANALYZE, VERBOSE) {query}"));
+    let line = plan
+        .lines()
+        .find_map(|line| line.trim().strip_prefix("Answer: "));
+    line.unwrap_or_else(|| panic!("no answer in {plan}"))
+        .to_owned()
+}
+
+#[test]
+fn a_met_target_gives_the_estimate() {
+    let mut session = with_target(0.3, "error");
+    assert_eq!(
+        session.rows(BY_CHANNEL),
+        forced(star::sampled()).rows(BY_CHANNEL)
+    );
+    assert_eq!(answer(&mut session, BY_CHANNEL), "estimated");
+    assert!(
+        !session
+            .text(&format!("EXPLAIN {BY_CHANNEL}"))
+            .contains("Answer")
+    );
+    assert_eq!(session.notices(), [""; 0]);
+}
+
+#[test]
+fn a_miss_is_exact_a_warning_or_an_error() {
+    let mut session = with_target(1e-6, "exact");
+    assert_eq!(session.rows(BY_CHANNEL), exact(&mut session, BY_CHANNEL));
+    assert!(answer(&mut session, BY_CHANNEL).starts_with("exact"));
+    assert_eq!(session.notices(), [""; 0]);
+    assert_eq!(
+        session.text("SELECT (approx_count_ci(*)).* FROM sales WHERE id <= 900"),
+        "900|0|900|900|0"
+    );
+    assert_eq!(session.notices().len(), 1);
+
+    let mut session = with_target(1e-6, "warn");
+    assert_eq!(
+        session.rows(BY_CHANNEL),
+        forced(star::sampled()).rows(BY_CHANNEL)
+    );
+    let warnings = session.notices();
+    assert!(
+        warnings.len() == 1 && warnings[0].starts_with("WARNING: approx.max_error"),
+        "{warnings:?}"
+    );
+
+    let mut session = with_target(1e-6, "error");
+    assert_eq!(session.sqlstate(BY_CHANNEL), "22000");
+    session.run(&format!("BEGIN; DECLARE c CURSOR FOR {BY_CHANNEL}"));
+    assert_eq!(session.sqlstate("FETCH 1 FROM c"), "22000");
+}
+
+#[test]
+fn every_estimate_counts_and_so_does_their_absence() {
+    let mut session = with_target(0.3, "exact");
+    let rare = "count(*) FILTER (WHERE id % 500 = 0)";
+    for query in [
+        &format!("SELECT sum(amount) FROM sales HAVING {rare} >= 0"),
+        &format!("SELECT channel FROM sales GROUP BY 1 ORDER BY {rare}, 1"),
+        &format!("SELECT sum(amount), (SELECT {rare} FROM sales) FROM sales"),
+        "SELECT id, count(*) FROM sales WHERE id <= 50 GROUP BY 1 ORDER BY 1",
+        "SELECT channel, count(*) FROM sales WHERE id < 0 GROUP BY 1",
+        "SELECT sum(amount) FROM sales WHERE id < 0",
+        "SELECT count(*) FROM sales HAVING count(*) < 0",
+        "SELECT (SELECT count(*) FROM sales WHERE id < 0 GROUP BY channel)",
+        "SELECT 1, count(*) FROM sales UNION ALL SELECT id, count(*) FROM sales WHERE id < 0 GROUP BY 1",
+    ] {
+        assert!(answer(&mut session, query).starts_with("exact"), "{query}");
+        assert_eq!(session.rows(query), exact(&mut session, query));
+    }
+}
+
+#[test]
+fn a_whole_synopsis_never_misses() {
+    let mut session = forced(star::whole());
+    session.run("SET approx.max_error = 1e-9; SET approx.on_miss = error");
+    for query in [
+        "SELECT id, sum(amount) FROM sales GROUP BY 1",
+        "SELECT id, count(*) FROM sales WHERE id < 0 GROUP BY 1",
+    ] {
+        assert_eq!(answer(&mut session, query), "estimated");
+    }
+}
+
+#[test]
+fn estimates_do_not_hide_in_parallel_workers() {
+    let mut session = with_target(1e-6, "exact");
+    session.run("SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0");
+    let joined = "SELECT total, (SELECT count(*) FROM sales WHERE false) FROM products
+                  JOIN (SELECT product_id, sum(amount) AS total FROM sales GROUP BY 1) s USING (product_id) ORDER BY 1";
+    assert!(
+        session
+            .text(&format!("EXPLAIN {BY_CHANNEL}"))
+            .contains("Gather")
+    );
+    for _ in 0..2 {
+        for query in [BY_CHANNEL, joined] {
+            assert_eq!(session.rows(query), exact(&mut session, query));
+        }
+        session.run(
+            "SET parallel_setup_cost = 1e6; SELECT set_config(name, 'on', false) FROM pg_settings
+             WHERE name IN ('force_parallel_mode', 'debug_parallel_query')",
+        );
+    }
+}
+
+#[test]
+fn a_prepared_statement_is_judged_at_each_execution() {
+    let mut session = with_target(0.2, "exact");
+    session.run("SET plan_cache_mode = force_generic_plan; PREPARE p (int) AS SELECT count(*) FROM sales WHERE id <= $1");
+    for _ in 0..2 {
+        assert_eq!(answer(&mut session, "EXECUTE p (15000)"), "estimated");
+        assert_eq!(session.text("EXECUTE p (33)"), "33");
+    }
+    let row = session
+        .query_one("SELECT count(*) FROM sales WHERE id <= $1", &[&44])
+        .unwrap();
+    assert_eq!(row.get::<_, i64>(0), 44);
+}
+
+#[test]
+fn a_cursor_scrolls_and_keeps_its_snapshot() {
+    let database = star::fresh();
+    let mut session = forced(database.connect());
+    let query = "SELECT id, sum(amount) FROM sales GROUP BY 1 ORDER BY 1";
+    let rows = exact(&mut session, query);
+    session.run(&format!("SET approx.max_error = 0.1; SET work_mem = 64; BEGIN; DECLARE c SCROLL CURSOR WITH HOLD FOR {query}"));
+    database.connect().run("DELETE FROM sales WHERE id = 2");
+    session.run("UPDATE sales SET amount = 0 WHERE id = 1");
+    assert_eq!(session.rows("FETCH 2 FROM c"), rows[..2]);
+    assert_eq!(
+        session.rows("FETCH LAST FROM c; FETCH PRIOR FROM c"),
+        [rows[19_999].clone(), rows[19_998].clone()]
+    );
+    assert_eq!(
+        session.rows("FETCH FIRST FROM c; COMMIT; FETCH ALL FROM c"),
+        rows
+    );
+}
+
+#[test]
+fn effects_happen_once() {
+    let mut session = with_target(1e-6, "exact");
+    let total = star::exact_value(&mut session, TOTAL);
+    session.run("CREATE TEMP SEQUENCE calls; CREATE TEMP TABLE kept (x numeric)");
+    let query = "SELECT nextval('calls'), approx_sum(amount) FROM sales";
+    assert_eq!(session.text(query), format!("1|{total}"));
+    session.run(&format!(
+        "INSERT INTO kept {APPROX_TOTAL}; CREATE TEMP TABLE made AS {APPROX_TOTAL}"
+    ));
+    assert_eq!(
+        session.text("TABLE kept UNION ALL TABLE made"),
+        format!("{total}\n{total}")
+    );
+    session.run("SET approx.on_miss = warn");
+    session.assert_approximated(query);
+    assert!(session.text(query).starts_with("2|"));
+}
+
+#[test]
+fn groups_come_back_within_the_target() {
+    let mut session = forced(star::fresh().connect());
+    // Most samples have none of the eight small groups.
+    session
+        .run("ALTER TABLE sales ADD kind int; UPDATE sales SET kind = least(id, 9); ANALYZE sales");
+    let queries = [
+        "id > 0",
+        "channel",
+        "quantity > 2",
+        "store_id",
+        "floor(ln(amount))",
+        "kind",
+    ]
+    .map(|key| format!("SELECT {key}, sum(amount), count(*) FROM sales WHERE id > 0 GROUP BY 1"));
+    let truths = queries.each_ref().map(|query| exact(&mut session, query));
+    session.run("SET approx.max_error = 0.1");
+    let (mut groups, mut within, mut estimated) = (0, 0, 0);
+    for seed in 0..10 {
+        session.run(&format!(
+            "SELECT approx.refresh_synopsis('sales', seed => {seed})"
+        ));
+        for (query, truth) in queries.iter().zip(&truths) {
+            let rows = session.rows(query);
+            let number = |cell: &String| cell.parse::<f64>().unwrap();
+            let is_near = |row: &Vec<String>, exact: &Vec<String>| {
+                row[0] == exact[0]
+                    && (1..3).all(|column| {
+                        (number(&row[column]) / number(&exact[column]) - 1.0).abs() <= 0.1
+                    })
+            };
+            groups += truth.len();
+            within += truth
+                .iter()
+                .filter(|exact| rows.iter().any(|row| is_near(row, exact)))
+                .count();
+            estimated += usize::from(!truth.contains(&rows[0]));
+        }
+    }
+    eprintln!("{within} of {groups} groups within 10%; {estimated} of 60 answers estimated");
+    assert!(estimated >= 20 && within * 100 >= groups * 95);
+}
