@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 
 use super::extension::{self, Key};
-use super::role;
+
 
 /// `pg_subscription_rel`, its index by table and its state column, the same in all versions.
 const SUBSCRIBED_TABLES: (u32, u32, usize) = (6102, 6117, 2);
@@ -49,8 +49,7 @@ pub fn is_standby() -> bool {
 /// Whether the session has the settings with which every dump begins.
 pub fn runs_a_dump() -> bool {
     // SAFETY: reads two settings.
-    let unchecked = unsafe { !pg_sys::check_function_bodies && !pg_sys::row_security };
-    unchecked && role::setting(c"search_path").is_empty()
+    unsafe { !pg_sys::check_function_bodies && !pg_sys::row_security }
 }
 
 /// Whether a materialized view has been filled. A restore does that last of all.

@@ -1,0 +1,11 @@
+//! A synopsis in a living database: writes, DDL, backups, replicas and crashes.
+
+mod backups;
+mod ddl;
+mod estimates;
+mod partitions;
+mod replicas;
+mod staleness;
+mod stress;
+mod support;
+mod writes;

@@ -1,0 +1,133 @@
+//! Partitioned tables and inheritance.
+
+use crate::support::{COLUMNS, Checks, WHOLE, build, insert, partitioned_table, session};
+
+#[test]
+fn writes_through_the_parent_and_straight_to_a_partition_are_followed() {
+    let mut session = session(&partitioned_table(WHOLE));
+    let writes = [
+        "DELETE FROM t2 WHERE id > 150",
+        &insert("t2", 151, 160),
+        "UPDATE t2 SET amount = -amount",
+        "UPDATE t SET id = id + 400 WHERE id % 2 = 0",
+        "UPDATE t SET id = id - 330 WHERE id BETWEEN 500 AND 520",
+        "ALTER TABLE t RENAME id TO code; TRUNCATE t2; ALTER TABLE t RENAME code TO id",
+        "TRUNCATE t3a",
+        "TRUNCATE t3",
+        "TRUNCATE t",
+        &insert("t", 50, 250),
+    ];
+    for write in writes {
+        session.run(write);
+        session.assert_mirrors("t");
+    }
+}
+
+#[test]
+fn a_partition_may_have_a_synopsis_of_its_own() {
+    let mut session = session(&format!(
+        "{} {}",
+        partitioned_table(WHOLE),
+        build("t3", WHOLE)
+    ));
+    for write in [
+        "UPDATE t SET id = id + 400 WHERE id % 3 = 0",
+        "TRUNCATE t3b",
+        "TRUNCATE t",
+    ] {
+        session.run(write);
+        session.assert_mirrors("t");
+        session.assert_mirrors("t3");
+    }
+    session.run(&format!(
+        "SELECT approx.drop_synopsis('t3'); {}",
+        insert("t", 1, 300)
+    ));
+    session.assert_mirrors("t");
+}
+
+#[test]
+fn a_new_empty_partition_joins_the_synopsis() {
+    let mut session = session(&partitioned_table(WHOLE));
+    session.run(&format!(
+        "CREATE TABLE t4 PARTITION OF t FOR VALUES FROM (1001) TO (1101);
+         CREATE TABLE rest {COLUMNS} PARTITION BY RANGE (id);
+         CREATE TABLE rest1 PARTITION OF rest DEFAULT;
+         ALTER TABLE t ATTACH PARTITION rest DEFAULT; {}",
+        insert("t", 1050, 1150)
+    ));
+    session.assert_mirrors("t");
+    for partition in ["t4", "rest1"] {
+        session.run(&format!("TRUNCATE {partition}"));
+        session.assert_mirrors("t");
+    }
+}
+
+#[test]
+fn a_partition_that_brings_or_takes_rows_leaves_the_synopsis_unused() {
+    let mut session = session(&partitioned_table(WHOLE));
+    let attach = "ALTER TABLE t ATTACH PARTITION t2 FOR VALUES FROM (101) TO (201)";
+    let triggers = "SELECT count(*) FROM pg_trigger WHERE tgrelid = 't2'::regclass";
+    let changes = [
+        (
+            &format!("ALTER TABLE t DETACH PARTITION t2; DELETE FROM t2 WHERE id = 101; {attach}")
+                [..],
+            "3",
+        ),
+        ("ALTER TABLE t DETACH PARTITION t2", "0"),
+        (attach, "3"),
+        ("ALTER TABLE t DETACH PARTITION t2 CONCURRENTLY", "0"),
+        ("DROP TABLE t3a", "0"),
+    ];
+    for (change, remaining) in changes {
+        session.run(change);
+        session.assert_needs_refresh("t", "partition");
+        assert_eq!(session.text(triggers), remaining, "{change}");
+    }
+}
+
+#[test]
+fn truncating_a_partition_whose_key_is_not_stored_leaves_the_synopsis_unused() {
+    let mut session = session(&format!(
+        "CREATE TABLE t (id int, region text, amount numeric) PARTITION BY LIST (region);
+         CREATE TABLE t1 PARTITION OF t FOR VALUES IN ('r1');
+         CREATE TABLE rest PARTITION OF t DEFAULT; {} {} TRUNCATE t1",
+        insert("t", 1, 100),
+        build("t", "columns => '{amount}'")
+    ));
+    session.assert_unused("t", "truncated");
+}
+
+#[test]
+fn children_by_inheritance_are_followed_as_a_table_without_a_key() {
+    let mut session = session(&format!(
+        "CREATE TABLE t {COLUMNS}; CREATE TABLE child (more int) INHERITS (t); {} {} {}
+         CREATE TABLE late () INHERITS (child); {} {}",
+        insert("t", 1, 10),
+        insert("child", 1, 10),
+        build("t", WHOLE),
+        insert("child", 5, 20),
+        insert("late", 5, 20),
+    ));
+    assert_eq!(session.status("t", "follows"), "inserts");
+    session.assert_mirrors("t");
+    session.run("TRUNCATE ONLY child");
+    session.assert_needs_refresh("t", "truncated");
+    session.run("ALTER TABLE late NO INHERIT child");
+    session.assert_needs_refresh("t", "child table");
+    assert_eq!(
+        session.text("SELECT count(*) FROM pg_trigger WHERE tgrelid = 'late'::regclass"),
+        "0"
+    );
+}
+
+#[test]
+fn a_first_child_ends_the_following_of_a_key() {
+    let mut session = session(&crate::support::table(10, WHOLE));
+    session.run(&format!(
+        "CREATE TABLE child () INHERITS (t); {}",
+        insert("child", 1, 5)
+    ));
+    session.assert_needs_refresh("t", "child table");
+    assert_eq!(session.status("t", "follows"), "inserts");
+}
