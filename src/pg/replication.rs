@@ -4,7 +4,6 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::extension::{self, Key};
 
-
 /// `pg_subscription_rel`, its index by table and its state column, the same in all versions.
 const SUBSCRIBED_TABLES: (u32, u32, usize) = (6102, 6117, 2);
 const READY: i8 = b'r' as i8;
