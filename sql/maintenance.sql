@@ -42,6 +42,13 @@ CREATE EVENT TRIGGER approx_follow_drop ON sql_drop EXECUTE FUNCTION approx.foll
 ALTER EVENT TRIGGER approx_follow_drop ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER approx_follow_drop IS 'removes a synopsis with its table or with any of its parts';
 
+CREATE FUNCTION approx.follow_restore() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'approx_follow_restore';
+COMMENT ON FUNCTION approx.follow_restore IS 'internal: notices a restore of data without its schema';
+
+CREATE TRIGGER follow_restore AFTER INSERT ON approx.synopsis_catalog
+    FOR EACH ROW EXECUTE FUNCTION approx.follow_restore();
+
 -- Status ------------------------------------------------------------------
 
 CREATE FUNCTION approx.synopsis_status(relation oid) RETURNS text

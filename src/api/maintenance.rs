@@ -16,6 +16,7 @@ export_functions! {
     approx_is_drawn => is_drawn;
     approx_follow_ddl => follow_ddl;
     approx_follow_drop => follow_drop;
+    approx_follow_restore => follow_restore;
     approx_synopsis_status => synopsis_status;
     approx_may_commit => may_commit;
 }
@@ -40,6 +41,11 @@ fn follow_ddl(frame: &Frame) -> Option<Datum> {
 
 fn follow_drop(frame: &Frame) -> Option<Datum> {
     ddl::after_drop(&Statement::of(frame));
+    NO_ROW
+}
+
+fn follow_restore(frame: &Frame) -> Option<Datum> {
+    ddl::after_catalog_insert(&Firing::of(frame));
     NO_ROW
 }
 

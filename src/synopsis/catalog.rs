@@ -85,7 +85,8 @@ impl Entry {
         find(Some(&Snapshot::moving())).or_else(|| find(None))
     }
 
-    fn read(row: &Row) -> Option<Self> {
+    /// Reads a row of the catalog.
+    pub fn read(row: &Row) -> Option<Self> {
         let oid = |column: usize| {
             row.datum(column)
                 .map(|datum| Oid::from(datum.value() as u32))

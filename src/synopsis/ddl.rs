@@ -18,6 +18,7 @@ use crate::pg::relation::{self, Kind, Lock, Open, Table};
 use crate::pg::report::{self, Report};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::spi::{self, Arg};
+use crate::pg::trigger::{Firing, Write};
 use crate::pg::{heap, lock, replication};
 
 /// The tables that a command created, altered or gave a trigger, and their parents.
@@ -117,6 +118,23 @@ pub fn after_drop(statement: &Statement) {
             spi::run(sql, &[Arg::of(gone)]);
         }
     });
+}
+
+/// The body of the trigger on new rows of the catalog.
+///
+/// When data is restored into a schema that was restored before, nothing tells the
+/// table's triggers that its rows are already among the stored ones.
+pub fn after_catalog_insert(firing: &Firing) {
+    let Some(extension) = Extension::usable().filter(|_| QUIET.get() == 0) else {
+        return;
+    };
+    if let Some(Write::Insert(row)) = firing.write()
+        && extension.relation("synopsis_catalog") == Some(firing.table())
+        && let Some(entry) = Entry::read(&row)
+        && replication::is_populated(entry.parts.outliers)
+    {
+        note(&entry, Tally::flaw(Flaw::Reloaded));
+    }
 }
 
 fn handle(query: &str, work: impl FnOnce(&Extension, &[Oid])) {

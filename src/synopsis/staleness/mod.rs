@@ -22,10 +22,11 @@ pub enum Flaw {
     Parts = 1 << 5,
     Persistence = 1 << 6,
     MissedWrite = 1 << 7,
+    Reloaded = 1 << 8,
 }
 
 impl Flaw {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 9] = [
         Self::Partitions,
         Self::Triggers,
         Self::Key,
@@ -34,6 +35,7 @@ impl Flaw {
         Self::Parts,
         Self::Persistence,
         Self::MissedWrite,
+        Self::Reloaded,
     ];
 }
 
@@ -48,6 +50,7 @@ impl fmt::Display for Flaw {
             Self::Parts => "one of its own relations was changed, emptied or dropped",
             Self::Persistence => "the table is not logged as the synopsis is",
             Self::MissedWrite => "a write could not be followed",
+            Self::Reloaded => "its rows were restored separately from its schema",
         })
     }
 }

@@ -17,8 +17,8 @@ teardown
 }
 
 session builder
-step build_maintained { SELECT approx.create_synopsis('t', '{gate(amount)}', fraction => 1); }
-step build_unmaintained { SELECT approx.create_synopsis('t', '{gate(amount)}', maintain => false); }
+step build_maintained { SELECT approx.create_synopsis('t', ARRAY['gate(amount)'], fraction => 1); }
+step build_unmaintained { SELECT approx.create_synopsis('t', ARRAY['gate(amount)'], maintain => false); }
 step refresh { SELECT approx.refresh_synopsis('t'); }
 
 session writer

@@ -5,7 +5,7 @@ setup
     CREATE TABLE t (id int PRIMARY KEY, amount int) PARTITION BY RANGE (id);
     CREATE TABLE t1 PARTITION OF t FOR VALUES FROM (1) TO (100);
     CREATE TABLE t2 PARTITION OF t FOR VALUES FROM (100) TO (200);
-    SELECT approx.create_synopsis('t', '{amount}', fraction => 1);
+    SELECT approx.create_synopsis('t', ARRAY['amount'], fraction => 1);
 }
 
 teardown

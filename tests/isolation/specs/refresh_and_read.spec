@@ -4,7 +4,7 @@ setup
 {
     CREATE TABLE t (id int PRIMARY KEY, amount int);
     INSERT INTO t SELECT i, 1 FROM generate_series(1, 100) AS i;
-    SELECT approx.create_synopsis('t', '{amount}', fraction => 1);
+    SELECT approx.create_synopsis('t', ARRAY['amount'], fraction => 1);
 }
 
 teardown
@@ -28,7 +28,7 @@ step begin_builder { BEGIN; }
 step grow { INSERT INTO t SELECT i, 1 FROM generate_series(101, 200) AS i; }
 step refresh { SELECT approx.refresh_synopsis('t'); }
 step drop { SELECT approx.drop_synopsis('t'); }
-step create { SELECT approx.create_synopsis('t', '{amount}', fraction => 1); }
+step create { SELECT approx.create_synopsis('t', ARRAY['amount'], fraction => 1); }
 step commit_builder { COMMIT; }
 
 session other_builder

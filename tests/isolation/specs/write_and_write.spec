@@ -8,8 +8,8 @@ setup
     CREATE TABLE t2 PARTITION OF t FOR VALUES FROM (100) TO (200);
     INSERT INTO t SELECT i, 1 FROM generate_series(1, 10) AS i;
     CREATE TABLE counted AS TABLE t;
-    SELECT approx.create_synopsis('t', '{amount}', fraction => 1),
-           approx.create_synopsis('counted', '{amount}', maintain => false);
+    SELECT approx.create_synopsis('t', ARRAY['amount'], fraction => 1),
+           approx.create_synopsis('counted', ARRAY['amount'], maintain => false);
 }
 
 teardown

@@ -110,13 +110,19 @@ fn archives_restore_in_one_transaction_and_in_parallel() {
 #[test]
 fn rows_that_are_restored_after_the_triggers_are_not_counted_twice() {
     let source = source();
+    let copy = source.cluster().empty_database("");
+    for section in ["--schema-only", "--data-only"] {
+        copy.psql(&output_of(source.tool("pg_dump").arg(section)));
+    }
+    assert_same(&source, &copy);
+
     let (archive, copy) = (
         archive(&source, "custom"),
         source.cluster().empty_database(""),
     );
     restore(&copy, &archive, &["--schema-only"]);
     restore(&copy, &archive, &["--data-only"]);
-    assert_same(&source, &copy);
+    connect(&copy).assert_needs_refresh("t", "restored separately");
 }
 
 #[test]

@@ -11,10 +11,11 @@ fn each_kind_of_write_is_followed_in_its_own_transaction() {
     let mut session = session(&table(100, WHOLE));
     assert_eq!(session.status("t", "follows"), "all writes");
     let writes = [
+        "UPDATE t SET id = id - 1",
         &insert("t", 101, 150),
         "UPDATE t SET amount = amount * 2 WHERE id % 3 = 0",
         "UPDATE t SET region = NULL, amount = NULL WHERE id % 5 = 0",
-        "UPDATE t SET id = id - 1",
+        "UPDATE t SET id = id + 1000; UPDATE t SET id = id - 1000",
         "DELETE FROM t WHERE id % 7 = 0",
         "INSERT INTO t SELECT i, 'new', i FROM generate_series(1, 20) AS i
          ON CONFLICT (id) DO UPDATE SET amount = t.amount + 1",
