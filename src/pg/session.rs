@@ -54,6 +54,19 @@ pub fn require_writable(function: &std::ffi::CStr) {
     }
 }
 
+/// Runs `work` as in a read-only transaction. From PostgreSQL 16 on,
+/// `transaction_read_only` cannot be set for just a part of a statement.
+pub fn read_only<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: sets a flag of this process, which the abort after an error restores.
+    unsafe {
+        let before = pg_sys::XactReadOnly;
+        pg_sys::XactReadOnly = true;
+        let result = work();
+        pg_sys::XactReadOnly = before;
+        result
+    }
+}
+
 pub fn database() -> pg_sys::Oid {
     // SAFETY: set once, when the session starts.
     unsafe { pg_sys::MyDatabaseId }

@@ -13,8 +13,8 @@ use crate::pg::extension::Extension;
 use crate::pg::hooks::planner::Planner;
 use crate::pg::report::Report;
 use crate::pg::result::HeldRows;
-use crate::pg::role;
 use crate::pg::row::Row;
+use crate::pg::session;
 use crate::pg::snapshot::Snapshot;
 use crate::pg::tree::{Plan, Query};
 use crate::settings::Mode;
@@ -82,9 +82,7 @@ pub fn evaluate(query: Query, text: &CStr, extension: &Extension) -> Evaluation 
     let (planner, snapshot) = (Planner::direct(text), Snapshot::active());
     let run = |plan: &mut dyn FnMut() -> Plan| {
         let start = Instant::now();
-        let rows = role::with_settings(&[(c"transaction_read_only", "on")], || {
-            HeldRows::of(plan(), text, &snapshot)
-        });
+        let rows = session::read_only(|| HeldRows::of(plan(), text, &snapshot));
         (rows, start.elapsed().as_secs_f64() * 1e3)
     };
 
