@@ -15,4 +15,4 @@ esac
 
 install -v -m 755 "$here"/lib/* "$("$pg_config" --pkglibdir)"
 install -v -m 644 "$here"/extension/* "$("$pg_config" --sharedir)/extension"
-echo "Next, add pg_approx to shared_preload_libraries, restart the server, and run CREATE EXTENSION pg_approx."
+echo "Next, see \"First query\" in README.md."
