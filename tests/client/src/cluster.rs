@@ -55,11 +55,14 @@ impl ClusterBuilder {
 
     /// Creates the cluster and leaves it stopped.
     pub fn create(self) -> Cluster {
+        // Checksums are on by default from 18, and pg_upgrade needs both sides alike.
+        let checksums = (self.installation.major_version() >= 18).then_some("--no-data-checksums");
         let cluster = Cluster::empty(self.installation);
         output_of(
             cluster
                 .server_tool("initdb")
                 .args(["--no-sync", "--auth=trust", "--encoding=UTF8", "--locale=C"])
+                .args(checksums)
                 .args(["--username", SUPERUSER, "--pgdata"])
                 .arg(cluster.data_directory()),
         );
@@ -247,6 +250,7 @@ impl Cluster {
         self.server_tool("postgres")
             .arg("-D")
             .arg(self.data_directory())
+            .env_remove("RUST_BACKTRACE") // pgrx would add one to the DETAIL of errors
             .process_group(0) // Ctrl-C in a psql on this cluster must not stop it
             .stdin(Stdio::null())
             .stdout(Stdio::null())

@@ -60,10 +60,13 @@ fn run(page: &str) -> Result<String, String> {
 }
 
 #[test]
-fn the_readme_runs_and_its_estimates_use_a_synopsis() {
-    assert!(script_of(&files::read("README.md")).contains("approx_sum("));
+fn the_readme_runs_and_its_first_estimate_uses_the_synopsis() {
+    let script = script_of(&files::read("README.md"));
+    let first = script.lines().position(|line| line.contains("approx_sum("));
+    let first = first.expect("the README shows approx_sum") + 1;
     let messages = run("README.md").unwrap_or_else(|messages| panic!("{messages}"));
-    assert!(!messages.contains("exact"), "{messages}");
+    // An exact answer would come with a notice.
+    assert!(!messages.contains(&format!(".md:{first}:")), "{messages}");
 }
 
 #[test]

@@ -32,11 +32,12 @@ fn assert_in_working_order(database: &Database) {
     let growth = session.value::<f64>(TOTAL) - estimate;
     assert!((growth - 1e9).abs() < 1.0, "an outlier added {growth}");
 
+    session.run("DELETE FROM shop.orders WHERE id = -1");
     session.run("SELECT approx.add_workload('SELECT count(*) FROM shop.orders')");
     session.run("SELECT approx.refresh_synopsis('shop.orders', seed => 2)");
     session.assert_approximated(TOTAL);
-    let refreshed = session.value::<f64>(TOTAL) - 1e9;
-    assert!((refreshed / exact - 1.0).abs() < 0.2, "{refreshed} {exact}");
+    let refreshed: f64 = session.value(TOTAL);
+    assert!((refreshed / exact - 1.0).abs() < 0.1, "{refreshed} {exact}");
 
     session.run("SELECT approx.drop_synopsis('shop.orders'); DELETE FROM shop.orders");
     let left = "SELECT relname FROM pg_class WHERE relnamespace = 'shop'::regnamespace ORDER BY 1";
