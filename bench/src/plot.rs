@@ -88,19 +88,31 @@ fn draw_panel(area: &Area, panel: &Panel, x: &Scale, y: &Scale) -> Result<(), Bo
         .bold_line_style(RGBColor(225, 225, 225))
         .label_style((FONT, 15))
         .draw()?;
-    for (series, colour) in panel.series.iter().zip(COLOURS.iter().cycle()) {
+    for (index, (series, colour)) in panel.series.iter().zip(COLOURS.iter().cycle()).enumerate() {
+        let dot = dot_size(series, &panel.series[index + 1..]);
         let points = series
             .points
             .iter()
             .filter_map(|&(a, b)| Some((x.place(a)?, y.place(b)?)));
-        chart
-            .draw_series(LineSeries::new(points, colour.filled().stroke_width(2)).point_size(3))?;
+        chart.draw_series(
+            LineSeries::new(points, colour.filled().stroke_width(2)).point_size(dot),
+        )?;
     }
     Ok(())
 }
 
+/// A line between two points is a reference and has no dots. Dots that a later line would hide are larger.
+fn dot_size(series: &Series, later: &[Series]) -> u32 {
+    let is_hidden = |point| later.iter().any(|other| other.points.contains(point));
+    match &series.points[..] {
+        [_, _] => 0,
+        points if points.iter().any(is_hidden) => 6,
+        _ => 3,
+    }
+}
+
 fn draw_legend(area: &Area, series: &[Series]) -> Result<(), Box<dyn Error>> {
-    let width = |series: &Series| 50 + 7 * series.label.chars().count() as i32;
+    let width = |series: &Series| 44 + 8 * series.label.chars().count() as i32;
     let mut left = (area.dim_in_pixel().0 as i32 - series.iter().map(width).sum::<i32>()) / 2;
     for (series, colour) in series.iter().zip(COLOURS.iter().cycle()) {
         area.draw(&PathElement::new(

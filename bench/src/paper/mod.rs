@@ -27,17 +27,14 @@ const METHODS: [&str; 6] = [
     "WSAMP",
     "WSAMP+OTLIDX",
     "`auto`",
-    "WSAMP+OTLIDX, +10%",
-    "`auto`, +10%",
+    "WSAMP+OTLIDX, extra",
+    "`auto`, extra",
 ];
 
 /// The lines of a plot, and the methods that they show in each panel.
 const LINES: [&str; 4] = ["USAMP", "WSAMP", "WSAMP+OTLIDX", "auto"];
 const PANELS: [(&str, [usize; 4]); 2] = [
-    (
-        "The paper's storage: 10% more for the last two",
-        [0, 1, 4, 5],
-    ),
+    ("The paper's storage (extra for the last two)", [0, 1, 4, 5]),
     ("Equal storage", [0, 1, 2, 3]),
 ];
 
@@ -51,10 +48,9 @@ struct Setting {
 }
 
 impl Setting {
-    /// For each of [`METHODS`], the arguments of `create_synopsis`.
-    fn arguments(self, table_rows: usize) -> [String; 6] {
-        let rows = |share: f64| (table_rows as f64 * share).round() as i64;
-        let (sample, outliers) = (rows(self.fraction), rows(OUTLIER_SHARE));
+    /// For each of [`METHODS`], the arguments of `create_synopsis`, given the size of the paper's outlier index.
+    fn arguments(self, table_rows: usize, outliers: i64) -> [String; 6] {
+        let sample = (table_rows as f64 * self.fraction).round() as i64;
         let both = sample + outliers;
         [
             format!("method => 'uniform', max_rows => {sample}, outlier_rows => 0"),
@@ -159,8 +155,13 @@ fn measure(session: &mut Session, points: &mut [Point], table_rows: usize, run: 
     let workload = Workload::generate(suppliers, points[0].0.width, run as u64);
     set_workload(session, "lineitem", &workload.training);
     let fresh = QuerySet::new(session, &workload.fresh);
+    // Ties keep the index below its allowance. The rows left over must not enlarge the sample.
+    let allowance = (table_rows as f64 * OUTLIER_SHARE).round();
+    let outliers = session.value(&format!(
+        "SELECT outlier_rows FROM approx.outlier_thresholds('lineitem', 'l_extendedprice', {allowance})"
+    ));
     for (setting, errors) in points {
-        for (arguments, errors) in setting.arguments(table_rows).iter().zip(errors) {
+        for (arguments, errors) in setting.arguments(table_rows, outliers).iter().zip(errors) {
             rebuild_synopsis(session, "lineitem", arguments, run);
             errors.push(fresh.error(session));
         }

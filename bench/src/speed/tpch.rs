@@ -12,6 +12,11 @@ const ROUNDS: usize = 5;
 const SEEDS: usize = 3;
 const SYNOPSIS: &str = "measures => ARRAY['l_extendedprice * (1 - l_discount)'], fraction => 0.01";
 
+const DEFAULT: &str = "SET LOCAL approx.mode = auto";
+
+/// Estimates even where the planner expects too little gain or too few sampled rows.
+const FORCED: &str = "SET LOCAL approx.mode = auto; SET LOCAL approx.min_speedup = 0";
+
 struct Query {
     number: usize,
     /// How many of the last columns are aggregates.
@@ -50,7 +55,7 @@ const QUERIES: [Query; 4] = [
 
 impl Query {
     /// The exact query, the two `TABLESAMPLE` forms and pg_approx.
-    fn contenders(&self, seed: usize) -> [Contender; 4] {
+    fn contenders(&self, seed: usize, settings: &'static str) -> [Contender; 4] {
         let text = tpch::query(self.number);
         let [system, bernoulli] = TABLESAMPLE_METHODS.map(|method| {
             Contender::new(text.replace("lineitem", &tablesample("lineitem", method, 1.0, seed)))
@@ -59,13 +64,13 @@ impl Query {
             Contender::new(&text),
             system,
             bernoulli,
-            Contender::with("SET LOCAL approx.mode = auto", &text),
+            Contender::with(settings, &text),
         ]
     }
 
     /// The errors of all contenders but the exact one.
     fn errors(&self, bench: &mut Bench, truth: &Answer, seed: usize) -> [f64; 3] {
-        let [_, system, bernoulli, approx] = self.contenders(seed);
+        let [_, system, bernoulli, approx] = self.contenders(seed, FORCED);
         [(system, 100.0), (bernoulli, 100.0), (approx, 1.0)].map(|(contender, factor)| {
             let answer = contender.within(&mut bench.session, |session, query| {
                 Answer::of(session, query, self.aggregates)
@@ -105,36 +110,61 @@ pub fn run(bench: &mut Bench) {
         "Target",
     ]);
     for (query, errors) in QUERIES.iter().zip(errors) {
-        let contenders = query.contenders(seeds);
-        let [exact, sampled @ ..] = bench.race(ROUNDS, contenders.each_ref());
-        let [system, bernoulli, mut approx] = [0, 1, 2].map(|index| {
-            let error = mean(
+        let errors = [0, 1, 2].map(|index| {
+            mean(
                 &errors
                     .iter()
                     .map(|errors| errors[index])
                     .collect::<Vec<_>>(),
-            );
-            format!("{}, {}", duration(sampled[index]), percent(error))
+            )
         });
-        if !is_approximated(bench, &contenders[3]) {
-            approx = format!("{}, not estimated", duration(sampled[2]));
+        if !add_row(bench, &mut table, query, DEFAULT, errors) {
+            add_row(bench, &mut table, query, FORCED, errors);
         }
-        let speedup = exact / sampled[2];
-        let verdict = query
-            .least_speedup
-            .map(|least| Target::AtLeast(least).verdict(speedup, "×"));
-        let cells = [
-            query.number.to_string(),
+    }
+    let caption = format!("Time and mean error ({seeds} seeds) at scale factor {scale_factor}.");
+    bench.report.section("tpch", &caption, &table);
+}
+
+/// Times a query's contenders. Returns whether pg_approx estimated it.
+fn add_row(
+    bench: &mut Bench,
+    table: &mut Table,
+    query: &Query,
+    settings: &'static str,
+    errors: [f64; 3],
+) -> bool {
+    let contenders = query.contenders(1, settings);
+    let [exact, sampled @ ..] = bench.race(ROUNDS, contenders.each_ref());
+    let [system, bernoulli, mut approx] =
+        [0, 1, 2].map(|index| format!("{}, {}", duration(sampled[index]), percent(errors[index])));
+    let estimated = is_approximated(bench, &contenders[3]);
+    if !estimated {
+        approx = format!("{}, not estimated", duration(sampled[2]));
+    }
+    let label = query.number.to_string()
+        + if settings == FORCED {
+            ", `min_speedup = 0`"
+        } else {
+            ""
+        };
+    let speedup = exact / sampled[2];
+    let verdict = query
+        .least_speedup
+        .map(|least| Target::AtLeast(least).verdict(speedup, "×"));
+    table.row(
+        [
+            label,
             duration(exact),
             system,
             bernoulli,
             approx,
             times(speedup),
-        ];
-        table.row(cells.into_iter().chain(verdict));
-    }
-    let caption = format!("Time and mean error ({seeds} seeds) at scale factor {scale_factor}.");
-    bench.report.section("tpch", &caption, &table);
+        ]
+        .into_iter()
+        .chain(verdict),
+    );
+    estimated
 }
 
 fn is_approximated(bench: &mut Bench, contender: &Contender) -> bool {
