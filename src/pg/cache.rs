@@ -83,6 +83,12 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
     }
 }
 
+/// Takes in other sessions' changes. The server does so only when it takes a new lock.
+pub fn catch_up() {
+    // SAFETY: allowed wherever a lock may be taken.
+    unsafe { pg_sys::AcceptInvalidationMessages() };
+}
+
 /// An invalid OID stands for every relation.
 extern "C-unwind" fn relation_changed(_: pg_sys::Datum, relation: Oid) {
     let expire = |flags: Vec<Weak<Cell<bool>>>| {

@@ -24,6 +24,15 @@ impl Snapshot {
         Self(unsafe { pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot()) })
     }
 
+    /// The one snapshot of a REPEATABLE READ or SERIALIZABLE transaction. `None` in any other.
+    pub fn of_transaction() -> Option<Self> {
+        // SAFETY: we are in a transaction, and registering copies the snapshot if need be.
+        unsafe {
+            let is_fixed = pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32;
+            is_fixed.then(|| Self(pg_sys::RegisterSnapshot(pg_sys::GetTransactionSnapshot())))
+        }
+    }
+
     /// Whatever is committed or ours when each row is read. Reading by it takes no
     /// predicate lock, but can miss a row that is being replaced. Not for [`Self::apply`].
     pub fn moving() -> Self {

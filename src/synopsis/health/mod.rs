@@ -13,7 +13,7 @@ use pgrx::pg_sys::Oid;
 use super::catalog::Entry;
 use super::staleness::log::Log;
 use super::staleness::{Flaw, Tally, pending};
-use crate::pg::cache::Cache;
+use crate::pg::cache::{self, Cache};
 use crate::pg::extension::Extension;
 use crate::pg::relation;
 use crate::pg::replication::{self, Subscription};
@@ -48,7 +48,7 @@ enum Cause {
         limit: f64,
     },
     Flawed(Flaw),
-    /// Our snapshot shows the old build, while our writes went to the new one.
+    /// Our snapshot shows old stored rows, beside what we wrote to the new ones.
     Superseded,
     Replicating,
 }
@@ -87,7 +87,7 @@ impl fmt::Display for Unusable {
             ),
             Cause::Flawed(flaw) => write!(formatter, "the synopsis is stale: {flaw}"),
             Cause::Superseded => formatter.write_str(
-                "the synopsis was refreshed after this transaction began, and it has written since",
+                "this transaction has written to a newer synopsis than its snapshot shows",
             ),
             Cause::Replicating => {
                 formatter.write_str("a subscription has copied only part of the synopsis")
@@ -102,6 +102,7 @@ pub fn check(entry: &Entry) -> Result<Health, Unusable> {
 }
 
 fn examine(entry: &Entry) -> (Tally, Result<Health, Unusable>) {
+    cache::catch_up();
     let subscribed = is_subscribed(entry);
     // A subscription changes the catalog and the log without any invalidation.
     let latest = if subscribed {
@@ -124,7 +125,7 @@ fn examine(entry: &Entry) -> (Tally, Result<Health, Unusable>) {
 
     let cause = if subscribed && !is_fully_subscribed(entry) {
         Some(Cause::Replicating)
-    } else if transient && pending::has_written(entry.id) {
+    } else if transient && pending::has_written(entry.id) || pending::sees_ghosts(entry.id) {
         Some(Cause::Superseded)
     } else if let Some(flaw) = tally
         .first_flaw()

@@ -87,6 +87,7 @@ pub fn before_scan(table: &Table, id: i32, follows: Follows) -> Watch {
     if let Some(previous) = &previous {
         // Keeps writers from merging rows of the log that the snapshot sees with later ones.
         lock::take(previous.parts.stored, Lock::ShareUpdateExclusive);
+        before_clearing(previous);
     }
     Watch {
         members,
@@ -148,6 +149,16 @@ pub fn erase_records(extension: &Extension, entry: &Entry) {
 /// from the dump, even if a trigger is already there when the table's rows arrive.
 pub fn is_being_restored(entry: &Entry) -> bool {
     replication::runs_a_dump() && !replication::is_populated(entry.parts.outliers)
+}
+
+/// Call this before deleting stored rows wholesale. A snapshot from before another
+/// transaction's change would go on showing the rows that that one deleted.
+fn before_clearing(entry: &Entry) {
+    let parts = [entry.parts.sample, entry.parts.live_outliers];
+    let is_behind = |ours| changes_between(&parts, &ours, &Snapshot::latest()) != Tally::default();
+    if Snapshot::of_transaction().is_some_and(is_behind) {
+        pending::mark_ghosts(entry.id);
+    }
 }
 
 fn changes_between(members: &[Oid], earlier: &Snapshot, later: &Snapshot) -> Tally {

@@ -31,6 +31,7 @@ pub fn follow(follower: &Follower, mode: &Mode) -> Result<(), Flaw> {
         return Ok(());
     }
     pending::mark_written(entry.id);
+    super::before_clearing(entry);
     let stored = Table::find(entry.parts.stored, Lock::RowExclusive).ok_or(Flaw::Parts)?;
     let is_emptied = |&member: &Oid| {
         Kind::of(member) == Kind::Partitioned

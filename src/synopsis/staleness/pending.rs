@@ -27,6 +27,8 @@ struct State {
     invalidated: FxHashSet<i32>,
     /// The synopses whose stored rows it has changed.
     written: FxHashSet<i32>,
+    /// The synopses of which its snapshot shows rows that it could not delete.
+    haunted: FxHashSet<i32>,
     /// Some plan rests on what only this transaction sees.
     has_private_plans: bool,
 }
@@ -99,6 +101,17 @@ pub fn mark_written(id: i32) {
 
 pub fn has_written(id: i32) -> bool {
     STATE.with_borrow(|state| state.written.contains(&id))
+}
+
+/// Records that this transaction's snapshot shows stored rows that are gone for everyone else.
+pub fn mark_ghosts(id: i32) {
+    with_state(|state| state.haunted.insert(id));
+    confine_plans();
+    transaction::forget_plans();
+}
+
+pub fn sees_ghosts(id: i32) -> bool {
+    STATE.with_borrow(|state| state.haunted.contains(&id))
 }
 
 /// Makes sure that the plan being made does not outlive this transaction.

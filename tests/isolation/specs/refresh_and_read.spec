@@ -20,12 +20,15 @@ step begin_snapshot { BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT count(*) FRO
 step read { EXECUTE total; }
 step explain { SELECT approximated FROM approx.explain('SELECT approx_sum(amount) FROM t'); }
 step write { UPDATE t SET amount = 11 WHERE id = 1; }
+step own_refresh { SELECT approx.refresh_synopsis('t'); }
+step truncate { TRUNCATE t; INSERT INTO t VALUES (1, 7); }
 step commit { COMMIT; }
 teardown { DEALLOCATE total; }
 
 session builder
 step begin_builder { BEGIN; }
 step grow { INSERT INTO t SELECT i, 1 FROM generate_series(101, 200) AS i; }
+step shrink { DELETE FROM t WHERE id > 50; }
 step refresh { SELECT approx.refresh_synopsis('t'); }
 step drop { SELECT approx.drop_synopsis('t'); }
 step create { SELECT approx.create_synopsis('t', ARRAY['amount'], fraction => 1); }
@@ -48,6 +51,11 @@ permutation begin read begin_builder refresh write commit_builder read commit
 
 # A snapshot from before a synopsis never reads it, but its writes reach it.
 permutation drop begin_snapshot grow create explain write commit read explain
+
+# An old snapshot still shows stored rows that others deleted, even after its own refresh or TRUNCATE.
+permutation begin_snapshot shrink own_refresh read commit read
+permutation begin_snapshot shrink own_refresh commit begin_snapshot own_refresh explain commit
+permutation begin_snapshot shrink truncate read commit read
 
 # Refreshes take turns.
 permutation begin_builder grow refresh other_refresh commit_builder read explain

@@ -69,6 +69,19 @@ fn a_prepared_statement_notices_that_its_synopsis_went_stale() {
 }
 
 #[test]
+fn an_open_transaction_notices_that_a_synopsis_went_stale() {
+    let database = Database::fresh();
+    let mut reader = connect(&database);
+    reader.run(&table(100, UNMAINTAINED));
+    reader.run("BEGIN");
+    let query = "SELECT approx_count(*) FROM t";
+    reader.assert_approximated(query);
+    assert_eq!(reader.text(query), "100");
+    connect(&database).run("DELETE FROM t WHERE id > 50");
+    assert_eq!(reader.text(query), "50");
+}
+
+#[test]
 fn the_log_is_merged_without_losing_count() {
     let mut session = session(&table(1_000, UNMAINTAINED));
     session.run(
