@@ -9,7 +9,7 @@ use super::arguments::{required, required_text};
 use crate::pg::extension::Extension;
 use crate::pg::relation::{self, Lock, Table};
 use crate::pg::report::Report;
-use crate::pg::{role, text};
+use crate::pg::{role, session, text};
 use crate::workload::{attribution, capture, catalog, trust};
 
 fn is_owned(table: Oid) -> bool {
@@ -18,6 +18,7 @@ fn is_owned(table: Oid) -> bool {
 
 #[pg_extern(sql = false)]
 fn add_workload(query: Option<&[u8]>, weight: Option<f64>) -> i64 {
+    session::require_writable(c"approx.add_workload()");
     let extension = Extension::require();
     let (query, weight) = (required_text("query", query), required("weight", weight));
     if !(weight.is_finite() && weight > 0.0) {
@@ -36,6 +37,7 @@ fn add_workload(query: Option<&[u8]>, weight: Option<f64>) -> i64 {
 
 #[pg_extern(sql = false)]
 fn clear_workload(relation: Option<Oid>) -> i64 {
+    session::require_writable(c"approx.clear_workload()");
     let extension = Extension::require();
     let table = Table::open(required("relation", relation), Lock::AccessShare);
     role::require_owner(&table);
@@ -44,6 +46,7 @@ fn clear_workload(relation: Option<Oid>) -> i64 {
 
 #[pg_extern(sql = false)]
 fn save_workload() -> i64 {
+    session::require_writable(c"approx.save_workload()");
     let extension = Extension::require();
     let tables: BTreeSet<u32> = capture::held().map(|captured| captured.relation).collect();
     let owned = tables

@@ -88,5 +88,11 @@ fn quietly<T>(work: impl FnOnce() -> Option<T>) -> Option<T> {
     if session::is_in_parallel_mode() {
         return None;
     }
-    report::attempt(|| role::with_settings(&[(c"lock_timeout", "1")], work)).ok()?
+    let impatiently = || {
+        let result = role::with_settings(&[(c"lock_timeout", "1")], work);
+        // A timeout that fired just as the lock came must not reach the client's query.
+        pgrx::check_for_interrupts!();
+        result
+    };
+    report::attempt(impatiently).ok()?
 }

@@ -1,5 +1,7 @@
 //! The stored workload, in `approx.workload_catalog`. Callers check that the user owns the table.
 
+use std::cell::Cell;
+
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
@@ -11,7 +13,12 @@ use crate::pg::spi::{self, Arg};
 use crate::pg::{role, session};
 
 /// The most queries that one table's workload holds.
-pub const MAX_QUERIES: i64 = 20_000;
+const MAX_QUERIES: i64 = 20_000;
+
+thread_local! {
+    /// The table last counted, and the first id by which its workload could be full.
+    static ROOM: Cell<(Oid, i64)> = const { Cell::new((Oid::INVALID, 0)) };
+}
 
 pub struct Stored {
     pub id: i64,
@@ -26,20 +33,40 @@ pub fn add(extension: &Extension, table: &Table, query: &str, weight: f64) -> i6
     let (author, search_path) = (role::name(role::current()), session::search_path());
     extension.run_as_owner(|| {
         let id = number("SELECT nextval('approx.workload_catalog_id_seq')", &[]);
-        // Counting is slow beside inserting, and needless while so few ids are taken.
-        if id > MAX_QUERIES && number("SELECT count(*) FROM approx.workload_catalog WHERE relation = $1", &[Arg::of(table.oid)]) >= MAX_QUERIES {
-            Report::new(PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED, format!("the workload of table {} is full", table.name))
-                .detail(format!("A workload holds at most {MAX_QUERIES} queries."))
-                .hint("Start again with approx.clear_workload, and give a repeated query a weight instead.")
-                .raise();
-        }
+        require_room(table, id);
         spi::run(
             "INSERT INTO approx.workload_catalog (id, relation, query, weight, role, search_path)
              VALUES ($1, $2, $3, $4, $5, $6)",
-            &[Arg::of(id), Arg::of(table.oid), Arg::text(query), Arg::of(weight), Arg::text(&author), Arg::text(&search_path)],
+            &[
+                Arg::of(id),
+                Arg::of(table.oid),
+                Arg::text(query),
+                Arg::of(weight),
+                Arg::text(&author),
+                Arg::text(&search_path),
+            ],
         );
         id
     })
+}
+
+/// Raises an error unless the table's workload has room for the query that has been given `id`.
+fn require_room(table: &Table, id: i64) {
+    // Counting for each of many queries would be slow, and every new one takes an id.
+    let (counted_table, room_until) = ROOM.get();
+    if id <= MAX_QUERIES || counted_table == table.oid && id < room_until {
+        return;
+    }
+    let count = "SELECT count(*) FROM approx.workload_catalog WHERE relation = $1";
+    let room = MAX_QUERIES - number(count, &[Arg::of(table.oid)]);
+    if room <= 0 {
+        let message = format!("the workload of table {} is full", table.name);
+        Report::new(PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED, message)
+            .detail(format!("A workload holds at most {MAX_QUERIES} queries."))
+            .hint("Start again with approx.clear_workload, and give a repeated query a weight.")
+            .raise();
+    }
+    ROOM.set((table.oid, id + room));
 }
 
 /// Removes the stored and the captured queries of a table, and returns how many there were.
