@@ -14,6 +14,7 @@ mod load;
 mod pattern;
 mod star;
 mod statement;
+mod thinning;
 mod trace;
 pub mod trust;
 

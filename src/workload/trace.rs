@@ -6,11 +6,11 @@
 use std::collections::HashMap;
 use std::hash::Hash;
 
-use super::Workload;
 use super::axis::{Axis, Subject, Test};
 use super::cells::Cells;
 use super::pattern::{Condition, GroupKey};
 use super::star::FACT_ALIAS;
+use super::{Workload, thinning};
 use crate::pg::columns::{GroupColumn, NumberColumn};
 use crate::pg::expression::Expression;
 use crate::pg::pattern::TypedColumn;
@@ -125,11 +125,11 @@ impl Trace {
             columns.len() - 1
         };
         Self {
-            usage: Usage {
+            usage: thinning::thin(Usage {
                 axes: axes.iter().map(Axis::cell_count).collect(),
                 selections: selections.items,
                 terms: totals.items.into_iter().zip(weights).map(term).collect(),
-            },
+            }),
             row: Traced {
                 measures: vec![None; measures.items.len()],
                 groups: vec![0; groupings.items.len()],

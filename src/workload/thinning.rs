@@ -1,0 +1,103 @@
+//! Bounding the work that a large workload asks for each row.
+//!
+//! A build's time grows with the number of terms that use a row. Where thousands
+//! of wide queries overlap, a weighted sample of them gives nearly the same usage.
+//! Narrow and heavy queries are the last to be left out.
+
+use crate::stats::usage::{Term, Usage};
+
+/// The terms that may use an average row. A workload with no more than this is never thinned.
+const MAX_OVERLAP: f64 = 256.0;
+
+pub fn thin(mut usage: Usage) -> Usage {
+    let overlap: f64 = usage.terms.iter().map(|term| width(&usage, term)).sum();
+    if overlap <= MAX_OVERLAP {
+        return usage;
+    }
+    // Taking every so many along this order keeps some of each kind, spread along their first axis.
+    let mut terms = std::mem::take(&mut usage.terms);
+    terms.sort_by_key(|term| {
+        let first = usage.selections[term.selection].0.first();
+        let place = first.map(|on| (on.axis, on.cells.first().map(|range| *range.start())));
+        (term.grouping, term.measure, place)
+    });
+    let total: f64 = terms.iter().map(|term| term.weight).sum();
+    let mut due = 0.5;
+    terms.retain_mut(|term| {
+        let chance = (MAX_OVERLAP * term.weight / (total * width(&usage, term))).min(1.0);
+        term.weight /= chance;
+        due += chance;
+        let kept = due >= 1.0;
+        due -= f64::from(kept);
+        kept
+    });
+    Usage { terms, ..usage }
+}
+
+/// A guess at the share of rows that a term uses: its share of the cells.
+fn width(usage: &Usage, term: &Term) -> f64 {
+    let shares = usage.selections[term.selection].0.iter().map(|condition| {
+        let cells: u32 = condition
+            .cells
+            .iter()
+            .map(|range| range.end() - range.start() + 1)
+            .sum();
+        f64::from(cells) / f64::from(usage.axes[condition.axis])
+    });
+    shares.product()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ops::RangeInclusive;
+
+    use super::*;
+    use crate::stats::usage::{Condition, Selection};
+
+    fn usage_of(ranges: impl Iterator<Item = RangeInclusive<u32>>) -> Usage {
+        let selection = |range| {
+            Selection(vec![Condition {
+                axis: 0,
+                cells: vec![range],
+            }])
+        };
+        let selections: Vec<Selection> = ranges.map(selection).collect();
+        let term = |selection| Term {
+            selection,
+            grouping: None,
+            measure: None,
+            weight: 1.0,
+        };
+        Usage {
+            axes: vec![20_000],
+            terms: (0..selections.len()).map(term).collect(),
+            selections,
+        }
+    }
+
+    fn uses(usage: &Usage, cell: u32) -> f64 {
+        let terms = usage.terms.iter();
+        terms
+            .filter(|term| usage.selections[term.selection].accepts(&[cell]))
+            .map(|term| term.weight)
+            .sum()
+    }
+
+    #[test]
+    fn queries_that_hardly_overlap_are_all_kept() {
+        let usage = usage_of((0..10_000).map(|start| start..=start + 100));
+        assert_eq!(thin(usage.clone()), usage);
+    }
+
+    #[test]
+    fn wide_queries_are_sampled_and_narrow_ones_kept() {
+        let wide = (0..10_000).map(|start| start..=start + 3000 + start * 7919 % 4000);
+        let usage = usage_of(wide.chain([19_000..=19_001]));
+        let thinned = thin(usage.clone());
+        assert!(thinned.terms.len() < 1200);
+        for cell in (2000..12_000).step_by(500) {
+            assert!((uses(&thinned, cell) / uses(&usage, cell) - 1.0).abs() < 0.1);
+        }
+        assert_eq!(uses(&thinned, 19_000), 1.0);
+    }
+}
