@@ -15,7 +15,7 @@ fn script_of(page: &str) -> String {
         script += match (block, fence) {
             (None, Some("sql error")) => r"\set ON_ERROR_STOP off",
             (Some("sql error"), Some(_)) => {
-                r"\set ON_ERROR_STOP on \\ SELECT 1 / :ERROR::int AS the_block_above_must_fail;"
+                r"\set ON_ERROR_STOP on \if :ERROR \else \warn a block did not fail \endif"
             }
             (Some("sql" | "sql error"), None) => line,
             _ => "",
@@ -29,8 +29,8 @@ fn script_of(page: &str) -> String {
 }
 
 /// Runs a page on a cluster of its own. Returns what psql wrote to standard error.
-fn run(page: &str) -> Result<String, String> {
-    let script = script_of(&files::read(page));
+fn run(name: &str, page: &str) -> Result<String, String> {
+    let script = script_of(page);
     if script.trim().is_empty() {
         return Ok(String::new());
     }
@@ -42,7 +42,6 @@ fn run(page: &str) -> Result<String, String> {
     };
     database.psql(&files::read("tests/fixtures/manual.sql"));
     // Under the page's own name, so that psql's messages point into the page.
-    let name = page.trim_start_matches("docs/");
     fs::write(cluster.directory().join(name), script).unwrap();
     let output = database
         .tool("psql")
@@ -52,19 +51,20 @@ fn run(page: &str) -> Result<String, String> {
         .output()
         .expect("psql runs");
     let messages = String::from_utf8_lossy(&output.stderr).into_owned();
-    if output.status.success() {
+    if output.status.success() && !messages.contains("a block did not fail") {
         Ok(messages)
     } else {
-        Err(messages)
+        Err(format!("in {name}:\n{messages}"))
     }
 }
 
 #[test]
 fn the_readme_runs_and_its_first_estimate_uses_the_synopsis() {
-    let script = script_of(&files::read("README.md"));
+    let page = files::read("README.md");
+    let script = script_of(&page);
     let first = script.lines().position(|line| line.contains("approx_sum("));
     let first = first.expect("the README shows approx_sum") + 1;
-    let messages = run("README.md").unwrap_or_else(|messages| panic!("{messages}"));
+    let messages = run("README.md", &page).unwrap_or_else(|messages| panic!("{messages}"));
     // An exact answer would come with a notice.
     assert!(!messages.contains(&format!(".md:{first}:")), "{messages}");
 }
@@ -73,13 +73,23 @@ fn the_readme_runs_and_its_first_estimate_uses_the_synopsis() {
 fn every_page_of_the_manual_runs() {
     let failures: Vec<String> = files::names_in("docs", ".md")
         .iter()
-        .filter_map(|name| run(&format!("docs/{name}.md")).err())
+        .filter_map(|name| {
+            run(
+                &format!("{name}.md"),
+                &files::read(&format!("docs/{name}.md")),
+            )
+            .err()
+        })
         .collect();
     assert!(failures.is_empty(), "\n{}", failures.join("\n"));
 }
 
 #[test]
-fn only_plain_sql_blocks_are_run() {
-    let page = "text\n```sql\nSELECT 1;\n```\n```sql ignore\nf(x)\n```\n```\nsql\n```\n";
-    assert_eq!(script_of(page), "\n\nSELECT 1;\n\n\n\n\n\n\n\n");
+fn a_block_must_do_what_its_fence_says() {
+    let passes =
+        |fence: &str, sql: &str| run("page.md", &format!("```{fence}\n{sql}\n```")).is_ok();
+    assert!(!passes("sql", "SELECT 1 / 0;"));
+    assert!(passes("sql ignore", "SELECT 1 / 0;"));
+    assert!(passes("sql error", "SELECT 1 / 0;"));
+    assert!(!passes("sql error", "SELECT 1;"));
 }

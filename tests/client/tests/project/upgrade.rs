@@ -60,9 +60,16 @@ fn pg_upgrade_keeps_synopses_and_workloads() {
     let database = old.database();
     populate(&database);
     let before = estimates(&database);
+    let new = Cluster::builder().create();
+    if old.installation().major_version() != new.installation().major_version() {
+        // 15.20 marks every column with an option that 18.6 predates, and on which
+        // its pg_upgrade fails for any table, with or without this extension.
+        database.connect().run(
+            "UPDATE pg_attribute SET attoptions = NULL WHERE attoptions::text ^@ '{pg_attver='",
+        );
+    }
     old.stop();
 
-    let new = Cluster::builder().create();
     output_of(
         new.server_tool("pg_upgrade")
             .args(["--no-sync", "--old-bindir"])
