@@ -76,8 +76,12 @@ pub(super) unsafe fn mutate_children(
     let mutator = unsafe {
         std::mem::transmute::<Mutator, unsafe extern "C-unwind" fn() -> *mut pg_sys::Node>(mutator)
     };
+    #[cfg(feature = "pg15")]
+    use pg_sys::expression_tree_mutator;
+    #[cfg(not(feature = "pg15"))]
+    use pg_sys::expression_tree_mutator_impl as expression_tree_mutator;
     // SAFETY: the caller's promise.
-    unsafe { pg_sys::expression_tree_mutator(node, Some(mutator), context) }
+    unsafe { expression_tree_mutator(node, Some(mutator), context) }
 }
 
 /// Runs a started plan to its end.
