@@ -22,7 +22,7 @@ pub mod usage;
 
 /// Property tests run the same cases every time.
 #[cfg(test)]
-fn seeded_cases(cases: u32) -> proptest::test_runner::Config {
+pub fn seeded_cases(cases: u32) -> proptest::test_runner::Config {
     proptest::test_runner::Config {
         cases,
         rng_seed: proptest::test_runner::RngSeed::Fixed(2001),

@@ -67,6 +67,8 @@ mod tests {
     use super::*;
 
     proptest! {
+        #![proptest_config(crate::stats::seeded_cases(256))]
+
         #[test]
         fn set_operations_agree_with_membership(
             sets in prop::collection::vec(prop::collection::vec((0..12u32, 0..=12u32), 0..4), 0..4)

@@ -237,6 +237,8 @@ mod tests {
     }
 
     proptest::proptest! {
+        #![proptest_config(crate::stats::seeded_cases(256))]
+
         #[test]
         fn no_text_panics(source in r#"(select|copy|explain|prepare|as|[ ();$1'"eé\\/*-]){0,24}"#) {
             let query = standalone(&source, |_| Some(String::new()));
