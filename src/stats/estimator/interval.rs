@@ -94,6 +94,8 @@ impl Evidence<'_> {
         }
         let divisor = match statistic {
             Statistic::Sum | Statistic::Count => 1.0,
+            // The draw that would move an average of certain rows would add its rows too.
+            Statistic::Average if self.sample.rows == 0.0 => self.certain.rows + self.unseen.rows,
             Statistic::Average => self.sample.estimate(Statistic::Count, self.certain),
         };
 

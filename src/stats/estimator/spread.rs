@@ -1,6 +1,6 @@
 //! How far an estimated total may be off, given what its sample shows and lacks.
 //!
-//! The variance is estimated without bias. The *steps* are a judgement: how large
+//! The variance follows from the design. The *steps* are a judgement: how large
 //! the draws are that the sample may be short of, on either side. Their constants
 //! were fitted on skewed real and generated tables to give the narrowest intervals
 //! that hold, and the `coverage` benchmark checks them. Their effect on an interval
@@ -24,6 +24,8 @@ const LEAST_STEP: f64 = 0.7;
 /// Steps are doubled at this many draws if all draws are alike, and at the second
 /// number if they scatter about zero, when their tails are all that matters.
 const DOUBLED_AT: (f64, f64) = (2.0, 30.0);
+/// Where a few draws hold the variance, larger ones are likely: by this many times their size.
+const HEAVY_TAIL: f64 = 2.0;
 
 /// The error of an estimated total. That of an average is the error of the total
 /// of its residuals, divided by the count.
@@ -57,6 +59,8 @@ impl Spread {
         let draws = evidence.draws();
         let shape = shape.of_draws(sample.rows / draws);
         let mut spread = Self::independent(shape);
+        // From 0 if the draws share the variance evenly to 1 if one of many has it all.
+        let lopsided = (1.0 - spread.degrees_of_freedom / draws).max(0.0).powi(2);
         let mut edge_step = 0.0;
         if let Some(pairs) = evidence.pairs {
             edge_step = spread.use_pairs(pairs.power_sums(constant, slope), shape, draws);
@@ -77,7 +81,12 @@ impl Spread {
         let least = LEAST_STEP * (shape.squares / draws).sqrt();
         // The blend is geometric because the group's rows may be on another scale altogether.
         let step = |skew: f64, share: f64| {
-            let seen = skew.max(share * least) * caution;
+            let tail = if skew > 0.0 {
+                HEAVY_TAIL * lopsided
+            } else {
+                0.0
+            };
+            let seen = skew.max(share * least) * (caution + tail);
             let expected = (share * share * MISSING_DRAW * typical).max(seen);
             let blend =
                 (seen * uncancelled).powf(1.0 - typical_share) * expected.powf(typical_share);
@@ -125,7 +134,8 @@ impl Spread {
         let undrawn = shape.variance / shape.squares;
         let cancelled = (1.0 - second / shape.squares).max(0.0);
         let edges = cancelled * EDGE_VARIANCE * shape.variance / draws;
-        self.variance = second * undrawn + edges;
+        // Each edge splits a pair half of the time, which counts it three times over.
+        self.variance = (second * undrawn - 2.0 * edges).max(edges);
         let of_buckets = 3.0 * (self.variance / undrawn).powi(2) / fourth;
         self.degrees_of_freedom = self.degrees_of_freedom.min(of_buckets);
         edges.sqrt() / 2.0

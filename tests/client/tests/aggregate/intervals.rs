@@ -201,3 +201,14 @@ fn estimates_from_bernoulli_samples_are_unbiased_and_their_intervals_hold() {
         }
     }
 }
+
+#[test]
+fn an_average_of_outliers_alone_may_be_off_by_about_its_own_size() {
+    let found = interval(
+        &mut session(),
+        &paired("avg", false),
+        "VALUES (5000, 1, -2)",
+    );
+    assert!((2000.0..5000.0).contains(&found.std_error), "{found:?}");
+    assert!(found.low < 0.0);
+}
