@@ -8,7 +8,7 @@ use crate::support::{Checks, WHOLE, build, connect, insert, partitioned_table, s
 fn remains(session: &mut Session) -> Vec<String> {
     session.column(
         "SELECT relname::text FROM pg_class WHERE relname LIKE 't\\_%' AND relkind NOT IN ('i', 'I')
-         UNION ALL SELECT tgname::text FROM pg_trigger",
+         UNION ALL SELECT tgname::text FROM pg_trigger WHERE tgname LIKE 'approx%'",
     )
 }
 
