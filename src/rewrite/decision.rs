@@ -168,7 +168,11 @@ fn has_explicit_window(query: Query, extension: &Extension) -> bool {
 /// All aggregates of a level read the same rows, so one that needs them all decides.
 fn refuse_calls(query: Query, forms: &[Option<Estimable>]) -> Option<Reason> {
     if forms.is_empty() {
-        return Some(Reason::WindowCall);
+        return Some(if query.hasWindowFuncs {
+            Reason::WindowCall
+        } else {
+            Reason::NoAggregate
+        });
     }
     query
         .aggregates()

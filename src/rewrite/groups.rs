@@ -65,7 +65,9 @@ fn groups(grouping: Grouping, keys: &[Node]) -> f64 {
 fn values(grouping: Grouping, expr: Node) -> f64 {
     crate::pg::access::check_depth();
     if let Some(column) = expr.cast::<pg_sys::Var>() {
-        return (grouping.spread(column).0 * grouping.share_kept(column)).max(1.0);
+        let filtered = grouping.spread(column).0 * grouping.share_kept(column);
+        // A filter on one dimension narrows the keys of the next: a region has few nations.
+        return filtered.min(grouping.fewest_rows(column)).max(1.0);
     }
     if let Some(case) = expr.cast::<pg_sys::CaseExpr>() {
         return case

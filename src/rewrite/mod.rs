@@ -89,14 +89,11 @@ fn notify(reason: &str, hint: &str) {
 
 /// What would become of each table under each aggregate if the client sent `query`, whose text is `text`.
 pub fn explain(query: Query, text: &CStr, extension: &Extension) -> Vec<Verdict> {
-    let (inner, from_client) = match query.inner_query() {
-        Some(inner) => inner,
-        None => {
-            return vec![Verdict {
-                table: None,
-                refusal: Some(Reason::NoAggregate),
-            }];
-        }
+    let Some((inner, from_client)) = query.inner_query() else {
+        return vec![Verdict {
+            table: None,
+            refusal: Some(Reason::NotAQuery),
+        }];
     };
     let request = Request {
         mode: MODE.get(),

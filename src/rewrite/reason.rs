@@ -36,6 +36,7 @@ pub enum Purpose {
 pub enum Reason {
     ModeOff,
     OtherVersion,
+    NotAQuery,
     NoAggregate,
     NoTable,
     NoSynopsis(Oid),
@@ -94,6 +95,7 @@ impl Reason {
             Self::NoSynopsis(table) => return call("create_synopsis", table, ""),
             Self::Damaged(table) => return call("drop_synopsis", table, " and create it again"),
             Self::Unusable { ref hint, .. } => hint,
+            Self::NotAQuery => "Pass the SELECT itself.",
             Self::ModeOff => "Run SET approx.mode = explicit.",
             Self::OtherVersion => "Run ALTER EXTENSION pg_approx UPDATE.",
             Self::NoSynopsisInJoin => "Run approx.create_synopsis on the largest table.",
@@ -155,6 +157,7 @@ impl fmt::Display for Reason {
                 f,
                 "the pg_approx library and catalog are of different versions"
             ),
+            Self::NotAQuery => write!(f, "the statement is not a query"),
             Self::NoAggregate => write!(f, "the query has no sum, count or avg"),
             Self::NoTable => write!(
                 f,

@@ -144,6 +144,17 @@ impl Grouping {
         }
     }
 
+    /// The rows of the smallest join that the planner considered with the table of `column` in it.
+    pub fn fewest_rows(self, column: Var) -> f64 {
+        let joins = members::<pg_sys::RelOptInfo>(self.root.join_rel_list);
+        // SAFETY: the sets are the planner's own.
+        let with_table =
+            joins.filter(|join| unsafe { pg_sys::bms_is_member(column.varno, join.relids) });
+        with_table
+            .map(|join| join.rows)
+            .fold(f64::INFINITY, f64::min)
+    }
+
     /// The share of rows that pass the filters on `column` alone.
     pub fn share_kept(self, column: Var) -> f64 {
         let Some(relation) = self.relation(column.index()) else {

@@ -79,3 +79,14 @@ fn each_parameter_value_gets_its_own_verdict() {
     session.query(&statement, &[&10]).unwrap();
     assert!(session.notices().concat().contains("thin"));
 }
+
+#[test]
+fn a_join_narrows_the_groups_of_a_dimension() {
+    let mut session = star::sampled();
+    session.run(
+        "CREATE TEMP TABLE featured AS SELECT generate_series(1, 5) AS product_id; ANALYZE featured",
+    );
+    session.assert_approximated(&format!(
+        "{APPROX_TOTAL} JOIN products p USING (product_id) JOIN featured USING (product_id) GROUP BY p.product_id"
+    ));
+}

@@ -52,11 +52,15 @@ fn all_run_and_the_sums_are_estimated() {
     }
 
     session.run("RESET approx.min_speedup");
-    for (number, estimated) in [(1, true), (3, false), (6, true), (10, false)] {
-        assert_eq!(
-            is_estimated(&mut session, &queries[number - 1]),
-            estimated,
-            "query {number}"
-        );
+    for (number, query) in (1..).zip(&queries) {
+        let reasons =
+            "SELECT string_agg(coalesce(reason, 'estimated'), '; ') FROM approx.explain($1)";
+        let reasons: String = session.query_one(reasons, &[query]).unwrap().get(0);
+        eprintln!("query {number}: {reasons}");
+        match number {
+            1 | 6 => assert_eq!(reasons, "estimated"),
+            3 | 10 | 18 => assert!(reasons.contains("thin"), "{reasons}"),
+            _ => (),
+        }
     }
 }
