@@ -62,6 +62,12 @@ struct Standing {
     mark: i32,
 }
 
+struct Stored<'a> {
+    part: &'a Open,
+    version: Version,
+    standing: Option<Standing>,
+}
+
 struct Writer<'a> {
     follower: &'a Follower,
     mapping: &'a Mapping,
@@ -97,7 +103,7 @@ impl<'a> Writer<'a> {
             return Ok(());
         };
         if self.mapping.key.is_none() || Version::of(new).is_live(&self.table) {
-            self.unstore(&self.key(new))?;
+            self.unstore(self.find(&self.key(new)))?;
             self.store(new, standing);
         }
         Ok(())
@@ -106,7 +112,7 @@ impl<'a> Writer<'a> {
     /// A version that has given up its key, which another row may have taken since.
     fn depart(&self, old: &Row) -> Result<(), Flaw> {
         let key = self.key(old);
-        if let (Some(_), Some((_, index))) = (self.unstore(&key)?, &self.mapping.key) {
+        if let (Some(_), Some((_, index))) = (self.unstore(self.find(&key))?, &self.mapping.key) {
             index.visit(&self.table, &key, |heir| {
                 if let Some(standing) = self.draw(heir, self.chance(heir).0) {
                     self.store(heir, standing);
@@ -127,20 +133,16 @@ impl<'a> Writer<'a> {
             self.depart(old)?;
             return self.arrive(new);
         }
-        if !Version::of(new).is_live(&self.table) {
-            return Ok(());
-        }
         let ((old_chance, old_groups), (chance, groups)) = (self.chance(old), self.chance(new));
         let keeps = !Version::of(old).is_ours
             && old_groups == groups
             && coin::draw_still_serves(old_chance, chance);
-        let stored = self.unstore(&key)?;
-        if let Some(standing) = if keeps {
-            stored
-        } else {
-            self.draw(new, chance)
-        } {
-            self.store(new, standing);
+        let drawn = if keeps { None } else { self.draw(new, chance) };
+        let stored = self.find(&key);
+        if (stored.is_some() || drawn.is_some()) && Version::of(new).is_live(&self.table) {
+            let kept = self.unstore(stored)?.filter(|_| keeps);
+            kept.or(drawn)
+                .inspect(|&standing| self.store(new, standing));
         }
         Ok(())
     }
@@ -185,22 +187,36 @@ impl<'a> Writer<'a> {
         pending::mark_written(self.follower.synopsis.entry.id);
     }
 
-    /// Deletes the stored row with `key`, if there is one, and says how it was stored.
-    fn unstore(&self, key: &[Value]) -> Result<Option<Standing>, Flaw> {
-        for (part, index) in self.parts.iter().zip(&self.mapping.rules.indexes) {
+    fn find(&self, key: &[Value]) -> Option<Stored<'_>> {
+        let mut parts = self.parts.iter().zip(&self.mapping.rules.indexes);
+        parts.find_map(|(part, index)| {
             let mut found = None;
             index.visit(part, key, |row| {
-                found = Some((Version::of(row), Standing::read(row)))
+                found = Some(Stored {
+                    part,
+                    version: Version::of(row),
+                    standing: Standing::read(row),
+                });
             });
-            if let Some((version, standing)) = found {
-                pending::mark_written(self.follower.synopsis.entry.id);
-                return version
-                    .delete(part)
-                    .then_some(standing)
-                    .ok_or(Flaw::MissedWrite);
-            }
-        }
-        Ok(None)
+            found
+        })
+    }
+
+    /// Deletes a stored row, if there is one, and says how it was stored.
+    fn unstore(&self, stored: Option<Stored>) -> Result<Option<Standing>, Flaw> {
+        let Some(Stored {
+            part,
+            version,
+            standing,
+        }) = stored
+        else {
+            return Ok(None);
+        };
+        pending::mark_written(self.follower.synopsis.entry.id);
+        version
+            .delete(part)
+            .then_some(standing)
+            .ok_or(Flaw::MissedWrite)
     }
 }
 
