@@ -82,26 +82,26 @@ pub struct Record<'a> {
 }
 
 impl<'a> Record<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn location(self) -> u64 {
         spool::join(self.words)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn measure(self, index: usize) -> Option<f64> {
         let bits = spool::join(&self.words[2 + 2 * index..]);
         (bits != NULL_BITS).then_some(f64::from_bits(bits))
     }
 
     /// The measure if it is a finite number, else 0.
-    #[inline]
+    #[inline(always)]
     pub fn finite(self, index: usize) -> f64 {
         let value = f64::from_bits(spool::join(&self.words[2 + 2 * index..]));
         if value.is_finite() { value } else { 0.0 }
     }
 
     /// The number of its group, from 0. Without a grouping there is one group.
-    #[inline]
+    #[inline(always)]
     pub fn group(self, grouping: Option<usize>) -> usize {
         grouping.map_or(0, |index| {
             self.words[self.shape.groups_at() + index] as usize
@@ -109,12 +109,22 @@ impl<'a> Record<'a> {
     }
 
     /// Its cells, packed. Rows with one signature are used by the same queries.
-    #[inline]
+    #[inline(always)]
     pub fn signature(self) -> &'a [u32] {
         &self.words[self.shape.cells_at()..][..self.shape.cell_words]
     }
 
-    #[inline]
+    /// The rows of the table that it stands for in the census.
+    #[inline(always)]
+    pub fn stands_for(self) -> f64 {
+        if self.shape.has_priors {
+            self.prior().recip()
+        } else {
+            1.0
+        }
+    }
+
+    #[inline(always)]
     pub fn prior(self) -> f64 {
         match self.shape.has_priors {
             true => f64::from_bits(spool::join(&self.words[self.words.len() - 2..])),
@@ -145,13 +155,18 @@ pub struct Summary {
     pub groups: Vec<Groups>,
     /// The largest finite size of each measure, or 1 if that is 0.
     pub largest: Vec<f64>,
+    /// The mean finite size of each measure, or 1 if that is 0.
+    pub sizes: Vec<f64>,
+    /// Whether any value is NaN or infinite.
+    pub not_finite: bool,
     pub has_priors: bool,
 }
 
 pub struct Census<'h> {
     summary: Summary,
     max_groups: usize,
-    record: Vec<u32>,
+    /// The rows of the table that those seen stand for.
+    represented: f64,
     spool: Spool<'h>,
 }
 
@@ -160,39 +175,54 @@ impl<'h> Census<'h> {
     pub fn new(host: &'h dyn Host, shape: Shape, max_groups: usize) -> Self {
         Self {
             max_groups,
-            record: vec![0; shape.width()],
+            represented: 0.0,
             spool: Spool::new(host, shape.width()),
             summary: Summary {
                 rows: 0,
                 groups: (0..shape.groupings).map(|_| Groups::default()).collect(),
                 largest: vec![0.0; shape.measures],
+                sizes: vec![0.0; shape.measures],
+                not_finite: false,
                 has_priors: shape.has_priors,
                 shape,
             },
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, row: &Observation) {
         let Summary {
             shape,
             rows,
             groups,
             largest,
+            sizes,
+            not_finite,
             ..
         } = &mut self.summary;
-        let record = &mut self.record[..];
+        let record = self.spool.append();
+        let stands_for = if shape.has_priors {
+            row.prior.recip()
+        } else {
+            1.0
+        };
+        let mut finite = true;
         record[..2].copy_from_slice(&spool::split(row.location));
-        for (index, (value, largest)) in row.measures.iter().zip(largest).enumerate() {
+        for (index, value) in row.measures.iter().enumerate() {
             let bits = value.map_or(NULL_BITS, f64::to_bits);
             record[2 + 2 * index..][..2].copy_from_slice(&spool::split(bits));
-            if let Some(size) = value
-                .map(f64::abs)
-                .filter(|size| size.is_finite() && size > largest)
-            {
-                *largest = size;
+            let size = value.map_or(0.0, f64::abs);
+            if size.is_finite() {
+                sizes[index] += size * stands_for;
+                if size > largest[index] {
+                    largest[index] = size;
+                }
+            } else {
+                finite = false;
             }
         }
+        *not_finite |= !finite;
+        self.represented += stands_for;
         for (index, (hash, groups)) in row.groups.iter().zip(groups).enumerate() {
             let next = groups.numbers.len();
             record[shape.groups_at() + index] = match groups.numbers.get(hash) {
@@ -217,17 +247,14 @@ impl<'h> Census<'h> {
             record[shape.width() - 2..].copy_from_slice(&spool::split(row.prior.to_bits()));
         }
         *rows += 1;
-        self.spool.push(record);
     }
 
     pub fn finish(mut self) -> (Summary, Records<'h>) {
-        for largest in self
-            .summary
-            .largest
-            .iter_mut()
-            .filter(|largest| **largest < 1e-300)
-        {
-            *largest = 1.0;
+        for (largest, size) in self.summary.largest.iter_mut().zip(&mut self.summary.sizes) {
+            *size = (*size / self.represented).min(*largest);
+            if *size < 1e-300 {
+                (*largest, *size) = (1.0, 1.0);
+            }
         }
         let shape = self.summary.shape.clone();
         (
@@ -247,7 +274,7 @@ pub struct Records<'h> {
 }
 
 impl Records<'_> {
-    #[inline]
+    #[inline(always)]
     pub fn for_each(&mut self, mut visit: impl FnMut(Record)) {
         let mut reader = self.spool.read();
         while let Some(words) = reader.next_record() {
@@ -259,7 +286,7 @@ impl Records<'_> {
     }
 
     /// Visits each row with the record that `beside` holds for it.
-    #[inline]
+    #[inline(always)]
     pub fn zip(&mut self, beside: &mut Spool, mut visit: impl FnMut(Record, &[u32])) {
         let mut beside = beside.read();
         self.for_each(|record| visit(record, beside.next_record().unwrap_or_default()));

@@ -14,6 +14,9 @@ const ROUNDING: f64 = 1e-7;
 struct Pending<T> {
     row: T,
     mass: f64,
+    /// The mass at which a newcomer takes its place. Drawing this once, and not a
+    /// number for each duel, gives the same odds.
+    holds_until: f64,
 }
 
 pub struct Draw<T> {
@@ -32,19 +35,15 @@ impl<T: Copy> Draw<T> {
     }
 
     /// Offers a row with a probability in (0, 1].
-    #[inline]
+    #[inline(always)]
     pub fn offer(&mut self, stratum: usize, row: T, probability: f64) {
         if probability >= 1.0 {
             return self.drawn.push(row);
         }
-        let held = self.pending[stratum];
-        self.pending[stratum] = self.duel(
-            held,
-            Pending {
-                row,
-                mass: probability,
-            },
-        );
+        match &mut self.pending[stratum] {
+            Some(held) if held.mass + probability < held.holds_until => held.mass += probability,
+            &mut held => self.pending[stratum] = self.duel(held, row, probability),
+        }
     }
 
     /// The drawn rows. What is pending is settled first among strata of the same
@@ -55,11 +54,11 @@ impl<T: Copy> Draw<T> {
         let (mut inner, mut outer) = (None, None);
         for (stratum, &pending) in strata.iter().enumerate() {
             if let Some(pending) = pending {
-                inner = self.duel(inner, pending);
+                inner = self.duel(inner, pending.row, pending.mass);
             }
             let ends_family = stratum + 1 == strata.len() || family(stratum + 1) != family(stratum);
             if let Some(pending) = inner.take_if(|_| ends_family) {
-                outer = self.duel(outer, pending);
+                outer = self.duel(outer, pending.row, pending.mass);
             }
         }
         if let Some(last) = outer
@@ -72,29 +71,34 @@ impl<T: Copy> Draw<T> {
     }
 
     /// Settles one of two rows, and returns the other with the mass that is left.
-    #[inline]
-    fn duel(&mut self, held: Option<Pending<T>>, new: Pending<T>) -> Option<Pending<T>> {
-        let Some(held) = held else { return Some(new) };
-        let (mass, luck) = (held.mass + new.mass, self.uniform());
-        if mass < 1.0 - ROUNDING {
-            let row = if luck * mass < new.mass {
-                new.row
-            } else {
-                held.row
-            };
-            return Some(Pending { row, mass });
+    fn duel(&mut self, held: Option<Pending<T>>, new: T, new_mass: f64) -> Option<Pending<T>> {
+        let Some(held) = held else {
+            return Some(self.hold(new, new_mass));
+        };
+        let mass = held.mass + new_mass;
+        if mass < held.holds_until {
+            return Some(Pending { mass, ..held });
+        } else if mass < 1.0 - ROUNDING {
+            return Some(self.hold(new, mass));
         }
-        let held_wins = luck * (2.0 - mass) < 1.0 - new.mass;
-        let (winner, row) = if held_wins {
-            (held.row, new.row)
+        let held_wins = self.uniform() * (2.0 - mass) < 1.0 - new_mass;
+        let (winner, loser) = if held_wins {
+            (held.row, new)
         } else {
-            (new.row, held.row)
+            (new, held.row)
         };
         self.drawn.push(winner);
-        (mass > 1.0).then_some(Pending {
+        (mass > 1.0).then(|| self.hold(loser, mass - 1.0))
+    }
+
+    /// A row that holds `mass` still holds its place at a larger mass `m` with odds `mass / m`.
+    fn hold(&mut self, row: T, mass: f64) -> Pending<T> {
+        let holds_until = (mass / self.uniform()).min(1.0 - ROUNDING);
+        Pending {
             row,
-            mass: mass - 1.0,
-        })
+            mass,
+            holds_until,
+        }
     }
 
     #[inline]

@@ -20,6 +20,17 @@ struct Placed {
     value: usize,
     start: usize,
     groups: usize,
+    /// Brings its measure within 1, so that squares stay in range.
+    per_largest: f64,
+}
+
+impl Placed {
+    #[inline(always)]
+    fn value(&self, record: Record) -> f64 {
+        self.term
+            .measure
+            .map_or(1.0, |measure| record.finite(measure) * self.per_largest)
+    }
 }
 
 /// The rows of one signature.
@@ -39,6 +50,8 @@ pub struct Need<'a> {
     terms: Vec<Placed>,
     /// One entry for each group of each term.
     table: Vec<Sums>,
+    /// Whether every term uses every row. Such terms are few, and need no cache.
+    direct: bool,
     /// Whether `table` holds coefficients yet.
     ready: bool,
     values: Vec<f64>,
@@ -71,6 +84,9 @@ impl<'a> Need<'a> {
             end += groups;
             Placed {
                 value: term.measure.unwrap_or(summary.shape.measures),
+                per_largest: term
+                    .measure
+                    .map_or(1.0, |measure| summary.largest[measure].recip()),
                 term,
                 start,
                 groups,
@@ -82,6 +98,7 @@ impl<'a> Need<'a> {
             selections: &usage.selections,
             terms,
             table: vec![[0.0; 2]; end],
+            direct: usage.axes.is_empty(),
             ready: false,
             values: vec![1.0; summary.shape.measures + 1],
             per_largest: summary
@@ -100,9 +117,18 @@ impl<'a> Need<'a> {
     }
 
     /// First pass: adds a row to the answers of the queries that use it.
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, record: Record) {
-        let (class, stands_for) = (self.read(record), record.prior().recip());
+        let stands_for = record.stands_for();
+        if self.direct {
+            for placed in &self.terms {
+                let value = placed.value(record) * stands_for;
+                let sums = &mut self.table[placed.start + record.group(placed.term.grouping)];
+                *sums = [sums[0] + value, sums[1] + value.abs()];
+            }
+            return;
+        }
+        let class = self.read(record);
         for slot in 0..self.classes[class].terms.len() {
             let at = self.place(class, slot, record);
             for (sums, value) in self.cached[at..].iter_mut().zip(&self.values) {
@@ -129,8 +155,15 @@ impl<'a> Need<'a> {
     }
 
     /// Second pass: the row's need.
-    #[inline]
+    #[inline(always)]
     pub fn of(&mut self, record: Record) -> f64 {
+        if self.direct {
+            let square = |placed: &Placed| {
+                let group = record.group(placed.term.grouping);
+                self.table[placed.start + group][0] * placed.value(record).powi(2)
+            };
+            return self.terms.iter().map(square).sum::<f64>().sqrt();
+        }
         let (class, mut square) = (self.read(record), 0.0);
         for slot in 0..self.classes[class].terms.len() {
             let at = self.place(class, slot, record);

@@ -25,9 +25,8 @@ pub fn capped(probability: f64) -> f64 {
 pub struct Scale {
     /// Heavier rows are certain.
     cutoff: f64,
-    /// The weight of the other rows, and the draws that they share.
-    rest: f64,
-    draws: f64,
+    /// The probability of each unit of the other rows' weight.
+    factor: f64,
 }
 
 impl Scale {
@@ -42,7 +41,7 @@ impl Scale {
     /// The probability that `weight` would have if it could pass 1.
     #[inline]
     pub fn uncapped(&self, weight: f64) -> f64 {
-        weight / self.rest * self.draws
+        weight * self.factor
     }
 }
 
@@ -100,12 +99,11 @@ impl Ranking {
         const MOST_SPENT: f64 = 0.05;
         let mut certain = self.certain(size);
         let exact = self.scale_with(certain, size);
-        let mut spent = 0.0;
+        let (mut spent, draws) = (0.0, size - certain as f64);
         for rank in certain + 1..self.heaviest.len() {
             let probability = exact.probability(self.heaviest[rank - 1]);
             spent += 1.0 - probability;
-            if probability < LIKELY || spent > MOST_SPENT * exact.draws || rank as f64 + 1.0 > size
-            {
+            if probability < LIKELY || spent > MOST_SPENT * draws || rank as f64 + 1.0 > size {
                 break;
             }
             if self.heaviest[rank - 1] > self.heaviest[rank] {
@@ -122,20 +120,16 @@ impl Ranking {
     }
 
     fn scale_with(&self, certain: usize, size: f64) -> Scale {
-        match self.heaviest.get(certain) {
-            Some(&cutoff) => Scale {
-                cutoff,
-                rest: self.from[certain],
-                draws: size - certain as f64,
-            },
-            None => {
-                let lightest = self.heaviest.last().copied().unwrap_or(1.0);
-                Scale {
-                    cutoff: 0.0,
-                    rest: lightest,
-                    draws: 1.0,
-                }
-            }
+        let Some(&cutoff) = self.heaviest.get(certain) else {
+            let lightest = self.heaviest.last().copied().unwrap_or(1.0);
+            return Scale {
+                cutoff: 0.0,
+                factor: lightest.recip(),
+            };
+        };
+        Scale {
+            cutoff,
+            factor: (size - certain as f64) / self.from[certain],
         }
     }
 }

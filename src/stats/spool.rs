@@ -26,6 +26,7 @@ pub struct Spool<'h> {
     width: usize,
     /// The records after those on the tape.
     tail: Vec<u32>,
+    used: usize,
     tape: Option<Box<dyn Tape>>,
     blocks: usize,
 }
@@ -36,22 +37,41 @@ impl<'h> Spool<'h> {
             host,
             width,
             tail: Vec::new(),
+            used: 0,
             tape: None,
             blocks: 0,
         }
     }
 
-    #[inline]
-    pub fn push(&mut self, record: &[u32]) {
-        debug_assert_eq!(record.len(), self.width);
-        self.tail.extend_from_slice(record);
-        if self.tail.len() >= BUFFER_WORDS {
-            self.tape
-                .get_or_insert_with(|| self.host.new_tape())
-                .write(&self.tail);
-            self.tail.clear();
-            self.blocks += 1;
+    /// Adds a record, for the caller to fill.
+    #[inline(always)]
+    pub fn append(&mut self) -> &mut [u32] {
+        if self.used == self.tail.len() {
+            self.make_room();
         }
+        self.used += self.width;
+        &mut self.tail[self.used - self.width..self.used]
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, record: &[u32]) {
+        self.append()
+            .iter_mut()
+            .zip(record)
+            .for_each(|(to, from)| *to = *from);
+    }
+
+    fn make_room(&mut self) {
+        if self.tail.is_empty() {
+            return self
+                .tail
+                .resize(BUFFER_WORDS.next_multiple_of(self.width), 0);
+        }
+        self.tape
+            .get_or_insert_with(|| self.host.new_tape())
+            .write(&self.tail);
+        self.used = 0;
+        self.blocks += 1;
     }
 
     /// Reads from the first record. Nothing may be pushed afterwards.
@@ -76,7 +96,7 @@ pub struct Reader<'s, 'h> {
 }
 
 impl Reader<'_, '_> {
-    #[inline]
+    #[inline(always)]
     pub fn next_record(&mut self) -> Option<&[u32]> {
         if self.at == self.block.len() {
             self.load_block();
@@ -86,6 +106,7 @@ impl Reader<'_, '_> {
         Some(record)
     }
 
+    #[cold]
     fn load_block(&mut self) {
         let spool = &mut *self.spool;
         spool
@@ -97,7 +118,9 @@ impl Reader<'_, '_> {
                     .resize(BUFFER_WORDS.next_multiple_of(spool.width), 0);
                 tape.read(&mut self.block);
             }
-            _ if self.blocks_read == spool.blocks => self.block.clone_from(&spool.tail),
+            _ if self.blocks_read == spool.blocks => {
+                spool.tail[..spool.used].clone_into(&mut self.block)
+            }
             _ => self.block.clear(),
         }
         self.at = 0;
@@ -110,8 +133,9 @@ pub fn split(value: u64) -> [u32; 2] {
     [value as u32, (value >> 32) as u32]
 }
 
-#[inline]
+#[inline(always)]
 pub fn join(words: &[u32]) -> u64 {
+    let words = &words[..2];
     u64::from(words[0]) | u64::from(words[1]) << 32
 }
 

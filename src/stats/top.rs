@@ -25,7 +25,7 @@ impl<V, O: Fn(&V, &V) -> Ordering> Top<V, O> {
     }
 
     /// Adds a value. Each value that is not kept goes to `reject` once, now or later.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, value: V, mut reject: impl FnMut(V)) {
         if self.has_bar && (self.order)(&value, &self.values[self.keep - 1]).is_ge() {
             return reject(value);
@@ -43,6 +43,7 @@ impl<V, O: Fn(&V, &V) -> Ordering> Top<V, O> {
         self.values
     }
 
+    #[cold]
     fn trim(&mut self, reject: impl FnMut(V)) {
         if self.values.len() > self.keep {
             self.values

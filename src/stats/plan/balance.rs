@@ -128,8 +128,7 @@ pub fn balance(
         .map_or((None, 1), |(entry, count)| (Some(entry), count));
     let draws = weighed.draws as f64;
     let auto = request.method == Method::Auto;
-    let slopes: Vec<f64> = certain
-        .sizes
+    let slopes: Vec<f64> = request.summary.sizes[..request.measures]
         .iter()
         .map(|size| if auto { size.recip() } else { 0.0 })
         .collect();

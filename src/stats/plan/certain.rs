@@ -15,20 +15,18 @@ pub struct Certain {
     pub windows: Vec<Option<Window>>,
     /// Whether the rows outside a window fit the outlier index.
     pub may_index: bool,
-    /// For each measure, the mean size of its values.
-    pub sizes: Vec<f64>,
     named: FxHashSet<u64>,
 }
 
 impl Certain {
-    #[inline]
+    #[inline(always)]
     pub fn holds(&self, record: Record) -> bool {
         is_outlier(&self.windows, record)
             || (!self.named.is_empty() && self.named.contains(&record.location()))
     }
 }
 
-#[inline]
+#[inline(always)]
 pub fn is_outlier(windows: &[Option<Window>], record: Record) -> bool {
     windows.iter().enumerate().any(|(index, window)| {
         window
@@ -60,16 +58,15 @@ pub fn find(
     let mut collectors: Vec<_> = (0..indexed)
         .map(|_| thresholds::collector::<f64>(cap))
         .collect();
-    let mut sizes = vec![0.0; measures];
-    let (mut named, mut not_finite, mut rows) = (FxHashSet::default(), 0, 0.0);
+    let (mut named, mut not_finite) = (FxHashSet::default(), 0);
     let mut champions: Vec<Vec<(f64, u64)>> = served
         .others
         .iter()
         .map(|&(_, groups)| vec![(-1.0, 0); groups])
         .collect();
-    records.for_each(|record| {
-        let (mut finite, mut size, stands_for) = (true, 0.0, record.prior().recip());
-        for (index, total) in sizes.iter_mut().enumerate() {
+    let examine = |record: Record| {
+        let (mut finite, mut size) = (true, 0.0);
+        for index in 0..measures {
             let Some(value) = record.measure(index) else {
                 continue;
             };
@@ -77,14 +74,11 @@ pub fn find(
                 finite = false;
                 continue;
             }
-            let share = value.abs() / summary.largest[index];
-            size += share;
-            *total += share * stands_for;
+            size += value.abs() / summary.sizes[index];
             if let Some(collector) = collectors.get_mut(index) {
                 collector.push(value);
             }
         }
-        rows += stands_for;
         if !finite {
             not_finite += 1;
             if named.len() < spare / 2 {
@@ -97,13 +91,9 @@ pub fn find(
                 *champion = (size, record.location());
             }
         }
-    });
-    for (size, largest) in sizes.iter_mut().zip(&summary.largest) {
-        *size = if *size > 0.0 {
-            *size / rows * largest
-        } else {
-            1.0
-        };
+    };
+    if indexed > 0 || summary.not_finite || !served.others.is_empty() {
+        records.for_each(examine);
     }
 
     let all_named = not_finite == named.len();
@@ -122,13 +112,12 @@ pub fn find(
             .outlier_cap
             .is_none()
             .then_some(request.budget - not_finite);
-        windows = best_windows(&tails, &sizes, cap - not_finite, budget);
+        windows = best_windows(&tails, &summary.sizes, cap - not_finite, budget);
     }
     named.extend(champions.into_iter().flatten().map(|champion| champion.1));
     Certain {
         windows,
         may_index,
-        sizes,
         named,
     }
 }

@@ -34,7 +34,7 @@ enum Mix {
 }
 
 impl Mix {
-    #[inline]
+    #[inline(always)]
     fn weight(self, parts: &[u32], record: Record) -> Option<f64> {
         let part = |index: usize| f64::from(f32::from_bits(parts[index]));
         let weight = match self {
@@ -45,13 +45,13 @@ impl Mix {
                 ((general * part(0)).powi(2) + (tuned * part(1)).powi(2)).sqrt()
             }
         };
-        Some(weight / record.prior())
+        Some(weight * record.stands_for())
     }
 }
 
 impl Weighed<'_> {
     /// Visits each row with its weight, or with `None` if it is certain.
-    #[inline]
+    #[inline(always)]
     pub fn for_each(&mut self, records: &mut Records, mut visit: impl FnMut(Record, Option<f64>)) {
         let mix = self.mix;
         records.zip(&mut self.parts, |record, parts| {
@@ -94,7 +94,7 @@ pub fn weigh<'h>(request: &Request<'h>, certain: &Certain, records: &mut Records
         };
         let weights = weights.map(|weight| weight as f32);
         for (reader, weight) in readers.iter_mut().zip(weights).filter(|pair| pair.1 > 0.0) {
-            reader.push(f64::from(weight) / record.prior());
+            reader.push(f64::from(weight) * record.stands_for());
         }
         parts.push(&weights.map(f32::to_bits)[..width]);
     });
