@@ -19,7 +19,7 @@ impl NumberColumn {
         Self { column, kind: None }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn read<'a>(&mut self, row: &'a Row) -> Option<Number<'a>> {
         let kind = self
             .kind
@@ -29,7 +29,7 @@ impl NumberColumn {
             .map(|datum| unsafe { kind.read(datum) })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn read_f64(&mut self, row: &Row) -> Option<f64> {
         self.read(row).map(Number::to_f64)
     }

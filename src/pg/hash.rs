@@ -9,13 +9,31 @@ use super::row;
 /// The name of the group of NULLs.
 const NULL_GROUP: u64 = 0x9e37_79b9_7f4a_7c15;
 
+/// Types that are passed by value, and whose values are equal only if their bits are.
+const WORD_TYPES: [pg_sys::Oid; 6] = [
+    pg_sys::INT2OID,
+    pg_sys::INT4OID,
+    pg_sys::INT8OID,
+    pg_sys::DATEOID,
+    pg_sys::TIMESTAMPOID,
+    pg_sys::TIMESTAMPTZOID,
+];
+
+#[derive(Clone, Copy)]
+enum Method {
+    /// The value itself, less this many high bits that are not part of it.
+    Word(u32),
+    /// Owned by the type cache, whose entries are never freed.
+    Function(*mut pg_sys::FmgrInfo),
+    Text,
+}
+
 /// Hashes values of one type so that equal values get equal hashes.
 #[derive(Clone, Copy)]
 pub struct GroupHasher {
     type_oid: pg_sys::Oid,
     collation: pg_sys::Oid,
-    /// Owned by the type cache, whose entries are never freed.
-    function: Option<*mut pg_sys::FmgrInfo>,
+    method: Method,
 }
 
 impl GroupHasher {
@@ -32,10 +50,17 @@ impl GroupHasher {
         };
         // An enum hashes by OID, which a restore changes. Its label is stable.
         let hashable = entry.hash_extended_proc != pg_sys::InvalidOid && !is_enum;
-        (entry.eq_opr != pg_sys::InvalidOid).then(|| Self {
+        let method = if entry.typbyval && WORD_TYPES.contains(&entry.type_id) {
+            Method::Word(u64::BITS - 8 * entry.typlen as u32)
+        } else if hashable {
+            Method::Function(&raw mut entry.hash_extended_proc_finfo)
+        } else {
+            Method::Text
+        };
+        (entry.eq_opr != pg_sys::InvalidOid).then_some(Self {
             type_oid,
             collation,
-            function: hashable.then_some(&raw mut entry.hash_extended_proc_finfo),
+            method,
         })
     }
 
@@ -48,12 +73,13 @@ impl GroupHasher {
         };
         // SAFETY: the caller's promise; the second argument is the bigint seed.
         unsafe {
-            match self.function {
-                Some(function) => {
+            match self.method {
+                Method::Word(spare) => scramble(value.value() as u64 & u64::MAX >> spare),
+                Method::Function(function) => {
                     pg_sys::FunctionCall2Coll(function, self.collation, value, 0i64.into()).value()
                         as u64
                 }
-                None => {
+                Method::Text => {
                     let mut hasher = rustc_hash::FxHasher::default();
                     hasher.write(row::print(value, self.type_oid).as_bytes());
                     hasher.finish()
@@ -61,4 +87,11 @@ impl GroupHasher {
             }
         }
     }
+}
+
+/// Spreads the bits of a word, one to one.
+#[inline]
+fn scramble(word: u64) -> u64 {
+    let product = word.wrapping_add(1).wrapping_mul(0xd6e8_feb8_6659_fd93);
+    product ^ product >> 32
 }

@@ -157,7 +157,7 @@ unsafe extern "C-unwind" fn receive(
         (receiver.visit)(&row);
         pg_sys::MemoryContextSwitchTo(outer);
         receiver.rows += 1;
-        if receiver.rows.is_multiple_of(32) {
+        if receiver.rows.is_multiple_of(32) && !(*receiver.scratch).isReset {
             pg_sys::MemoryContextReset(receiver.scratch);
         }
     }

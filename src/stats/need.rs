@@ -158,11 +158,12 @@ impl<'a> Need<'a> {
     #[inline(always)]
     pub fn of(&mut self, record: Record) -> f64 {
         if self.direct {
-            let square = |placed: &Placed| {
+            let mut square = 0.0;
+            for placed in &self.terms {
                 let group = record.group(placed.term.grouping);
-                self.table[placed.start + group][0] * placed.value(record).powi(2)
-            };
-            return self.terms.iter().map(square).sum::<f64>().sqrt();
+                square += self.table[placed.start + group][0] * placed.value(record).powi(2);
+            }
+            return square.sqrt();
         }
         let (class, mut square) = (self.read(record), 0.0);
         for slot in 0..self.classes[class].terms.len() {

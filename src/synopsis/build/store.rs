@@ -4,7 +4,7 @@ use pgrx::PgSqlErrorCode;
 
 use super::objects::Objects;
 use super::scan::LEAF_SHIFT;
-use crate::pg::relation::{self, Kind, Table};
+use crate::pg::relation::{self, Table};
 use crate::pg::report::Report;
 use crate::pg::spi::{self, Arg};
 use crate::pg::{columns, role};
@@ -15,7 +15,10 @@ use crate::synopsis::progress::Progress;
 use crate::synopsis::source::Source;
 
 /// The rows that one statement fetches.
-const BATCH: usize = 20_000;
+const BATCH: usize = 10_000;
+/// Settings under which a batch is one lookup by `ctid`, or one request to a shard.
+const ONE_LOOKUP: [(&std::ffi::CStr, &str); 2] =
+    [(c"enable_seqscan", "off"), (c"enable_nestloop", "off")];
 
 /// Replaces the stored rows by `picks`, or by the whole table if there are none.
 /// Returns the numbers of outliers and of sampled rows.
@@ -46,24 +49,11 @@ pub fn replace_rows(
     let mut done = 0;
     for same_leaf in picks.chunk_by(|a, b| a.location >> LEAF_SHIFT == b.location >> LEAF_SHIFT) {
         let leaf = &source.leaves[(same_leaf[0].location >> LEAF_SHIFT) as usize];
-        // A shard gets one request for the batch; a local table, one lookup for each row.
-        let select = format!(
-            "SELECT t.ctid{values} FROM ONLY {} AS t WHERE t.ctid =",
-            leaf.sql()
-        );
-        let (rows, avoid) = match leaf.kind {
-            Kind::Foreign => (
-                format!("JOIN ({select} ANY ($1) OFFSET 0) AS t ON t.ctid = pick.location"),
-                c"enable_nestloop",
-            ),
-            _ => (
-                format!(", LATERAL ({select} pick.location OFFSET 0) AS t"),
-                c"enable_seqscan",
-            ),
-        };
         let sql = format!(
             "INSERT INTO {stored} SELECT pick.probability, pick.mark{values} \
-             FROM unnest($1, $2, $3) AS pick (location, probability, mark) {rows}"
+             FROM (SELECT t.ctid{values} FROM ONLY {} AS t WHERE t.ctid = ANY ($1) OFFSET 0) AS t \
+             JOIN unnest($1, $2, $3) AS pick (location, probability, mark) ON t.ctid = pick.location",
+            leaf.sql()
         );
         for batch in same_leaf.chunks(BATCH) {
             let args = [
@@ -81,9 +71,7 @@ pub fn replace_rows(
                 ),
                 Arg::of(batch.iter().map(|pick| pick.mark).collect::<Vec<_>>()),
             ];
-            if role::with_settings(&[(avoid, "off")], || spi::run(&sql, &args))
-                != batch.len() as u64
-            {
+            if role::with_settings(&ONE_LOOKUP, || spi::run(&sql, &args)) != batch.len() as u64 {
                 unlocatable(leaf);
             }
             done += batch.len();
