@@ -21,7 +21,7 @@ use super::value::Value;
 use super::{report, role, transaction};
 
 /// The SQLSTATE classes that a built-in computation raises for a bad value.
-const VALUE_ERRORS: [[u8; 2]; 3] = [*b"22", *b"54", *b"0A"];
+const VALUE_ERRORS: [[u8; 2]; 4] = [*b"22", *b"42", *b"54", *b"0A"];
 
 /// The OID of the language of the functions that are compiled into the server.
 const INTERNAL_LANGUAGE: u32 = 12;
@@ -322,7 +322,9 @@ unsafe extern "C-unwind" fn needs_care(node: *mut pg_sys::Node, unused: *mut c_v
 extern "C-unwind" fn function_needs_care(function: Oid, _unused: *mut c_void) -> bool {
     let harmless = |proc: PgProc| {
         let on_time = proc.proargtypes().contains(&pg_sys::TIMESTAMPTZOID);
+        // pgrx does not know the SQLSTATEs of JSON paths, and reports them as internal errors.
         proc.prolang().to_u32() == INTERNAL_LANGUAGE
+            && !proc.proargtypes().contains(&pg_sys::JSONPATHOID)
             && match proc.provolatile() {
                 ProVolatile::Immutable => true,
                 ProVolatile::Stable => on_time,

@@ -94,7 +94,7 @@ impl Open {
         live.map(|attribute| Column {
             number: attribute.attnum,
             // SAFETY: a name is terminated.
-            name: unsafe { text::from_cstr(attribute.attname.data.as_ptr()) },
+            name: unsafe { text::from_name(attribute.attname.data.as_ptr()) },
             type_oid: attribute.atttypid,
             typmod: attribute.atttypmod,
             collation: attribute.attcollation,

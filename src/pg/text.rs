@@ -33,6 +33,21 @@ pub unsafe fn from_cstr(text: *const c_char) -> String {
     from_server(unsafe { CStr::from_ptr(text) }.to_bytes())
 }
 
+/// As [`from_cstr`] for a name that is only listed, which must not raise an error.
+/// A SQL_ASCII database allows bytes that have no meaning, and those are replaced.
+///
+/// # Safety
+/// `name` points to a terminated string.
+pub unsafe fn from_name(name: *const c_char) -> String {
+    // SAFETY: the caller's promise.
+    unsafe {
+        match pg_sys::GetDatabaseEncoding() == pg_sys::pg_enc::PG_SQL_ASCII as i32 {
+            true => CStr::from_ptr(name).to_string_lossy().into_owned(),
+            false => from_cstr(name),
+        }
+    }
+}
+
 /// Converts text to the database's encoding.
 pub fn to_server(text: &str) -> CString {
     let terminated = without_nul(text.as_bytes());

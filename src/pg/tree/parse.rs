@@ -40,7 +40,10 @@ impl Query {
         let rewritten = unsafe {
             pg_sys::QueryRewrite(Ptr::new(pg_sys::UtilityContainsQuery(command.raw()))?.raw())
         };
-        members(rewritten).next().map(|query| (query, !stores))
+        // A rule may add a NOTIFY, which the planner must never see.
+        members(rewritten)
+            .find(|query: &Query| query.utilityStmt.is_null())
+            .map(|query| (query, !stores))
     }
 
     /// Whether it has parameters such as `$1`.

@@ -19,8 +19,11 @@ fn with_note(rtable: *mut pg_sys::List, tag: &str, values: &[&str]) -> *mut pg_s
 }
 
 fn note_among(mut rtes: impl Iterator<Item = Rte>, tag: &str) -> Option<Vec<String>> {
+    // The planner makes such entries of a user's FROM items too, under the user's alias.
     let is_note = |rte: &Rte| {
-        rte.rtekind == RTEKind::RTE_RESULT && c_bytes(Ptr::of(rte.eref).aliasname) == tag.as_bytes()
+        rte.rtekind == RTEKind::RTE_RESULT
+            && !rte.inFromCl
+            && c_bytes(Ptr::of(rte.eref).aliasname) == tag.as_bytes()
     };
     rtes.find(is_note)
         .map(|rte| strings(Ptr::of(rte.eref).colnames))

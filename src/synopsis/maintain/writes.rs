@@ -20,6 +20,7 @@ use super::follower::{Follower, Mapping, Mode};
 use super::truncate;
 use crate::pg::evaluate::Features;
 use crate::pg::heap::{self, Version};
+use crate::pg::lock;
 use crate::pg::relation::{Lock, Open};
 use crate::pg::row::Row;
 use crate::pg::trigger::{Firing, Write};
@@ -35,9 +36,14 @@ pub fn follow(firing: &Firing) {
     let (Some((id, duty)), Some(write)) = (Duty::of_trigger(firing.name()), firing.write()) else {
         return;
     };
-    let Some(follower) = Follower::find(id, firing.table()) else {
-        return;
-    };
+    let find = || Follower::find(id, firing.table());
+    if let Some(known) = find().filter(|known| matches!(known.mode(), Mode::Follow(_))) {
+        // Taking these locks brings news of the parts, such as a rebuilt index, so look again after.
+        let parts = known.synopsis.entry.parts;
+        lock::take(parts.sample, Lock::RowExclusive);
+        lock::take(parts.live_outliers, Lock::RowExclusive);
+    }
+    let Some(follower) = find() else { return };
     let outcome = match (duty, write, follower.mode()) {
         (_, _, Mode::Ignore) => Ok(()),
         (Duty::Truncate, Write::Truncate, mode) => truncate::follow(&follower, &mode),

@@ -276,3 +276,20 @@ fn views_and_grants_on_the_synopsis_survive_a_refresh() {
     session.run("TABLE t_synopsis; TABLE t_sample; TABLE t_outliers");
     assert_eq!(session.text("TABLE total"), "15");
 }
+
+#[test]
+fn an_index_that_is_rebuilt_during_a_writers_transaction_does_not_fail_it() {
+    let database = Database::fresh();
+    let mut writer = connect(&database);
+    writer.run(&table(5000, "max_rows => 10"));
+    writer.run("INSERT INTO t VALUES (-1, 'r0', 1e9)");
+    writer.run("BEGIN; INSERT INTO t SELECT -2, 'r0', 1 WHERE false");
+    database
+        .connect()
+        .run("REINDEX TABLE CONCURRENTLY t_sample");
+    writer.run("INSERT INTO t VALUES (-3, 'r0', 1e9); COMMIT");
+    assert_eq!(
+        writer.text("SELECT count(*) FROM t_synopsis WHERE amount = 1e9"),
+        "2"
+    );
+}

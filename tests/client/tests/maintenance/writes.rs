@@ -221,3 +221,27 @@ fn a_prepared_transaction_is_followed_or_counted_when_it_commits() {
     session.assert_mirrors("t");
     assert_eq!(session.status("u", "staleness"), "0.1");
 }
+
+#[test]
+fn no_kind_of_error_in_a_built_in_expression_fails_a_write() {
+    for (entry, bad) in [
+        ("numnode(q::tsquery)", "a b"),
+        ("jsonb_path_query_first(to_jsonb(q), '$.datetime()')", "x"),
+    ] {
+        let mut session = session(&format!(
+            "CREATE TABLE t (id int PRIMARY KEY, amount int, q text);
+             SELECT approx.create_synopsis('t', '{{amount}}', group_by => ARRAY[$e${entry}$e$])"
+        ));
+        session.run(&format!("INSERT INTO t VALUES (1, 1, '{bad}')"));
+        assert_eq!(session.text("SELECT count(*) FROM t_synopsis"), "1");
+    }
+}
+
+#[test]
+fn a_column_name_that_is_not_text_does_not_fail_a_write() {
+    let mut session = connect(&Cluster::shared().empty_database("ENCODING 'SQL_ASCII'"));
+    session.run(&format!("CREATE EXTENSION pg_approx; {}", table(10, WHOLE)));
+    session.run(r"DO $$ BEGIN EXECUTE format('ALTER TABLE t ADD %I int', E'\xe9'); END $$");
+    session.run(&insert("t", 11, 20));
+    assert_eq!(session.text("SELECT count(*) FROM t_synopsis"), "20");
+}

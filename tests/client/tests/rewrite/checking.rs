@@ -147,3 +147,20 @@ fn evaluate_changes_nothing() {
     ));
     assert_eq!(session.text("SELECT count(*) FROM archive"), "99");
 }
+
+#[test]
+fn explain_passes_over_a_rule_that_notifies() {
+    let mut session = forced(star::sampled());
+    session.run("CREATE TEMP TABLE r (a int); CREATE RULE n AS ON INSERT TO r DO INSTEAD NOTIFY x");
+    for statement in [
+        "EXPLAIN INSERT INTO r VALUES (1)",
+        "INSERT INTO r VALUES (1)",
+    ] {
+        assert_eq!(
+            session.text(&format!(
+                "SELECT approximated FROM approx.explain('{statement}')"
+            )),
+            "f"
+        );
+    }
+}

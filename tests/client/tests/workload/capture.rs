@@ -154,3 +154,13 @@ fn without_preloading_the_setting_warns() {
     session.run(TOTAL);
     assert_eq!(workload(&mut session), "SELECT count(*) FROM sales|1");
 }
+
+#[test]
+fn an_alias_cannot_pass_for_a_captured_query() {
+    let mut session = capturing(&loaded(Database::fresh()));
+    let table = session.text("SELECT 'sales'::regclass::oid");
+    session.run(&format!(
+        r#"SELECT 'text' FROM abs(1) AS "pg_approx workload" ("{table}")"#
+    ));
+    assert_eq!(session.text("SELECT count(*) FROM approx.workload"), "0");
+}
