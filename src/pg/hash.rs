@@ -4,12 +4,15 @@ use std::hash::Hasher;
 
 use pgrx::pg_sys;
 
+use super::numeric::NumberType;
 use super::row;
+use crate::stats::coin::scramble;
 
 /// The name of the group of NULLs.
 const NULL_GROUP: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// Types that are passed by value, and whose values are equal only if their bits are.
+/// The server's own hash would fold the long ones to 32 bits.
 const WORD_TYPES: [pg_sys::Oid; 6] = [
     pg_sys::INT2OID,
     pg_sys::INT4OID,
@@ -34,6 +37,7 @@ pub struct GroupHasher {
     type_oid: pg_sys::Oid,
     collation: pg_sys::Oid,
     method: Method,
+    is_numeric: bool,
 }
 
 impl GroupHasher {
@@ -61,6 +65,7 @@ impl GroupHasher {
             type_oid,
             collation,
             method,
+            is_numeric: entry.type_id == pg_sys::NUMERICOID,
         })
     }
 
@@ -76,8 +81,12 @@ impl GroupHasher {
             match self.method {
                 Method::Word(spare) => scramble(value.value() as u64 & u64::MAX >> spare),
                 Method::Function(function) => {
-                    pg_sys::FunctionCall2Coll(function, self.collation, value, 0i64.into()).value()
-                        as u64
+                    let hash =
+                        pg_sys::FunctionCall2Coll(function, self.collation, value, 0i64.into());
+                    // The server's hash of a numeric leaves out its sign.
+                    let negative =
+                        self.is_numeric && NumberType::Numeric.read_f64(value).is_sign_negative();
+                    hash.value() as u64 ^ u64::from(negative)
                 }
                 Method::Text => {
                     let mut hasher = rustc_hash::FxHasher::default();
@@ -87,11 +96,4 @@ impl GroupHasher {
             }
         }
     }
-}
-
-/// Spreads the bits of a word, one to one.
-#[inline]
-fn scramble(word: u64) -> u64 {
-    let product = word.wrapping_add(1).wrapping_mul(0xd6e8_feb8_6659_fd93);
-    product ^ product >> 32
 }

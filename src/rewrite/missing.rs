@@ -10,6 +10,7 @@ use super::route::Route;
 use super::substitute::on_table;
 use crate::pg::access;
 use crate::pg::tree::{Node, Query};
+use crate::synopsis::design::Method;
 
 /// The synopsis must have this share of a grouping column's values.
 const MIN_SHARE: f64 = 0.95;
@@ -46,7 +47,8 @@ pub fn groups(query: Query, route: &Route) -> Option<String> {
             .filter_map(|part| access::distinct_values(part, stored_key, fact.stored_rows()))
             .reduce(f64::max)?;
         // ANALYZE reads only part of a large synopsis, and may overlook the small groups that group_by put there.
-        let served = fact.definition.groups.iter().any(|group| group.as_column() == Some(key));
+        let served = entry.design.options.method == Method::Auto
+            && fact.definition.groups.iter().any(|group| group.as_column() == Some(key));
         (!served && !fact.is_whole() && in_synopsis < MIN_SHARE * in_table).then(|| {
             let name = access::column_name(entry.relation, key);
             format!("the synopsis has only about {in_synopsis:.0} of the {in_table:.0} values of column \"{name}\"")

@@ -164,15 +164,15 @@ pub struct Summary {
 
 pub struct Census<'h> {
     summary: Summary,
-    max_groups: usize,
+    max_groups: Vec<usize>,
     /// The rows of the table that those seen stand for.
     represented: f64,
     spool: Spool<'h>,
 }
 
 impl<'h> Census<'h> {
-    /// A census that numbers at most `max_groups` groups of each grouping.
-    pub fn new(host: &'h dyn Host, shape: Shape, max_groups: usize) -> Self {
+    /// A census that numbers at most so many groups of each grouping.
+    pub fn new(host: &'h dyn Host, shape: Shape, max_groups: Vec<usize>) -> Self {
         Self {
             max_groups,
             represented: 0.0,
@@ -227,7 +227,7 @@ impl<'h> Census<'h> {
             let next = groups.numbers.len();
             record[shape.groups_at() + index] = match groups.numbers.get(hash) {
                 Some(&number) => number,
-                None if next < self.max_groups => {
+                None if next < self.max_groups[index] => {
                     *groups.numbers.entry(*hash).or_insert(next as u32)
                 }
                 None => {

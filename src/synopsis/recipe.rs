@@ -184,7 +184,12 @@ pub fn damaged(table: &Table) -> ! {
 }
 
 fn parse_group(table: &Table, source: &str, search_path: &str) -> Expression {
-    let group = Expression::parse(table, "group_by entry", source, search_path);
+    let parse = |source: &str| Expression::parse(table, "group_by entry", source, search_path);
+    let mut group = parse(source);
+    if group.type_oid() == pgrx::pg_sys::RECORDOID {
+        // A view cannot have a column of this type.
+        group = parse(&format!("({})::text", group.sql(table)));
+    }
     if GroupHasher::new(group.type_oid(), group.collation()).is_none() {
         wrong_type("group_by entry", source, group)
             .detail("GROUP BY cannot compare values of that type.")

@@ -77,8 +77,8 @@ pub struct Plan {
 
 impl Plan {
     /// The plan of a table that fits its budget. It lists no picks: every row is
-    /// stored. New rows are stored with probability `rate`.
-    pub fn whole(measures: usize, rate: f64, seed: u64) -> Self {
+    /// stored, and so is every new one, since nothing says which would be outliers.
+    pub fn whole(measures: usize, seed: u64) -> Self {
         let rule = MeasureRule {
             window: None,
             slope: 0.0,
@@ -87,11 +87,11 @@ impl Plan {
             picks: Vec::new(),
             admission: Admission {
                 salt: seed,
-                floor: rate,
+                floor: 1.0,
                 measures: vec![rule; measures],
                 groups: Vec::new(),
             },
-            unseen_rows: if rate < 1.0 { rate.recip() } else { 0.0 },
+            unseen_rows: 0.0,
             unseen_values: vec![0.0; measures],
             whole_groups_of: None,
             shortfalls: Vec::new(),

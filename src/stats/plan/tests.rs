@@ -31,7 +31,7 @@ const PLAIN: Options = Options {
 };
 
 fn plan(rows: &[Row], options: Options, seed: u64) -> Plan {
-    let mut census = Census::new(&MemoryHost, Shape::new(1, 2, &[4], false), 1000);
+    let mut census = Census::new(&MemoryHost, Shape::new(1, 2, &[4], false), vec![1000; 2]);
     for (location, (value, groups, cell)) in (0..).zip(rows) {
         census.push(&Observation {
             location,

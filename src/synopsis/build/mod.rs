@@ -15,7 +15,7 @@ mod store;
 use pgrx::{PgSqlErrorCode, pg_sys::Oid};
 
 use super::catalog::Entry;
-use super::design::{Budget, Design, FORMAT, Layout, Method, Options};
+use super::design::{Design, FORMAT, Layout, Method, Options};
 use super::progress::Progress;
 use super::recipe::{Recipe, Wishes};
 use super::source::{self, Source};
@@ -193,12 +193,7 @@ fn make_plan(
         options.require_outliers_fit(budget);
     }
     if table_rows <= budget {
-        let rate = if let Budget::Fraction(share) = options.budget {
-            share
-        } else {
-            1.0
-        };
-        return (table_rows, Plan::whole(measures, rate, seed));
+        return (table_rows, Plan::whole(measures, seed));
     }
 
     let (budget, outlier_cap) = (
@@ -245,10 +240,13 @@ fn describe(shortfall: &Shortfall, table: &Table, recipe: &Recipe, budget: usize
     match *shortfall {
         Shortfall::Groups { entry, needed, exact } => {
             let name = recipe.definition.groups[entry].sql(table);
-            let needed = if exact { needed.to_string() } else { format!("more than {needed}") };
+            let (needed, also) = match exact {
+                true => (needed.to_string(), ""),
+                false => (format!("more than {needed}"), " Raise maintenance_work_mem too."),
+            };
             Report::remark(format!("the budget is too small to hold every group of {name}"))
                 .detail(format!("One row for each group takes {needed} rows, and the budget is {budget}."))
-                .hint(format!("Give max_rows of {needed} at least, and about 30 times that for usable estimates."))
+                .hint(format!("Give max_rows of {needed} at least, and about 30 times that for usable estimates.{also}"))
         }
         Shortfall::NotFinite(rows) => {
             Report::remark(format!("{rows} rows of {} have a measure that is NaN or infinite", table.name))

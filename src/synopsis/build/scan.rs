@@ -75,7 +75,14 @@ pub fn scan<'h>(
     let (measures, groups) = (trace.row.measures.len(), trace.row.groups.len());
     let thinned = parts.iter().any(|part| part.thinning.is_some());
     let shape = Shape::new(measures, groups, &trace.usage.axes, thinned);
-    let max_groups = session::maintenance_memory() / (BYTES_PER_GROUP * groups.max(1));
+    // However many groupings the workload has, those of `group_by` keep half of the room.
+    let own = definition.groups.len();
+    let room = session::maintenance_memory()
+        / BYTES_PER_GROUP
+        / if (1..groups).contains(&own) { 2 } else { 1 };
+    let max_groups = (0..groups)
+        .map(|at| room / if at < own { own } else { groups - own })
+        .collect();
     let mut census = Census::new(progress, shape, max_groups);
     let mut seen = 0u64;
     for part in parts {

@@ -49,11 +49,19 @@ pub fn replace_rows(
     let mut done = 0;
     for same_leaf in picks.chunk_by(|a, b| a.location >> LEAF_SHIFT == b.location >> LEAF_SHIFT) {
         let leaf = &source.leaves[(same_leaf[0].location >> LEAF_SHIFT) as usize];
+        // The table's owner may read another role's partition only through the table.
+        let rows = match leaf.owner == source.table.owner || leaf.kind == relation::Kind::Foreign {
+            true => format!("ONLY {} AS t WHERE", leaf.sql()),
+            false => format!(
+                "{} AS t WHERE t.tableoid = '{}' AND",
+                source.table.sql(),
+                leaf.oid.to_u32()
+            ),
+        };
         let sql = format!(
             "INSERT INTO {stored} SELECT pick.probability, pick.mark{values} \
-             FROM (SELECT t.ctid{values} FROM ONLY {} AS t WHERE t.ctid = ANY ($1) OFFSET 0) AS t \
-             JOIN unnest($1, $2, $3) AS pick (location, probability, mark) ON t.ctid = pick.location",
-            leaf.sql()
+             FROM (SELECT t.ctid{values} FROM {rows} t.ctid = ANY ($1) OFFSET 0) AS t \
+             JOIN unnest($1, $2, $3) AS pick (location, probability, mark) ON t.ctid = pick.location"
         );
         for batch in same_leaf.chunks(BATCH) {
             let args = [

@@ -191,3 +191,18 @@ fn a_measure_runs_as_the_owner_and_ignores_other_roles_operators() {
     session.run("SELECT approx.refresh_synopsis('t')");
     assert_eq!(session.text("SELECT count(*) FROM t_synopsis"), "50");
 }
+
+#[test]
+fn partitions_may_have_another_owner() {
+    let (database, mut session) = table(2000, "2 AS x");
+    let owner = database.create_role("owner");
+    session.run(&format!(
+        "CREATE TABLE p (LIKE t) PARTITION BY RANGE (id); CREATE TABLE p1 PARTITION OF p FOR VALUES FROM (0) TO (900);
+         CREATE TABLE p2 PARTITION OF p DEFAULT; INSERT INTO p TABLE t; ALTER TABLE p OWNER TO {owner};
+         SELECT approx.create_synopsis('p', '{{x}}', 100)"
+    ));
+    assert_eq!(
+        session.text("SELECT approx_sum(x, approx_probability) FROM p_synopsis"),
+        "4000"
+    );
+}

@@ -45,3 +45,23 @@ fn serving_groups_keeps_sums_unbiased() {
     create(&mut session, "'{x}', 300, group_by => '{g, h}'");
     assert_unbiased(&mut session, 30);
 }
+
+#[test]
+fn groups_are_told_apart_by_sign_high_bits_and_pairs() {
+    let (_database, mut session) = table(
+        20_000,
+        "1 AS x, CASE id WHEN 7 THEN -5.0 ELSE 5 END AS a, CASE id WHEN 9 THEN 4294967296 ELSE 1 END AS b",
+    );
+    for (entry, groups) in [("a", "2"), ("b", "2"), ("(a, b)", "3")] {
+        create(
+            &mut session,
+            &format!("'{{x}}', 50, group_by => ARRAY['{entry}'], seed => 1"),
+        );
+        session.run("SELECT approx.refresh_synopsis('t', 2)");
+        assert_eq!(
+            session.text(&format!("SELECT count(DISTINCT {entry}) FROM t_synopsis")),
+            groups
+        );
+        session.run("SELECT approx.drop_synopsis('t')");
+    }
+}

@@ -191,3 +191,14 @@ fn the_best_split_beats_both_extremes() {
     };
     assert!(error("NULL") < error("0").min(error("295")));
 }
+
+#[test]
+fn a_synopsis_of_an_empty_table_misses_no_later_value() {
+    let (_database, mut session) = table(0, "id::numeric AS x");
+    create(&mut session, "'{x}', fraction => 0.01");
+    session.run("INSERT INTO t VALUES (1, 1e12), (2, 1)");
+    assert_eq!(
+        session.text("SELECT approx_sum(x, approx_probability) FROM t_synopsis"),
+        "1000000000001"
+    );
+}
