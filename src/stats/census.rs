@@ -54,12 +54,12 @@ impl Shape {
         self.cells_at() + self.cell_words + 2 * usize::from(self.has_priors)
     }
 
-    /// The cell on each axis, from [`Record::signature`].
-    pub fn cells(&self, signature: &[u32]) -> Vec<u32> {
-        self.axes
-            .iter()
-            .map(|&(word, shift, mask)| signature[word] >> shift & mask)
-            .collect()
+    /// Fills `cells` with the cell on each axis, from [`Record::signature`].
+    #[inline]
+    pub fn unpack(&self, signature: &[u32], cells: &mut [u32]) {
+        for (cell, &(word, shift, mask)) in cells.iter_mut().zip(&self.axes) {
+            *cell = signature[word] >> shift & mask;
+        }
     }
 }
 

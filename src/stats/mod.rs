@@ -15,6 +15,7 @@ pub mod need;
 pub mod plan;
 pub mod precise;
 pub mod probability;
+mod selector;
 pub mod spool;
 pub mod thresholds;
 mod top;

@@ -161,7 +161,7 @@ proptest! {
     }
 
     #[test]
-    fn a_small_cache_gives_the_same_probabilities(rows in any_rows()) {
+    fn little_memory_gives_the_same_probabilities(rows in any_rows()) {
         let options = Options { budget: 60, workload: true, ..PLAIN };
         let (roomy, tight) = (plan(&rows, options, 1), plan(&rows, Options { memory: 800, ..options }, 1));
         prop_assert_eq!(roomy.picks.len(), tight.picks.len());
