@@ -1,7 +1,7 @@
 //! Cached plans and the extended protocol.
 
-use pg_approx_client_tests::Session;
 use pg_approx_client_tests::postgres::Statement;
+use pg_approx_client_tests::{Cluster, Session};
 
 use crate::star::{self, APPROX_TOTAL, forced};
 
@@ -78,7 +78,8 @@ fn a_portal_is_fetched_in_parts() {
 
 #[test]
 fn a_locked_synopsis_is_passed_over_and_then_used_again() {
-    let database = star::fresh();
+    // The plan is kept until the cluster's oldest transaction ends, which could be another test's.
+    let database = star::load(Cluster::start().database(), star::ROWS, 0.1);
     let (mut holder, mut reader) = (database.connect(), database.connect());
     reader.run(&format!(
         "SET lock_timeout = '10s'; PREPARE p AS {APPROX_TOTAL}"
