@@ -56,7 +56,9 @@ impl Expression {
             let query = &*pg_sys::get_view_query(view.as_ptr());
             let from = PgList::<pg_sys::Node>::from_pg((*query.jointree).fromlist);
             let item = from.head().filter(|_| from.len() == 1)?;
-            let plain = !(query.hasAggs || query.hasSubLinks || query.hasWindowFuncs)
+            let plain = !query.hasAggs
+                && !query.hasSubLinks
+                && !query.hasWindowFuncs
                 && !query.hasTargetSRFs
                 && query.groupClause.is_null();
             if !plain || !is_a(item, pg_sys::NodeTag::T_RangeTblRef) {
