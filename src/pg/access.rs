@@ -65,3 +65,22 @@ pub fn keeps_snapshot() -> bool {
     // SAFETY: reads the transaction's state.
     unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
 }
+
+/// Runs `work` under the active snapshot, moved on to show all earlier commands
+/// of this transaction. Does not run it if the snapshot shows them already.
+pub fn with_own_commands<T>(work: impl FnOnce() -> T) -> Option<T> {
+    // SAFETY: the copy is ours to change, which parallel mode forbids. After an error, the abort pops it.
+    unsafe {
+        if !pg_sys::ActiveSnapshotSet()
+            || pg_sys::IsInParallelMode()
+            || (*pg_sys::GetActiveSnapshot()).curcid == pg_sys::GetCurrentCommandId(false)
+        {
+            return None;
+        }
+        pg_sys::PushCopiedSnapshot(pg_sys::GetActiveSnapshot());
+        pg_sys::UpdateActiveSnapshotCommandId();
+        let result = work();
+        pg_sys::PopActiveSnapshot();
+        Some(result)
+    }
+}

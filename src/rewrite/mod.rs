@@ -13,6 +13,7 @@ mod groups;
 mod levels;
 mod missing;
 mod outputs;
+mod own_builds;
 mod planning;
 mod reason;
 mod route;
@@ -40,7 +41,7 @@ const NOTICE: &str = "approx notice";
 /// Installs the hooks, during `_PG_init`.
 pub fn install() {
     planner::add(plan);
-    executor::add(announce);
+    executor::add(start);
     client::install(|| MODE.get() == Mode::Auto);
     grouping::install();
     checkpoint::install(target::judge);
@@ -61,7 +62,9 @@ fn plan(query: Query, planner: Planner) -> Plan {
     else {
         return planner.plan(query);
     };
-    let planned = planning::plan(query, planner, request, &extension);
+    let planned = own_builds::plan(&extension, || {
+        planning::plan(query, planner, request, &extension)
+    });
     // A cached plan is run without the planner, so the notice waits for the executor.
     let mut explicit = planned
         .decisions
@@ -75,7 +78,8 @@ fn plan(query: Query, planner: Planner) -> Plan {
     planned.plan
 }
 
-fn announce(execution: Execution) {
+fn start(execution: Execution) {
+    own_builds::verify(execution.plan());
     if let Some([reason, hint]) = execution.plan().note(NOTICE).as_deref() {
         notify(reason, hint);
     }

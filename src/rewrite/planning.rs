@@ -53,7 +53,7 @@ pub fn plan(query: Query, planner: Planner, request: Request, extension: &Extens
     Planned { plan, decisions }
 }
 
-fn facts(decisions: &[Decision]) -> impl Iterator<Item = &Fact> {
+pub fn facts(decisions: &[Decision]) -> impl Iterator<Item = &Fact> {
     decisions
         .iter()
         .flat_map(|decision| &decision.route)

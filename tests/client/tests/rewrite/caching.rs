@@ -116,3 +116,33 @@ fn a_synopsis_that_is_newer_than_the_snapshot_waits_for_the_next() {
     reader.run("COMMIT");
     assert_eq!(reader.text("EXECUTE p"), admin.text(APPROX_TOTAL));
 }
+
+#[test]
+fn a_function_sees_its_own_builds() {
+    let mut session = star::fresh().connect();
+    let (estimate, exact) = (session.text(APPROX_TOTAL), session.text(star::TOTAL));
+    let create = "approx.create_synopsis('sales', '{amount}', seed => 1, fraction => 0.1)";
+    let keep = format!("INSERT INTO kept {APPROX_TOTAL}");
+    session.run(&format!(
+        "CREATE TABLE kept (x numeric);
+         DO $$ BEGIN
+             PERFORM approx.drop_synopsis('sales'); {keep};
+             PERFORM {create}; {keep};
+             PERFORM approx.refresh_synopsis('sales', seed => 2); {keep};
+         END $$"
+    ));
+    let refreshed = session.text(APPROX_TOTAL);
+    assert_eq!(
+        session.rows("TABLE kept").concat(),
+        [exact, estimate, refreshed]
+    );
+
+    session.run(&format!(
+        "SELECT approx.drop_synopsis('sales');
+         CREATE FUNCTION total() RETURNS numeric STABLE LANGUAGE plpgsql AS 'BEGIN RETURN ({APPROX_TOTAL}); END'"
+    ));
+    assert_eq!(
+        session.sqlstate(&format!("SELECT {create}, total()")),
+        "55000"
+    );
+}
