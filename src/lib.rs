@@ -18,6 +18,9 @@ mod workload;
 /// Runs once in each process that loads the library.
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
+    // Errors unwind through Rust. With RUST_BACKTRACE in the server's environment,
+    // pgrx's hook would add a backtrace to the DETAIL of each.
+    std::panic::set_hook(Box::new(|_| {}));
     settings::define();
     rewrite::install();
     workload::capture::install();

@@ -125,7 +125,7 @@ fn explain_exact_answer() {
             "answering exactly: library pg_approx is not preloaded",
         )
         .detail("A query can read a synopsis only if the library is loaded before the query is planned.")
-        .hint("Add pg_approx to shared_preload_libraries or session_preload_libraries, or run LOAD 'pg_approx'.")
+        .hint("A superuser can add pg_approx to shared_preload_libraries or session_preload_libraries, or run LOAD 'pg_approx'.")
         .notice();
     }
 }

@@ -250,7 +250,7 @@ impl Cluster {
         self.server_tool("postgres")
             .arg("-D")
             .arg(self.data_directory())
-            .env_remove("RUST_BACKTRACE") // pgrx would add one to the DETAIL of errors
+            .env("RUST_BACKTRACE", "1") // which must not show in any error
             .process_group(0) // Ctrl-C in a psql on this cluster must not stop it
             .stdin(Stdio::null())
             .stdout(Stdio::null())
