@@ -148,9 +148,8 @@ impl Planning<'_> {
             let mut thin = Vec::new();
             let observer =
                 |grouping| thin.extend(look_for_thin.then(|| self.thin(grouping)).flatten());
-            // The pages that a sample's few rows look up in other tables are soon in memory.
             let plan = grouping::observe(observer, || {
-                planner::with_cached_pages(|| planner.plan(query))
+                planner::with_sample_costs(|| planner.plan(query))
             });
             Trial { plan, thin, gap }
         };

@@ -155,19 +155,23 @@ impl Planner {
     }
 }
 
-/// Runs `plan` while the planner takes pages to be in memory, where their order hardly matters.
-pub fn with_cached_pages<T>(plan: impl FnOnce() -> T) -> T {
-    struct Restore(f64);
+/// Runs `plan` under costs that suit a query of a few milliseconds on a sample.
+///
+/// The pages that its few rows look up are soon in memory, where their order hardly
+/// matters. And starting workers takes about ten times what the planner charges.
+pub fn with_sample_costs<T>(plan: impl FnOnce() -> T) -> T {
+    struct Restore(f64, f64);
     impl Drop for Restore {
         fn drop(&mut self) {
-            // SAFETY: puts back the value of a setting that has no hooks.
-            unsafe { pg_sys::random_page_cost = self.0 };
+            // SAFETY: puts back the values of settings that have no hooks.
+            unsafe { (pg_sys::random_page_cost, pg_sys::parallel_setup_cost) = (self.0, self.1) };
         }
     }
     // SAFETY: as above.
     let _restore = unsafe {
-        let restore = Restore(pg_sys::random_page_cost);
+        let restore = Restore(pg_sys::random_page_cost, pg_sys::parallel_setup_cost);
         pg_sys::random_page_cost = restore.0.min(1.1 * pg_sys::seq_page_cost);
+        pg_sys::parallel_setup_cost = 10.0 * restore.1;
         restore
     };
     plan()
