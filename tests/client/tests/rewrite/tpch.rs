@@ -45,10 +45,29 @@ fn all_run_and_the_sums_are_estimated() {
     for ((number, query), answer) in (1..).zip(&queries).zip(&answers) {
         let rows = session.rows(query);
         match number {
-            6 | 14 => assert_close(&rows, answer, 0.5, query),
             _ if ESTIMATED.contains(&number) => assert!(is_estimated(&mut session, query)),
             _ => assert_eq!(rows, *answer, "query {number}"),
         }
+    }
+
+    // Query 14's share rests on about ten sampled rows, so one draw says little.
+    const SEEDS: u32 = 8;
+    let mut means = [(6, 0.0), (14, 0.0)];
+    for seed in 1..=SEEDS {
+        session.run(&format!(
+            "SELECT approx.refresh_synopsis('lineitem', {seed})"
+        ));
+        for (number, mean) in &mut means {
+            *mean += session.text(&queries[*number - 1]).parse::<f64>().unwrap() / f64::from(SEEDS);
+        }
+    }
+    for (number, mean) in means {
+        assert_close(
+            &[vec![mean.to_string()]],
+            &answers[number - 1],
+            0.2,
+            &queries[number - 1],
+        );
     }
 
     session.run("RESET approx.min_speedup");
