@@ -9,6 +9,7 @@ use crate::pg::hooks::grouping::{self, Grouping};
 use crate::pg::hooks::planner::{self, Planner};
 use crate::pg::tree::{Plan, Query};
 use crate::settings::{MAX_ERROR, MIN_SPEEDUP};
+use crate::synopsis::staleness::pending;
 
 /// The tag of the note by which a level is known while it is planned.
 const LEVEL: &str = "approx level";
@@ -44,6 +45,8 @@ pub fn plan(query: Query, planner: Planner, request: Request, extension: &Extens
     };
     if facts(&decisions).any(|fact| fact.transient) || refusals().any(Reason::is_transient) {
         plan.make_transient();
+        // That alone keeps the plan for as long as some other transaction stays open.
+        pending::confine_plans();
     }
     if facts(&decisions).next().is_some()
         || refusals().any(|reason| matches!(reason, Reason::ColumnPrivileges(_)))

@@ -108,6 +108,9 @@ fn a_synopsis_that_is_newer_than_the_snapshot_waits_for_the_next() {
     let database = star::fresh();
     let (mut admin, mut reader) = (database.connect(), database.connect());
     admin.run("SELECT approx.drop_synopsis('sales')");
+    // The oldest running transaction stays the same throughout.
+    let mut bystander = database.connect();
+    bystander.run("BEGIN; SELECT pg_current_xact_id()");
     reader.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT");
     star::create_synopsis(&mut admin, "fraction => 0.1");
     reader.run(&format!("PREPARE p AS {APPROX_TOTAL}"));

@@ -50,6 +50,20 @@ fn all_run_and_the_sums_are_estimated() {
         }
     }
 
+    session.run("RESET approx.min_speedup");
+    for (number, query) in (1..).zip(&queries) {
+        let reasons =
+            "SELECT string_agg(coalesce(reason, 'estimated'), '; ') FROM approx.explain($1)";
+        let reasons: String = session.query_one(reasons, &[query]).unwrap().get(0);
+        eprintln!("query {number}: {reasons}");
+        match number {
+            1 | 6 => assert_eq!(reasons, "estimated"),
+            3 | 10 | 18 => assert!(reasons.contains("thin"), "{reasons}"),
+            _ => (),
+        }
+    }
+
+    session.run("SET approx.min_speedup = 0");
     // Query 14's share rests on about ten sampled rows, so one draw says little.
     const SEEDS: u32 = 8;
     let mut means = [(6, 0.0), (14, 0.0)];
@@ -68,18 +82,5 @@ fn all_run_and_the_sums_are_estimated() {
             0.2,
             &queries[number - 1],
         );
-    }
-
-    session.run("RESET approx.min_speedup");
-    for (number, query) in (1..).zip(&queries) {
-        let reasons =
-            "SELECT string_agg(coalesce(reason, 'estimated'), '; ') FROM approx.explain($1)";
-        let reasons: String = session.query_one(reasons, &[query]).unwrap().get(0);
-        eprintln!("query {number}: {reasons}");
-        match number {
-            1 | 6 => assert_eq!(reasons, "estimated"),
-            3 | 10 | 18 => assert!(reasons.contains("thin"), "{reasons}"),
-            _ => (),
-        }
     }
 }
