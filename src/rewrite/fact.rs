@@ -4,7 +4,7 @@ use pgrx::pg_sys::{self, FLOAT8OID, INT4OID, Oid};
 
 use super::reason::{Obstacle, Reason};
 use crate::pg::access;
-use crate::pg::relation::{Kind, Lock, Open};
+use crate::pg::relation::{Lock, Open};
 use crate::pg::tree::{Node, Query, Rte};
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::{DRAW_COLUMN, Definition, PROBABILITY_COLUMN};
@@ -84,14 +84,6 @@ impl Fact {
     /// Whether the synopsis holds every row.
     pub fn is_whole(&self) -> bool {
         self.entry.design.unseen_rows == 0.0
-    }
-
-    /// Whether some of the table's rows are on other servers.
-    pub fn has_shards(&self) -> bool {
-        self.entry
-            .members
-            .iter()
-            .any(|&member| Kind::of(member) == Kind::Foreign)
     }
 
     /// A query on the synopsis with the columns of the table, in their places, and then probability and draw.

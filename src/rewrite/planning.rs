@@ -97,7 +97,8 @@ impl Planning<'_> {
         }
         let min_speedup = MIN_SPEEDUP.get();
         // Planning on shards may connect to them, and without their statistics says nothing.
-        let compare = min_speedup > 0.0 && !facts(&self.decisions).any(Fact::has_shards);
+        let compare =
+            min_speedup > 0.0 && !facts(&self.decisions).any(|fact| fact.entry.has_shards());
         let exact = compare.then(|| self.plan_exact(self.query.copy()));
         if exact.is_some_and(|exact| exact.cost() < LEAST_COST * min_speedup) {
             self.refuse_all(&Reason::AlreadyFast);

@@ -5,6 +5,7 @@ use serde::de::DeserializeOwned;
 
 use super::design::{Design, FORMAT};
 use crate::pg::extension::{Extension, KeyValue};
+use crate::pg::relation::Kind;
 use crate::pg::report::Report;
 use crate::pg::row::Row;
 use crate::pg::snapshot::Snapshot;
@@ -59,6 +60,13 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// Whether some of the table's rows are on other servers.
+    pub fn has_shards(&self) -> bool {
+        self.members
+            .iter()
+            .any(|&member| Kind::of(member) == Kind::Foreign)
+    }
+
     /// The entry of a table as `snapshot` sees it, or with `None` the latest.
     pub fn of_table(
         extension: &Extension,

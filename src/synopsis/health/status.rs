@@ -84,16 +84,10 @@ fn is_misfit(design: &Design, stored_rows: u64) -> bool {
 }
 
 fn describe_follows(entry: &Entry) -> &'static str {
-    let has_shards = || {
-        entry
-            .members
-            .iter()
-            .any(|&member| Kind::of(member) == Kind::Foreign)
-    };
     match entry.design.follows {
         Follows::AllWrites => "all writes",
         Follows::Inserts => "inserts",
-        Follows::Nothing if has_shards() => {
+        Follows::Nothing if entry.has_shards() => {
             "nothing: as of last build, and writes on shards are not counted"
         }
         Follows::Nothing => "nothing: as of last build",
