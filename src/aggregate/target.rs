@@ -12,15 +12,6 @@ use crate::stats::estimator::Estimate;
 /// With fewer rows than this, an interval is too rough to vouch for an estimate.
 const MIN_ROWS: u64 = 10;
 
-/// How the estimates made during a [`watch`] fared.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Outcome {
-    /// How many were made. None at all means that no group was seen.
-    pub estimates: u64,
-    /// The worst of the misses.
-    pub miss: Option<Miss>,
-}
-
 /// Why an estimate cannot be vouched for, from the mildest reason to the gravest.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub enum Miss {
@@ -82,7 +73,7 @@ impl Finding {
 #[derive(Clone, Copy)]
 struct Watch {
     max_error: f64,
-    outcome: Outcome,
+    worst: Option<Miss>,
 }
 
 thread_local! {
@@ -98,13 +89,13 @@ impl Drop for Enclosing {
     }
 }
 
-/// Runs `run`, and holds the estimates that it makes against `max_error`.
+/// Runs `run`, and returns the worst miss of `max_error` among the estimates that it makes.
 /// Watches nest, and an estimate counts for the innermost only.
-pub fn watch<T>(max_error: f64, run: impl FnOnce() -> T) -> (T, Outcome) {
-    let outcome = Outcome::default();
-    let _enclosing = Enclosing(WATCH.replace(Some(Watch { max_error, outcome })));
+pub fn watch<T>(max_error: f64, run: impl FnOnce() -> T) -> (T, Option<Miss>) {
+    let worst = None;
+    let _enclosing = Enclosing(WATCH.replace(Some(Watch { max_error, worst })));
     let result = run();
-    (result, WATCH.get().map_or(outcome, |watch| watch.outcome))
+    (result, WATCH.get().and_then(|watch| watch.worst))
 }
 
 pub(super) fn is_watched() -> bool {
@@ -115,10 +106,9 @@ pub(super) fn record(finding: &Finding) {
     let Some(mut watch) = WATCH.get() else {
         return;
     };
-    watch.outcome.estimates += 1;
     let miss = finding.miss(watch.max_error);
-    if miss > watch.outcome.miss {
-        watch.outcome.miss = miss;
+    if miss > watch.worst {
+        watch.worst = miss;
     }
     WATCH.set(Some(watch));
 }

@@ -1,9 +1,12 @@
 //! Checking arguments, with errors that name them.
 
+use std::ffi::CString;
+
 use pgrx::{Array, PgSqlErrorCode};
 
 use crate::pg::report::Report;
 use crate::pg::text;
+use crate::pg::tree::{self, Query};
 
 /// A `text[]` argument, in the database's encoding.
 pub type TextArray<'a> = Array<'a, &'a [u8]>;
@@ -41,4 +44,15 @@ pub fn entries(name: &str, array: Option<&TextArray>) -> Vec<String> {
         .flat_map(|array| array.iter())
         .map(|entry| required_text(&name, entry))
         .collect()
+}
+
+/// The argument `query`, as the parser wants it and as analysed.
+pub fn statement(query: Option<&[u8]>) -> (CString, Query) {
+    let source = CString::new(required("query", query)).unwrap_or_default();
+    let analyzed = tree::analyze(&source).unwrap_or_else(|| {
+        Report::invalid("query must be exactly one statement")
+            .detail("The text has none or several, or a rule turns it into none or several.")
+            .raise()
+    });
+    (source, analyzed)
 }

@@ -2,7 +2,8 @@
 
 use pgrx::prelude::*;
 
-use super::explain::statement;
+use super::arguments::statement;
+use super::enter;
 use crate::pg::extension::Extension;
 use crate::pg::report::Report;
 use crate::pg::text;
@@ -28,6 +29,29 @@ fn evaluate(
         name!(approx_ms, f64),
     ),
 > {
+    let Evaluation {
+        scores,
+        groups,
+        missed_groups,
+        exact_ms,
+        approx_ms,
+    } = enter(|| run_both_ways(query));
+    TableIterator::new(scores.into_iter().map(move |score| {
+        let (mean, max) = score.errors().unzip();
+        let column = text::to_server(&score.column).into_bytes();
+        (
+            column,
+            groups as i64,
+            missed_groups as i64,
+            mean,
+            max,
+            exact_ms,
+            approx_ms,
+        )
+    }))
+}
+
+fn run_both_ways(query: Option<&[u8]>) -> Evaluation {
     let extension = Extension::require();
     let (source, query) = statement(query);
     if !query.only_reads() {
@@ -46,24 +70,5 @@ fn evaluate(
         .hint("Write their values into the query.")
         .raise();
     }
-    let Evaluation {
-        scores,
-        groups,
-        missed_groups,
-        exact_ms,
-        approx_ms,
-    } = evaluation::evaluate(query, &source, &extension);
-    TableIterator::new(scores.into_iter().map(move |score| {
-        let (mean, max) = score.errors().unzip();
-        let column = text::to_server(&score.column).into_bytes();
-        (
-            column,
-            groups as i64,
-            missed_groups as i64,
-            mean,
-            max,
-            exact_ms,
-            approx_ms,
-        )
-    }))
+    evaluation::evaluate(query, &source, &extension)
 }

@@ -6,6 +6,7 @@ use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
 
 use super::arguments::{required, required_text};
+use super::enter;
 use crate::pg::extension::Extension;
 use crate::pg::relation::{self, Lock, Table};
 use crate::pg::report::Report;
@@ -18,21 +19,23 @@ fn is_owned(table: Oid) -> bool {
 
 #[pg_extern(sql = false)]
 fn add_workload(query: Option<&[u8]>, weight: Option<f64>) -> i64 {
-    session::require_writable(c"approx.add_workload()");
-    let extension = Extension::require();
-    let (query, weight) = (required_text("query", query), required("weight", weight));
-    if !(weight.is_finite() && weight > 0.0) {
-        Report::invalid("weight must be a finite number above 0")
-            .detail(format!("It is {weight}."))
-            .raise();
-    }
-    let Some(table) = attribution::fact_table(&extension, trust::analyse(&query)) else {
-        Report::invalid("the query does not aggregate a table")
+    enter(|| {
+        session::require_writable(c"approx.add_workload()");
+        let extension = Extension::require();
+        let (query, weight) = (required_text("query", query), required("weight", weight));
+        if !(weight.is_finite() && weight > 0.0) {
+            Report::invalid("weight must be a finite number above 0")
+                .detail(format!("It is {weight}."))
+                .raise();
+        }
+        let Some(table) = attribution::fact_table(&extension, trust::analyse(&query)) else {
+            Report::invalid("the query does not aggregate a table")
             .detail("A workload query applies sum, count, avg or an approx_ form of one, without DISTINCT, to the rows of a table.")
             .raise()
-    };
-    role::require_owner(&table);
-    catalog::add(&extension, &table, &query, weight)
+        };
+        role::require_owner(&table);
+        catalog::add(&extension, &table, &query, weight)
+    })
 }
 
 #[pg_extern(sql = false)]

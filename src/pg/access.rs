@@ -19,6 +19,15 @@ pub fn may_select(role: Oid, relation: Oid) -> bool {
     }
 }
 
+/// Whether the current role may read a column of `relation`.
+pub fn may_select_column(relation: Oid, column: i16) -> bool {
+    let role = super::role::current();
+    may_select(role, relation)
+        // SAFETY: a catalog lookup.
+        || unsafe { pg_sys::pg_attribute_aclcheck(relation, column, role, pg_sys::ACL_SELECT as _) }
+            == pg_sys::AclResult::ACLCHECK_OK
+}
+
 /// The name of a locked relation as SQL writes it, with its schema if the search path lacks that.
 pub fn visible_name(relation: Oid) -> String {
     // SAFETY: an OID is a valid regclass.

@@ -69,6 +69,18 @@ impl GroupHasher {
         })
     }
 
+    /// Whether a value keeps its hash for good. A label can be renamed, and a
+    /// container may hold enums, which hash by an OID that a restore changes.
+    pub fn is_lasting(&self) -> bool {
+        // SAFETY: catalog lookups.
+        let is_plain = unsafe {
+            let base = pg_sys::getBaseType(self.type_oid);
+            pg_sys::get_typtype(base) as u8 == pg_sys::TYPTYPE_BASE
+                && pg_sys::get_element_type(base) == pg_sys::InvalidOid
+        };
+        is_plain && !matches!(self.method, Method::Text)
+    }
+
     /// # Safety
     /// `value` is of the hasher's type.
     #[inline]

@@ -8,8 +8,11 @@ use pgrx::pg_sys::{self, ItemPointerData};
 use super::compat_heap;
 use super::relation::Open;
 use super::row::Row;
-use super::transaction;
 use super::value::Value;
+use super::{index, report, transaction};
+
+/// The bytes of a value that surely fit in an index entry, whose limit is a third of a page.
+const SAFE_LENGTH: usize = 1000;
 
 /// One version of a row.
 #[derive(Clone, Copy)]
@@ -93,7 +96,26 @@ pub(super) fn address(place: ItemPointerData) -> u64 {
 }
 
 /// Adds a row and its index entries. Columns beyond `values` are NULL.
-pub fn insert(table: &Open, values: &[Value]) {
+/// Returns false, and adds nothing, if a value is too long for an index.
+#[must_use]
+pub fn insert(table: &Open, values: &[Value]) -> bool {
+    let descriptor = table.descriptor();
+    let is_long = |(value, attribute): &(&Value, &pg_sys::FormData_pg_attribute)| {
+        // SAFETY: the datum is of the attribute's type, which has a variable length.
+        let size = |datum| unsafe { pg_sys::toast_raw_datum_size(datum) };
+        attribute.attlen == -1
+            && (value.datum_of(attribute.atttypid)).is_some_and(|datum| size(datum) > SAFE_LENGTH)
+    };
+    let mut long = values.iter().zip(descriptor.iter()).filter(is_long);
+    // Only trying tells how well a value compresses.
+    if long.any(|(_, attribute)| index::indexed_columns(table).contains(&attribute.attnum)) {
+        return report::attempt(|| add(table, values)).is_ok();
+    }
+    add(table, values);
+    true
+}
+
+fn add(table: &Open, values: &[Value]) {
     let descriptor = table.descriptor();
     assert!(table.class().relkind as u8 == pg_sys::RELKIND_RELATION);
     // SAFETY: the steps of the executor's own insert. The slot has room for each

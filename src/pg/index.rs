@@ -49,11 +49,7 @@ impl KeyIndex {
         key: &[i16],
         wanted: impl Fn(&pg_sys::FormData_pg_index) -> bool,
     ) -> Option<Self> {
-        // SAFETY: returns a new list of OIDs.
-        let indexes =
-            unsafe { PgList::<Oid>::from_pg(pg_sys::RelationGetIndexList(table.as_ptr())) };
-        indexes.iter_oid().find_map(|oid| {
-            let index = Open::new(oid, Lock::AccessShare)?;
+        indexes_of(table).find_map(|index| {
             // SAFETY: an open index has its row of `pg_index`.
             let (form, predicate) = unsafe {
                 (
@@ -73,7 +69,7 @@ impl KeyIndex {
                 .all(|&n| columns.iter().any(|column| column.number == n));
             complete.then(|| Self {
                 table: table.class().oid,
-                index: oid,
+                index: index.class().oid,
                 columns,
             })
         })
@@ -114,6 +110,27 @@ impl KeyIndex {
             pg_sys::systable_endscan(scan);
         }
     }
+}
+
+/// The attributes that some index of `table` holds as they are.
+pub fn indexed_columns(table: &Open) -> Vec<i16> {
+    let columns = |index: Open| {
+        // SAFETY: an open index has its row of `pg_index`, with an entry for each column.
+        unsafe {
+            let form = (*index.as_ptr()).rd_index;
+            let first = (&raw const (*form).indkey.values).cast::<i16>();
+            std::slice::from_raw_parts(first, (*form).indnatts as usize).to_vec()
+        }
+    };
+    indexes_of(table).flat_map(columns).collect()
+}
+
+fn indexes_of(table: &Open) -> impl Iterator<Item = Open> {
+    // SAFETY: returns a new list of OIDs.
+    let list = unsafe { PgList::<Oid>::from_pg(pg_sys::RelationGetIndexList(table.as_ptr())) };
+    let oids: Vec<Oid> = list.iter_oid().collect();
+    oids.into_iter()
+        .filter_map(|oid| Open::new(oid, Lock::AccessShare))
 }
 
 impl KeyColumn {

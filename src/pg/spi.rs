@@ -65,6 +65,14 @@ pub fn query<T>(sql: &str, args: &[Arg], mut read: impl FnMut(&Row) -> T) -> Vec
     rows
 }
 
+/// The `bigint` that a read-only query gives, or 0 for NULL.
+pub fn number(sql: &str, args: &[Arg]) -> i64 {
+    query(sql, args, |row| row.get(0))
+        .pop()
+        .flatten()
+        .unwrap_or(0)
+}
+
 /// Streams the rows of a read-only query to `visit`, in one process.
 ///
 /// `visit` runs in a memory context that is emptied every few rows.

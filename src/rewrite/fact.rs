@@ -63,17 +63,21 @@ impl Fact {
                     .is_some_and(|(table, stored)| definition.fits(&table, &stored))
             })
             .ok_or(Reason::Damaged(table))?;
-        match query
-            .columns_read(rte)
-            .into_iter()
-            .find(|&column| definition.stored_column(column).is_none())
-        {
-            Some(column) => Err(Reason::Column(table, column)),
-            None => Ok(Self {
-                entry,
-                definition,
-                transient: health.transient,
-            }),
+        let read = query.columns_read(rte);
+        if let Some(&column) = (read.iter()).find(|&&c| definition.stored_column(c).is_none()) {
+            return Err(Reason::Column(table, column));
+        }
+        let fact = Self {
+            entry,
+            definition,
+            transient: health.transient,
+        };
+        // An estimate over one row shows its probability, which tells of its measures and groups.
+        // The executor checks the columns that are read, against a view's owner if there is one.
+        let is_hidden = |c: &i16| !read.contains(c) && !access::may_select_column(table, *c);
+        match fact.definition.inputs().into_iter().find(is_hidden) {
+            Some(column) if !fact.is_whole() => Err(Reason::HiddenInput(table, column)),
+            _ => Ok(fact),
         }
     }
 

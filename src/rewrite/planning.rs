@@ -48,9 +48,7 @@ pub fn plan(query: Query, planner: Planner, request: Request, extension: &Extens
         // That alone keeps the plan for as long as some other transaction stays open.
         pending::confine_plans();
     }
-    if facts(&decisions).next().is_some()
-        || refusals().any(|reason| matches!(reason, Reason::ColumnPrivileges(_)))
-    {
+    if facts(&decisions).next().is_some() || refusals().any(Reason::depends_on_role) {
         plan.depend_on_role();
     }
     Planned { plan, decisions }

@@ -66,6 +66,8 @@ pub enum Reason {
     Column(Oid, i16),
     RowSecurity(Oid),
     ColumnPrivileges(Oid),
+    /// The caller may not read this column, on which the probabilities depend.
+    HiddenInput(Oid, i16),
     /// Another table of the join is read from its synopsis, or would have to be.
     OtherTable(Oid),
 
@@ -83,6 +85,11 @@ impl Reason {
             self,
             Self::Unusable { .. } | Self::Busy(_) | Self::TooNew(_)
         )
+    }
+
+    /// Whether it may not hold for another role.
+    pub fn depends_on_role(&self) -> bool {
+        matches!(self, Self::ColumnPrivileges(_) | Self::HiddenInput(..))
     }
 
     /// What the user can do about it.
@@ -117,13 +124,16 @@ impl Reason {
             }
             Self::Volatile => "Call the function outside the aggregate's input.",
             Self::Column(_, 1..) => {
-                "Create the synopsis again, with that column among its columns."
+                "Refresh the synopsis if the column is new, or create it again with that column among its columns."
             }
             Self::RowSecurity(_) => {
                 "Only roles that the policies do not bind can use the synopsis."
             }
             Self::ColumnPrivileges(_) => {
                 "Grant SELECT on the whole table, or use built-in functions and operators only."
+            }
+            Self::HiddenInput(..) => {
+                "Grant SELECT on that column, or create the synopsis without it in measures and group_by."
             }
             Self::AlreadyFast | Self::SmallSpeedup(_) => {
                 "To estimate anyway, run SET approx.min_speedup = 0."
@@ -242,6 +252,12 @@ impl fmt::Display for Reason {
                     name(table)
                 )
             }
+            Self::HiddenInput(table, column) => write!(
+                f,
+                "an estimate would tell of column \"{}\" of {}, which may not be read",
+                access::column_name(table, column),
+                name(table)
+            ),
             Self::OtherTable(table) => write!(
                 f,
                 "only one table of a join can be sampled, and {} saves more",

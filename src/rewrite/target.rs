@@ -57,11 +57,10 @@ impl Terms {
 pub fn judge(checkpoint: &mut Checkpoint) -> String {
     let terms: Terms =
         serde_json::from_str(&checkpoint.terms()[0]).expect("the terms were written by `impose`");
-    let (rows, outcome) = target::watch(terms.max_error, || checkpoint.run_plan());
+    let (rows, worst) = target::watch(terms.max_error, || checkpoint.run_plan());
     let empty = !terms.whole && (rows == 0 || checkpoint.found_no_group());
-    let miss = match outcome.miss.map(|miss| miss.to_string()).or(terms.gap) {
+    let miss = match worst.map(|miss| miss.to_string()).or(terms.gap) {
         Some(miss) => miss,
-
         None if empty => "the estimated result is empty".to_owned(),
         None => return "estimated".to_owned(),
     };

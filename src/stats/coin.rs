@@ -6,12 +6,20 @@
 use super::admission::Chance;
 use super::draw_mark;
 
+const STRIDE: u64 = 0x9e37_79b9_7f4a_7c15;
+
 /// The finaliser of SplitMix64: a bijection in which each bit affects all others.
 #[inline]
 pub fn scramble(bits: u64) -> u64 {
     let bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     let bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
     bits ^ bits >> 31
+}
+
+/// The output number `index` of SplitMix64.
+#[inline]
+pub fn split_mix(index: u64) -> u64 {
+    scramble(index.wrapping_add(1).wrapping_mul(STRIDE))
 }
 
 /// Draws the rows that one transaction writes to one table.
@@ -32,10 +40,7 @@ impl Coin {
         if chance.probability >= 1.0 {
             return Some(draw_mark::certain(chance.outlier, chance.group_is_whole));
         }
-        let bits = scramble(
-            self.0
-                .wrapping_add(address.wrapping_mul(0x9e37_79b9_7f4a_7c15)),
-        );
+        let bits = scramble(self.0.wrapping_add(address.wrapping_mul(STRIDE)));
         let uniform = (bits >> 11) as f64 / (1u64 << 53) as f64;
         (uniform < chance.probability).then(|| draw_mark::independent(scramble(bits)))
     }

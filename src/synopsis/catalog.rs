@@ -1,9 +1,11 @@
 //! The table `approx.synopsis_catalog`: one entry for each synopsis.
 
 use pgrx::{PgSqlErrorCode, pg_sys::Oid};
+use rustc_hash::FxHashSet;
 use serde::de::DeserializeOwned;
 
 use super::design::{Design, FORMAT};
+use super::staleness::{Tally, pending};
 use crate::pg::extension::{Extension, KeyValue};
 use crate::pg::relation::Kind;
 use crate::pg::report::Report;
@@ -60,6 +62,17 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// Records something that the synopsis does not reflect.
+    pub fn note(&self, tally: Tally) {
+        pending::add(self.id, self.parts.stored, tally);
+    }
+
+    /// Whether its members are just these, in any order.
+    pub fn has_members(&self, members: &[Oid]) -> bool {
+        let set = |oids: &[Oid]| oids.iter().copied().collect::<FxHashSet<Oid>>();
+        set(&self.members) == set(members)
+    }
+
     /// Whether some of the table's rows are on other servers.
     pub fn has_shards(&self) -> bool {
         self.members

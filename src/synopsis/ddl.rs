@@ -11,7 +11,7 @@ use super::catalog::Entry;
 use super::design::Follows;
 use super::health::structure;
 use super::maintain::{self, triggers};
-use super::staleness::{Flaw, Tally, pending};
+use super::staleness::{Flaw, Tally};
 use crate::pg::event::{self, Statement};
 use crate::pg::extension::Extension;
 use crate::pg::relation::{self, Kind, Lock, Open, Table};
@@ -68,15 +68,20 @@ impl Drop for Quiet {
 pub fn after_command(statement: &Statement) {
     handle(TOUCHED, |extension, touched| {
         for entry in concerned(extension, touched) {
+            // Its being empty is how a restore is recognised, whose writes are ignored.
+            let outliers = entry.parts.outliers;
+            if statement.refreshes_view()
+                && touched.contains(&outliers)
+                && !replication::is_populated(outliers)
+            {
+                entry.note(Tally::flaw(Flaw::Parts));
+            }
             if !entry.members.iter().any(|member| touched.contains(member)) {
                 continue;
             }
             // Even in a restore, which runs the view's query on the data as it is by then.
             if statement.refreshes_view() || statement.regenerates_column() {
-                note(
-                    &entry,
-                    Tally::rows(entry.design.table_rows).with(Flaw::Rewritten),
-                );
+                entry.note(Tally::rows(entry.design.table_rows).with(Flaw::Rewritten));
             }
             if maintain::is_being_restored(&entry) {
                 continue;
@@ -133,7 +138,7 @@ pub fn after_catalog_insert(firing: &Firing) {
         && let Some(entry) = Entry::read(&row)
         && replication::is_populated(entry.parts.outliers)
     {
-        note(&entry, Tally::flaw(Flaw::Reloaded));
+        entry.note(Tally::flaw(Flaw::Reloaded));
     }
 }
 
@@ -193,10 +198,7 @@ fn accompany(entry: &Entry, statement: &Statement) {
 
 /// Takes in new empty partitions, and records any other change to the members or the triggers.
 fn reconcile(extension: &Extension, mut entry: Entry) {
-    let differs = |entry: &Entry, members: &[Oid]| {
-        members.len() != entry.members.len() || members.iter().any(|m| !entry.members.contains(m))
-    };
-    if differs(&entry, &relation::unlocked_members(entry.relation)) {
+    if !entry.has_members(&relation::unlocked_members(entry.relation)) {
         // Commands on different branches of the tree take turns at the catalog's row.
         lock::take(entry.relation, Lock::ShareUpdateExclusive);
         let Some(latest) = Entry::of_table(extension, entry.relation, None) else {
@@ -206,10 +208,10 @@ fn reconcile(extension: &Extension, mut entry: Entry) {
         Snapshot::latest().apply(|| update_members(extension, &mut entry));
     }
     if !triggers::are_intact(extension, entry.id, &entry.members) {
-        note(&entry, Tally::flaw(Flaw::Triggers));
+        entry.note(Tally::flaw(Flaw::Triggers));
     }
     if !structure::is_logged_alike(&entry) {
-        note(&entry, Tally::flaw(Flaw::Persistence));
+        entry.note(Tally::flaw(Flaw::Persistence));
     }
 }
 
@@ -235,7 +237,7 @@ fn update_members(extension: &Extension, entry: &mut Entry) {
         entry.design.follows != Follows::AllWrites || Kind::of(entry.relation) == Kind::Partitioned;
     let is_harmless = left.is_empty() && keeps_key && joined.iter().all(is_empty);
     if !is_harmless {
-        note(entry, Tally::flaw(Flaw::Partitions));
+        entry.note(Tally::flaw(Flaw::Partitions));
     }
     triggers::remove(extension, entry.id, &left);
     entry.members = match is_harmless {
@@ -252,10 +254,6 @@ fn update_members(extension: &Extension, entry: &mut Entry) {
         &[Arg::of(entry.relation), Arg::of(entry.members.clone())],
     );
     relation::invalidate_plans(entry.relation);
-}
-
-fn note(entry: &Entry, tally: Tally) {
-    pending::add(entry.id, entry.parts.stored, tally);
 }
 
 fn exists(relation: Oid) -> bool {

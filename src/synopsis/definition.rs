@@ -4,6 +4,7 @@
 //! through renames and dumps.
 
 use super::catalog::Entry;
+use crate::pg::evaluate;
 use crate::pg::expression::Expression;
 use crate::pg::relation::{Lock, Open, Table};
 
@@ -72,6 +73,11 @@ impl Definition {
                     let wanted = type_in(&table, number);
                     wanted.is_some() && wanted == type_in(&stored, position)
                 })
+    }
+
+    /// The table's attributes that the measures and groups read, in order.
+    pub fn inputs(&self) -> Vec<i16> {
+        evaluate::inputs_of(self.measures.iter().chain(&self.groups))
     }
 
     /// The attribute of `t_stored` that holds the table's attribute `number`.

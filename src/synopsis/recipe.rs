@@ -104,7 +104,11 @@ impl Recipe {
             .iter()
             .map(|source| parse_measure(table, source, "pg_catalog"));
         self.definition.measures = distinct(table, measures);
+        let shows_all = self.shown_columns == self.definition.columns.len();
         self.store_what_is_read(table);
+        if shows_all {
+            self.shown_columns = self.definition.columns.len();
+        }
         let report = match sources {
             [] => Report::remark(format!("the synopsis of {} has no measures", table.name)),
             _ => Report::remark(format!(
@@ -135,19 +139,11 @@ impl Recipe {
     }
 
     fn store_what_is_read(&mut self, table: &Table) {
-        let Definition {
-            measures, groups, ..
-        } = &self.definition;
-        let read: Vec<i16> = measures
-            .iter()
-            .chain(groups)
-            .flat_map(|e| e.columns())
-            .collect();
         if self.options.all_columns {
             self.store(table.columns.iter().map(|column| column.number));
             self.shown_columns = self.definition.columns.len();
         }
-        self.store(read);
+        self.store(self.definition.inputs());
     }
 }
 

@@ -32,7 +32,7 @@ pub struct Stored {
 pub fn add(extension: &Extension, table: &Table, query: &str, weight: f64) -> i64 {
     let (author, search_path) = (role::name(role::current()), session::search_path());
     extension.run_as_owner(|| {
-        let id = number("SELECT nextval('approx.workload_catalog_id_seq')", &[]);
+        let id = spi::number("SELECT nextval('approx.workload_catalog_id_seq')", &[]);
         require_room(table, id);
         spi::run(
             "INSERT INTO approx.workload_catalog (id, relation, query, weight, role, search_path)
@@ -58,7 +58,7 @@ fn require_room(table: &Table, id: i64) {
         return;
     }
     let count = "SELECT count(*) FROM approx.workload_catalog WHERE relation = $1";
-    let room = MAX_QUERIES - number(count, &[Arg::of(table.oid)]);
+    let room = MAX_QUERIES - spi::number(count, &[Arg::of(table.oid)]);
     if room <= 0 {
         let message = format!("the workload of table {} is full", table.name);
         Report::new(PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED, message)
@@ -73,7 +73,7 @@ fn require_room(table: &Table, id: i64) {
 pub fn clear(extension: &Extension, table: Oid) -> i64 {
     let table_arg = [Arg::of(table)];
     let removed = extension.run_as_owner(|| {
-        let removed = number(
+        let removed = spi::number(
             "SELECT count(*) FROM approx.workload WHERE relation = $1",
             &table_arg,
         );
@@ -132,11 +132,4 @@ pub fn read(extension: &Extension, table: Oid) -> Vec<Stored> {
         })
     });
     rows.into_iter().flatten().collect()
-}
-
-fn number(select: &str, args: &[Arg]) -> i64 {
-    spi::query(select, args, |row| row.get(0))
-        .pop()
-        .flatten()
-        .expect("the query gives one number")
 }

@@ -11,6 +11,7 @@
 //! they should, and a row without a partner counts as an independent draw.
 
 use super::Row;
+use crate::stats::coin::split_mix;
 use crate::stats::draw_mark;
 
 const BUCKETS: usize = 64;
@@ -40,7 +41,7 @@ impl Pairs {
     #[inline]
     pub fn add(&mut self, row: Row, draw: i32) {
         let (pair, is_second) = draw_mark::pair(draw);
-        let (hash, side) = (mix(pair as u64), u64::from(is_second));
+        let (hash, side) = (split_mix(pair as u64), u64::from(is_second));
 
         let signed_weight = f64::from_bits(row.weight.to_bits() ^ (hash ^ side) << 63);
         let bucket = &mut self.buckets[(hash >> 8) as usize % BUCKETS];
@@ -81,13 +82,4 @@ impl Pairs {
         let clear: u32 = self.seen.iter().map(|word| word.count_zeros()).sum();
         bits * (bits / f64::from(clear)).ln()
     }
-}
-
-/// The output function of SplitMix64.
-#[inline]
-fn mix(key: u64) -> u64 {
-    let key = key.wrapping_add(1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-    let key = (key ^ key >> 30).wrapping_mul(0xBF58_476D_1CE4_E5B9);
-    let key = (key ^ key >> 27).wrapping_mul(0x94D0_49BB_1331_11EB);
-    key ^ key >> 31
 }

@@ -15,12 +15,14 @@ mod store;
 use pgrx::{PgSqlErrorCode, pg_sys::Oid};
 
 use super::catalog::Entry;
-use super::design::{Design, FORMAT, Layout, Method, Options};
+use super::design::{Design, FORMAT, Follows, Layout, Method, Options};
 use super::progress::Progress;
 use super::recipe::{Recipe, Wishes};
 use super::source::{self, Source};
 use super::{limits, maintain};
+use crate::pg::expression::Expression;
 use crate::pg::extension::Extension;
+use crate::pg::hash::GroupHasher;
 use crate::pg::relation::{self, Table};
 use crate::pg::report::Report;
 use crate::pg::snapshot::Snapshot;
@@ -156,7 +158,7 @@ fn build(
                 unseen_values: plan.unseen_values,
                 whole_groups_of: plan
                     .whole_groups_of
-                    .filter(|&at| definition.groups[at].is_immutable()),
+                    .filter(|&at| stays_whole(definition.groups[at], follows)),
             };
             let (relation, members) = (table.oid, source.members.clone());
             let entry = Entry {
@@ -174,6 +176,12 @@ fn build(
         })
     };
     role::run_as_owner(table, || role::with_settings(&SCAN_SETTINGS, run))
+}
+
+/// Whether each later row of a group that is stored whole will be known as one of it.
+fn stays_whole(group: Expression, follows: Follows) -> bool {
+    let hasher = GroupHasher::new(group.type_oid(), group.collation());
+    group.is_immutable() && (follows == Follows::Nothing || hasher.is_some_and(|h| h.is_lasting()))
 }
 
 /// Returns the scanned table's number of rows and the plan of its synopsis.

@@ -15,6 +15,8 @@ use crate::synopsis::source::Source;
 
 /// The rows that shards pass, as a multiple of the budget.
 const OVERSAMPLING: f64 = 2.0;
+/// They pass this many for the smallest budget too. None does with a chance of e^-100.
+const LEAST_PASSED: f64 = 200.0;
 /// The rows that a group should pass at least. None does with a chance of e^-20.
 const ROWS_PER_GROUP: f64 = 20.0;
 /// The range of the hash that decides whether a row passes.
@@ -45,7 +47,7 @@ pub fn parts(source: &Source, recipe: &Recipe, seed: u64) -> (u64, Vec<Part>) {
     }
 
     let budget = recipe.options.budget.rows(rows);
-    let passed = OVERSAMPLING * budget as f64;
+    let passed = (OVERSAMPLING * budget as f64).max(LEAST_PASSED);
     // `auto` favours large values too, and so needs fewer of the others.
     let share = if recipe.options.method == Method::Auto {
         0.5

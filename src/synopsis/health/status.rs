@@ -101,19 +101,12 @@ fn count_rows(part: Oid) -> u64 {
         return 0;
     };
     let sql = format!("SELECT count(*) FROM ONLY {}", part.sql());
-    role::run_as_owner(&part, || number(&sql, &[])) as u64
+    role::run_as_owner(&part, || spi::number(&sql, &[])) as u64
 }
 
 fn size(entry: &Entry) -> i64 {
     let parts = entry.parts;
     let sql = "SELECT sum(pg_total_relation_size(part))::bigint FROM unnest($1) AS part";
     let tables = spi::Arg::of(vec![parts.sample, parts.live_outliers, parts.outliers]);
-    role::with_fixed_settings(|| number(sql, &[tables]))
-}
-
-fn number(sql: &str, args: &[spi::Arg]) -> i64 {
-    spi::query(sql, args, |row| row.get::<i64>(0))
-        .pop()
-        .flatten()
-        .unwrap_or(0)
+    role::with_fixed_settings(|| spi::number(sql, &[tables]))
 }

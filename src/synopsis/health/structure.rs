@@ -19,11 +19,8 @@ use crate::synopsis::staleness::Flaw;
 /// Locks no partition, so that a query on the synopsis waits for none.
 pub fn inspect(extension: &Extension, entry: &Entry) -> Result<(), Flaw> {
     let (design, parts) = (&entry.design, entry.parts);
-    let mut members = relation::unlocked_members(entry.relation);
-    let mut known = entry.members.clone();
-    members.sort_unstable_by_key(|member| member.to_u32());
-    known.sort_unstable_by_key(|member| member.to_u32());
-    require(members == known, Flaw::Partitions)?;
+    let members = relation::unlocked_members(entry.relation);
+    require(entry.has_members(&members), Flaw::Partitions)?;
     require(
         triggers::are_intact(extension, entry.id, &members),
         Flaw::Triggers,

@@ -123,8 +123,7 @@ impl Follower {
 
     /// Records something that the synopsis does not reflect.
     pub fn note(&self, tally: Tally) {
-        let entry = &self.synopsis.entry;
-        pending::add(entry.id, entry.parts.stored, tally);
+        self.synopsis.entry.note(tally);
     }
 }
 

@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, Oid};
 use crate::pg::extension::Extension;
 use crate::pg::relation::{self, Kind, Lock, Table};
 use crate::pg::trigger::{self, Trigger};
-use crate::pg::{evaluate, event, spi, text};
+use crate::pg::{event, spi, text};
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::design::Follows;
@@ -146,7 +146,7 @@ fn filter(entry: &Entry) -> Option<String> {
     let definition =
         Definition::read(entry).filter(|_| entry.design.follows != Follows::Nothing)?;
     let table = Table::open(entry.relation, Lock::AccessShare);
-    let inputs = evaluate::inputs_of(definition.measures.iter().chain(&definition.groups));
+    let inputs = definition.inputs();
     let argument = |&number| {
         Some(format!(
             ", NEW.{}",

@@ -186,10 +186,10 @@ impl<'a> Writer<'a> {
                 .iter()
                 .map(|&number| Value::in_row(row, number)),
         );
-        heap::insert(
-            &self.parts[usize::from(draw_mark::is_outlier(standing.mark))],
-            &values,
-        );
+        let part = &self.parts[usize::from(draw_mark::is_outlier(standing.mark))];
+        if !heap::insert(part, &values) {
+            self.follower.note(Tally::flaw(Flaw::MissedWrite));
+        }
         pending::mark_written(self.follower.synopsis.entry.id);
     }
 

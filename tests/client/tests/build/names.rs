@@ -72,3 +72,11 @@ fn a_latin1_database_works() {
         session.error_message("SELECT approx.outlier_thresholds('t', 'lieu || ''é''', 1)");
     assert!(message.contains("lieu || 'é'"), "{message}");
 }
+
+#[test]
+fn the_views_show_a_measure_that_was_chosen() {
+    let (_database, mut session) = table(100, "id * 2 AS x, 'a' AS g");
+    create(&mut session, "columns => '{g}'");
+    assert_eq!(session.text("SELECT sum(x) FROM t_synopsis"), "10100");
+    assert_eq!(session.text("SELECT count(x) FROM t_outliers"), "0");
+}

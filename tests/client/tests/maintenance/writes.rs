@@ -245,3 +245,45 @@ fn a_column_name_that_is_not_text_does_not_fail_a_write() {
     session.run(&insert("t", 11, 20));
     assert_eq!(session.text("SELECT count(*) FROM t_synopsis"), "20");
 }
+
+#[test]
+fn a_value_too_long_for_an_index_of_the_synopsis_does_not_fail_a_write() {
+    let mut session = session(&format!(
+        "CREATE TABLE t {COLUMNS}; CREATE INDEX by_region ON t (region); {} DROP INDEX by_region",
+        build("t", WHOLE)
+    ));
+    session.run("INSERT INTO t VALUES (1, repeat('a', 9000), 1); UPDATE t SET amount = 2");
+    session.assert_mirrors("t");
+    session.run(
+        "INSERT INTO t SELECT 2, string_agg(md5(i::text), ''), 1 FROM generate_series(1, 300) i",
+    );
+    session.assert_unused("t", "could not be followed");
+    session.run("DROP INDEX t_stored_region_idx");
+    session.assert_needs_refresh("t", "could not be followed");
+}
+
+#[test]
+fn emptying_the_outlier_index_hides_no_write() {
+    let mut session = session(&table(10, WHOLE));
+    session.run("REFRESH MATERIALIZED VIEW t_outliers WITH NO DATA");
+    session.run("SET check_function_bodies = off; SET row_security = off");
+    session.run(&insert("t", 11, 20));
+    session.run("RESET check_function_bodies; RESET row_security");
+    session.assert_needs_refresh("t", "emptied");
+}
+
+#[test]
+fn a_renamed_label_leaves_no_group_that_only_seems_whole() {
+    let mut session = session(&format!(
+        "CREATE TYPE size AS ENUM ('large', 'tiny');
+         CREATE TABLE t (id int PRIMARY KEY, size size, amount int);
+         INSERT INTO t SELECT i, (CASE WHEN i <= 3 THEN 'tiny' ELSE 'large' END)::size, 1
+         FROM generate_series(1, 20000) i;
+         {} ALTER TYPE size RENAME VALUE 'tiny' TO 'small'",
+        build("t", "max_rows => 200, group_by => '{size}'")
+    ));
+    session.run("INSERT INTO t VALUES (0, 'small', 1)");
+    let query = "SELECT (approx_count_ci(*)).high >= 4 FROM t WHERE size = 'small'";
+    session.assert_approximated(query);
+    assert!(session.value::<bool>(query));
+}

@@ -164,3 +164,19 @@ fn explain_passes_over_a_rule_that_notifies() {
         );
     }
 }
+
+#[test]
+fn an_error_in_the_query_keeps_its_code_and_context() {
+    let mut session = star::sampled();
+    session.run(
+        "CREATE FUNCTION pg_temp.fail(int) RETURNS int LANGUAGE plpgsql IMMUTABLE
+         AS $$ BEGIN RAISE 'no' USING ERRCODE = 'ZX001'; END $$",
+    );
+    for function in ["explain", "evaluate"] {
+        let error = session.error(&format!(
+            "SELECT approx.{function}('SELECT approx_sum(pg_temp.fail(1)) FROM sales')"
+        ));
+        assert_eq!(error.code().code(), "ZX001");
+        assert!(error.where_().unwrap().contains("RAISE"), "{error:?}");
+    }
+}

@@ -101,3 +101,20 @@ fn a_cursor_falls_back_with_the_rights_of_who_opened_it() {
     reader.run("SET approx.max_error = 1e-9; BEGIN; SELECT open_total()");
     assert_eq!(reader.text("FETCH c"), admin.text(star::TOTAL));
 }
+
+#[test]
+fn probabilities_do_not_tell_of_a_hidden_measure() {
+    let (mut admin, mut reader) = with_reader(
+        "GRANT SELECT (id) ON sales TO :reader;
+         CREATE VIEW ids AS SELECT id FROM sales; GRANT SELECT ON ids TO :reader",
+    );
+    let queries = ["sales", "ids"]
+        .map(|from| format!("SELECT id, approx_count(*) FROM {from} GROUP BY 1 ORDER BY 1"));
+    for query in &queries {
+        assert_refused(&mut reader, query, "column \"amount\"");
+    }
+    admin.run("GRANT SELECT (amount) ON sales TO PUBLIC");
+    for query in &queries {
+        reader.assert_approximated(query);
+    }
+}
