@@ -70,6 +70,8 @@ BEGIN
              '%s, estimated from rows sampled with the given probability'),
             ('independent', 'independent', 320, format('%I.approx_', home), '_ci', ', probability float8',
              '%s with error bars, estimated from rows sampled independently with the given probability'),
+            ('plain', 'plain', 160, 'approx.estimate_', '', ', probability float8',
+             'internal: %s over the rows of a synopsis'),
             ('paired', 'paired', 2048, 'approx.estimate_', '',
              ', probability float8, draw int4, unseen_rows float8, unseen_value float8, grouped_whole bool',
              'internal: %s over the rows of a synopsis, held against approx.max_error'),
@@ -92,8 +94,14 @@ BEGIN
             ('avg',   'numeric', 'numeric', 'add_value', 'average'),
             ('count', '"any"',   'int8',    'add_count', 'number of non-null values'),
             ('count', '*',       'int8',    'add_row',   'number of rows')
+            -- A count that takes the steps of a sum shares the state of one that is beside it.
+            UNION ALL
+            SELECT 'count', input, 'int8', 'add_value', 'number of non-null values'
+            FROM unnest('{int2, int4, int8, float4, float8, numeric}'::text[]) AS input
         ) AS statistics (statistic, input, result, transition, noun)
-        ON input <> '*' OR family = 'exact'
+        ON CASE WHEN input = '*' THEN family = 'exact'
+                WHEN (statistic, transition) = ('count', 'add_value') THEN prefix = 'approx.estimate_'
+                ELSE (family, prefix) <> ('plain', 'approx.estimate_') END
     LOOP
         final := 'approx.agg_' || aggregate.final || aggregate.final_type;
         IF to_regproc(final) IS NULL THEN

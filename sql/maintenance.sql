@@ -16,7 +16,7 @@ CREATE FUNCTION approx.follow_write() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'approx_follow_write';
 COMMENT ON FUNCTION approx.follow_write IS 'internal: the trigger that carries a write over to a synopsis, or counts it';
 
-CREATE FUNCTION approx.is_drawn(synopsis_id integer, row_id tid, VARIADIC table_and_columns "any") RETURNS boolean
+CREATE FUNCTION approx.is_drawn(row_id tid, VARIADIC table_and_columns "any") RETURNS boolean
     LANGUAGE c AS 'MODULE_PATHNAME', 'approx_is_drawn';
 COMMENT ON FUNCTION approx.is_drawn IS 'internal: whether a new row may enter a synopsis';
 

@@ -24,6 +24,8 @@ pub fn median(values: &[f64]) -> f64 {
 /// Gives each of `N` contenders one turn a round, and returns their median times.
 ///
 /// `turn(contender, round)` returns the time it measured. Every other round runs backwards.
+/// Each round is first scaled to the pace of the median round, so that times are
+/// compared with those taken just before and after them.
 pub fn take_turns<const N: usize>(
     rounds: usize,
     mut turn: impl FnMut(usize, usize) -> f64,
@@ -35,7 +37,15 @@ pub fn take_turns<const N: usize>(
             times[contender].push(turn(contender, round));
         }
     }
-    times.map(|times| median(&times))
+    let pace = |round: usize| {
+        let logarithms = times.iter().map(|times| times[round].ln());
+        (logarithms.sum::<f64>() / N as f64).exp()
+    };
+    let paces: Vec<f64> = (0..rounds).map(pace).collect();
+    times.map(|times| {
+        let scaled = times.iter().zip(&paces).map(|(time, pace)| time / pace);
+        median(&scaled.collect::<Vec<_>>()) * median(&paces)
+    })
 }
 
 /// A query, and the settings it runs under.
@@ -106,13 +116,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn contenders_alternate_and_get_their_own_median() {
+    fn contenders_alternate_and_are_compared_within_rounds() {
+        // The second takes twice as long, but a slow spell ends in the middle of a round.
+        let times = [[3.0, 6.0], [3.0, 2.0], [1.0, 2.0]];
         let mut order = Vec::new();
-        let medians = take_turns(3, |contender, round| {
+        let [first, second] = take_turns(3, |contender, round| {
             order.push(contender);
-            (10 * contender + round * round) as f64
+            times[round][contender]
         });
         assert_eq!(order, [0, 1, 1, 0, 0, 1]);
-        assert_eq!(medians, [1.0, 11.0]);
+        assert!((second / first - 2.0).abs() < 1e-9, "{first} {second}");
     }
 }

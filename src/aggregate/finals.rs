@@ -93,11 +93,14 @@ fn examine_state<D: Measured>(state: &State<D>, unseen: Unseen, statistic: Stati
         pairs: state.design.pairs(),
         unseen,
     };
-    let estimate = if totals.is_empty() && statistic != Statistic::Count {
+    // A count may share the state of a sum, whose values are nothing to it.
+    let of_values = statistic != Statistic::Count;
+    let special = totals.special().filter(|_| of_values);
+    let estimate = if of_values && totals.is_empty() {
         None
-    } else if let Some(special) = totals.special() {
+    } else if let Some(special) = special {
         Some(Estimate::exact(special))
-    } else if totals.tally.beyond_doubles {
+    } else if of_values && totals.tally.beyond_doubles {
         Some(Estimate::unbounded(totals.to_f64(statistic)))
     } else {
         let estimate = evidence.estimate(statistic, settings::CONFIDENCE.get());
@@ -107,7 +110,7 @@ fn examine_state<D: Measured>(state: &State<D>, unseen: Unseen, statistic: Stati
     Finding {
         estimate,
         rows: (evidence.certain.rows + evidence.draws()).round() as u64,
-        exact: evidence.is_whole() || totals.special().is_some(),
+        exact: evidence.is_whole() || special.is_some(),
     }
 }
 

@@ -6,7 +6,6 @@ use super::design::{Design, PROBABILITY, Plain};
 use super::totals::{Tally, Totals};
 use crate::pg::aggregate::{AggregateState, Arguments};
 use crate::pg::report::Report;
-use crate::stats::exact_sum::BigDecimal;
 
 /// The totals of the rows so far, and what the design `D` keeps for an interval.
 #[derive(Default)]
@@ -79,15 +78,14 @@ impl<D: Design> AggregateState for State<D> {
     }
 
     fn to_parts(&self) -> (Self::Flat, String) {
-        let exact = self.totals.exact.total().to_string();
+        let exact = self.totals.exact.to_string();
         ((self.totals.tally, self.design), exact)
     }
 
     fn from_parts((tally, design): Self::Flat, exact: &str) -> Self {
-        let exact: BigDecimal = exact
+        let exact = exact
             .parse()
             .expect("a decimal reads back as it was written");
-        let exact = exact.into();
         Self {
             totals: Totals { tally, exact },
             design,

@@ -9,7 +9,7 @@ use crate::pg::numeric::{Number, NumberType};
 use crate::pg::report::Report;
 use crate::stats::decimal::Decimal;
 use crate::stats::estimator::{Certain, Row, Sample, Statistic};
-use crate::stats::exact_sum::{BigDecimal, ExactSum};
+use crate::stats::exact_sum::ExactSum;
 
 /// The totals of the rows that are not null.
 #[derive(Default)]
@@ -87,7 +87,7 @@ impl Totals {
     #[cold]
     fn add_beyond_doubles(&mut self, value: Decimal, probability: f64) {
         let weight = in_range(1.0 / probability);
-        self.exact.add_big(&BigDecimal::from(value).times(weight));
+        self.exact.add_product(value, weight);
         self.tally.beyond_doubles = true;
     }
 

@@ -1,5 +1,6 @@
 //! What the planner hook asks about a relation that it has not opened.
 
+use pgrx::pg_sys::AclResult::ACLCHECK_OK;
 use pgrx::pg_sys::{self, Oid};
 
 use super::text;
@@ -13,19 +14,16 @@ pub fn try_lock(relation: Oid) -> bool {
 /// Whether `role` may read all of `relation`, and not just some of its columns.
 pub fn may_select(role: Oid, relation: Oid) -> bool {
     // SAFETY: a catalog lookup.
-    unsafe {
-        pg_sys::pg_class_aclcheck(relation, role, pg_sys::ACL_SELECT as _)
-            == pg_sys::AclResult::ACLCHECK_OK
-    }
+    unsafe { pg_sys::pg_class_aclcheck(relation, role, pg_sys::ACL_SELECT as _) == ACLCHECK_OK }
 }
 
-/// Whether the current role may read a column of `relation`.
-pub fn may_select_column(relation: Oid, column: i16) -> bool {
-    let role = super::role::current();
-    may_select(role, relation)
-        // SAFETY: a catalog lookup.
-        || unsafe { pg_sys::pg_attribute_aclcheck(relation, column, role, pg_sys::ACL_SELECT as _) }
-            == pg_sys::AclResult::ACLCHECK_OK
+/// Whether `role` may read a column of `relation`. 0 is the whole row.
+pub fn may_select_column(role: Oid, relation: Oid, column: i16) -> bool {
+    // SAFETY: a catalog lookup.
+    let of_column = || unsafe {
+        pg_sys::pg_attribute_aclcheck(relation, column, role, pg_sys::ACL_SELECT as _)
+    };
+    may_select(role, relation) || column != 0 && of_column() == ACLCHECK_OK
 }
 
 /// The name of a locked relation as SQL writes it, with its schema if the search path lacks that.
@@ -45,28 +43,6 @@ pub fn check_depth() {
     pgrx::check_for_interrupts!();
     // SAFETY: only compares addresses.
     unsafe { pg_sys::check_stack_depth() };
-}
-
-/// The distinct values that ANALYZE found in a column of a relation with `rows` rows, its children included.
-pub fn distinct_values(relation: Oid, column: i16, rows: u64) -> Option<f64> {
-    let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
-    // SAFETY: the keys are those of this cache, and the row is read before it is released.
-    let distinct = [true, false].into_iter().find_map(|with_children| unsafe {
-        let row =
-            pg_sys::SearchSysCache3(cache, relation.into(), column.into(), with_children.into());
-        (!row.is_null()).then(|| {
-            let distinct =
-                (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(row)).stadistinct;
-            pg_sys::ReleaseSysCache(row);
-            f64::from(distinct)
-        })
-    })?;
-    // A negative number is a share of the rows.
-    Some(if distinct < 0.0 {
-        -distinct * rows as f64
-    } else {
-        distinct
-    })
 }
 
 /// Whether all statements of this transaction see the database as its first one did.

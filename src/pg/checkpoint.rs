@@ -9,10 +9,11 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 use pgrx::{PgMemoryContexts, pg_guard, pg_sys};
 
 use super::hooks::planner::Planner;
+use super::relation::{self, Lock};
 use super::result::{Environment, HeldRows, filled};
 use super::row::Row;
 use super::tree::{
-    Aggref, Plan, Ptr, Query, Target, list_of, member, members, string_node, strings,
+    Aggref, Plan, Ptr, Query, Rte, Target, list_of, member, members, string_node, strings,
 };
 use super::{function, intact, role, text};
 
@@ -90,6 +91,8 @@ struct State {
     role: pg_sys::Oid,
     /// Null until the judge has spoken.
     answer: *const c_char,
+    /// The tables that the fallback may read, held open. See [`open_tables`].
+    tables: *mut pg_sys::List,
 }
 
 /// The judge's view of the node.
@@ -208,6 +211,7 @@ unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sy
             rows: None,
             role: role::current(),
             answer: std::ptr::null(),
+            tables: std::ptr::null_mut(),
         });
         state.cast()
     }
@@ -236,6 +240,24 @@ unsafe extern "C-unwind" fn begin(
     }
     let rows = HeldRows::new(plan, flags & pg_sys::EXEC_FLAG_BACKWARD as c_int != 0);
     state(node).edit(|state| (state.node.ss.ps.lefttree, state.rows) = (below, Some(rows)));
+    if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 {
+        let tables = open_tables(Ptr::of(executor));
+        state(node).edit(|state| state.tables = tables);
+    }
+}
+
+/// Opens each table of the statement with its partitions, though the plan may scan none of them.
+/// The server refuses to truncate or rewrite an open table, as a cursor's snapshot needs.
+fn open_tables(executor: Ptr<pg_sys::EState>) -> *mut pg_sys::List {
+    let named = members(executor.es_range_table)
+        .filter(|rte: &Rte| rte.rtekind == pg_sys::RTEKind::RTE_RELATION);
+    let tables = named.flat_map(|rte| match rte.inh {
+        true => relation::members(rte.relid, Lock::AccessShare),
+        false => vec![rte.relid],
+    });
+    // SAFETY: `end` closes them, or else the abort does.
+    let open = |table| unsafe { pg_sys::try_relation_open(table, Lock::AccessShare as c_int) };
+    list_of(tables.map(open).filter_map(Ptr::new))
 }
 
 unsafe extern "C-unwind" fn next_row(
@@ -271,8 +293,13 @@ unsafe extern "C-unwind" fn rewind(node: *mut pg_sys::CustomScanState) {
 #[pg_guard]
 unsafe extern "C-unwind" fn end(node: *mut pg_sys::CustomScanState) {
     let state = state(node).edit(|state| state.rows = None);
-    // SAFETY: `begin` started it.
-    unsafe { pg_sys::ExecEndNode(state.node.ss.ps.lefttree) };
+    // SAFETY: `begin` started the plan and opened the tables.
+    unsafe {
+        pg_sys::ExecEndNode(state.node.ss.ps.lefttree);
+        for table in members::<pg_sys::RelationData>(state.tables) {
+            pg_sys::relation_close(table.raw(), pg_sys::NoLock as c_int);
+        }
+    }
 }
 
 #[pg_guard]

@@ -1,8 +1,10 @@
-//! Version differences in writing rows and in ALTER TABLE.
+//! Version differences in tables: writing rows, constraints and ALTER TABLE.
 
 use std::ptr::null_mut;
 
 use pgrx::pg_sys;
+
+use super::relation::Open;
 
 /// Indexes the new row in `slot`.
 ///
@@ -27,6 +29,19 @@ pub unsafe fn insert_index_entries(
             false,
         );
     }
+}
+
+/// Whether a NOT NULL constraint holds for every row. From 18 on, one can be NOT VALID.
+pub fn has_no_nulls(table: &Open, number: i16) -> bool {
+    let (descriptor, at) = (table.descriptor(), number as usize - 1);
+    let is_declared = descriptor.get(at).is_some_and(|column| column.attnotnull);
+    // SAFETY: the descriptor has an attribute there.
+    #[cfg(feature = "pg18")]
+    let is_declared = is_declared
+        && unsafe { (*(*(*table.as_ptr()).rd_att).compact_attrs.as_ptr().add(at)).attnullability }
+            as u8
+            == pg_sys::ATTNULLABLE_VALID;
+    is_declared
 }
 
 /// The code of `ALTER COLUMN ... SET EXPRESSION`, where the server has it.

@@ -71,6 +71,12 @@ pub fn inputs_of<'a>(expressions: impl Iterator<Item = &'a Expression>) -> Vec<i
     numbers
 }
 
+/// Whether `expression` is a plain built-in computation even before it is planned.
+pub fn is_plain(expression: Expression) -> bool {
+    // SAFETY: the node is an expression, and the walker needs no context.
+    !unsafe { needs_care(expression.as_ptr(), std::ptr::null_mut()) }
+}
+
 impl Evaluator {
     /// `None` if a measure is no number, or a group cannot be hashed.
     pub fn new(table: &Open, measures: &[Expression], groups: &[Expression]) -> Option<Self> {
@@ -295,7 +301,7 @@ fn survives_bad_value(work: impl FnOnce()) -> bool {
     resume_unwind(payload)
 }
 
-/// Whether a planned expression holds anything but plain built-in computations.
+/// Whether an expression holds anything but plain built-in computations.
 #[pg_guard]
 unsafe extern "C-unwind" fn needs_care(node: *mut pg_sys::Node, unused: *mut c_void) -> bool {
     use NodeTag::*;
@@ -307,7 +313,7 @@ unsafe extern "C-unwind" fn needs_care(node: *mut pg_sys::Node, unused: *mut c_v
                 T_Var | T_Const | T_List | T_FuncExpr | T_OpExpr | T_DistinctExpr | T_NullIfExpr
                 | T_ScalarArrayOpExpr | T_BoolExpr | T_CaseExpr | T_CaseTestExpr | T_CoalesceExpr
                 | T_MinMaxExpr | T_NullTest | T_BooleanTest | T_RelabelType | T_ArrayExpr
-                | T_CoerceViaIO,
+                | T_ArrayCoerceExpr | T_CoerceViaIO,
             ) => {
                 pg_sys::check_functions_in_node(node, Some(function_needs_care), unused)
                     || pg_sys::expression_tree_walker(node, Some(needs_care), unused)

@@ -5,6 +5,7 @@ use pgrx::{PgList, PgSqlErrorCode, is_a, pg_sys};
 
 use super::relation::{Lock, Open, Table};
 use super::report::{self, Report};
+use super::tree::Node;
 use super::{role, text};
 
 /// An analysed expression whose columns belong to range table entry 1.
@@ -12,6 +13,13 @@ use super::{role, text};
 /// It lives in the memory context that was current when it was made.
 #[derive(Clone, Copy)]
 pub struct Expression(*mut pg_sys::Node);
+
+/// The node must be as an [`Expression`] is.
+impl From<Node> for Expression {
+    fn from(node: Node) -> Self {
+        Self(node.raw())
+    }
+}
 
 impl Expression {
     /// Parses `source` as an expression over `table`, and runs none of it.

@@ -95,10 +95,9 @@ pub(super) fn address(place: ItemPointerData) -> u64 {
     block << 16 | u64::from(place.ip_posid)
 }
 
-/// Adds a row and its index entries. Columns beyond `values` are NULL.
-/// Returns false, and adds nothing, if a value is too long for an index.
+/// As [`insert`], but returns false and adds nothing if a value is too long for an index.
 #[must_use]
-pub fn insert(table: &Open, values: &[Value]) -> bool {
+pub fn try_insert(table: &Open, values: &[Value]) -> bool {
     let descriptor = table.descriptor();
     let is_long = |(value, attribute): &(&Value, &pg_sys::FormData_pg_attribute)| {
         // SAFETY: the datum is of the attribute's type, which has a variable length.
@@ -109,13 +108,14 @@ pub fn insert(table: &Open, values: &[Value]) -> bool {
     let mut long = values.iter().zip(descriptor.iter()).filter(is_long);
     // Only trying tells how well a value compresses.
     if long.any(|(_, attribute)| index::indexed_columns(table).contains(&attribute.attnum)) {
-        return report::attempt(|| add(table, values)).is_ok();
+        return report::attempt(|| insert(table, values)).is_ok();
     }
-    add(table, values);
+    insert(table, values);
     true
 }
 
-fn add(table: &Open, values: &[Value]) {
+/// Adds a row and its index entries. Columns beyond `values` are NULL.
+pub fn insert(table: &Open, values: &[Value]) {
     let descriptor = table.descriptor();
     assert!(table.class().relkind as u8 == pg_sys::RELKIND_RELATION);
     // SAFETY: the steps of the executor's own insert. The slot has room for each

@@ -3,6 +3,7 @@
 use pgrx::PgList;
 use pgrx::pg_sys::{self, Oid};
 
+use super::compat_heap;
 use super::relation::{Lock, Open};
 use super::row::Row;
 use super::value::Value;
@@ -16,7 +17,7 @@ pub struct KeyIndex {
     columns: Vec<KeyColumn>,
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 struct KeyColumn {
     /// Where the column's value is in a key.
     position: usize,
@@ -34,14 +35,21 @@ impl KeyIndex {
 
     /// As [`Self::find`], if no two rows can share a key even within a statement.
     pub fn find_unique(table: &Open, key: &[i16]) -> Option<Self> {
-        let descriptor = table.descriptor();
-        let required = |&number: &i16| {
-            descriptor
-                .get(number as usize - 1)
-                .is_some_and(|attribute| attribute.attnotnull)
-        };
+        let required = |&number: &i16| compat_heap::has_no_nulls(table, number);
         Self::search(table, key, |index| index.indisunique && index.indimmediate)
             .filter(|_| key.iter().all(required))
+    }
+
+    /// An index that takes the same keys, as the table now has it.
+    pub fn find_again(&self, table: &Open) -> Option<Self> {
+        let by_position = |index: &Self| {
+            let mut columns = index.columns.clone();
+            columns.sort_unstable_by_key(|column| column.position);
+            columns
+        };
+        let columns = by_position(self);
+        let key: Vec<i16> = columns.iter().map(|column| column.number).collect();
+        Self::find(table, &key).filter(|found| by_position(found) == columns)
     }
 
     fn search(
@@ -50,16 +58,18 @@ impl KeyIndex {
         wanted: impl Fn(&pg_sys::FormData_pg_index) -> bool,
     ) -> Option<Self> {
         indexes_of(table).find_map(|index| {
+            // Loading a predicate would run its functions, with the rights of whoever asks.
             // SAFETY: an open index has its row of `pg_index`.
-            let (form, predicate) = unsafe {
+            let (form, has_all_rows) = unsafe {
+                let (index, predicate) = (&*index.as_ptr(), pg_sys::Anum_pg_index_indpred as i32);
                 (
-                    &*(*index.as_ptr()).rd_index,
-                    pg_sys::RelationGetIndexPredicate(index.as_ptr()),
+                    &*index.rd_index,
+                    pg_sys::heap_attisnull(index.rd_indextuple, predicate, std::ptr::null_mut()),
                 )
             };
             let suits = index.class().relam == pg_sys::BTREE_AM_OID
                 && form.indisvalid
-                && predicate.is_null()
+                && has_all_rows
                 && form.indnkeyatts as usize == key.len()
                 && wanted(form);
             let columns = (0..key.len()).map(|at| KeyColumn::read(table, &index, at, key));
@@ -73,6 +83,10 @@ impl KeyIndex {
                 columns,
             })
         })
+    }
+
+    pub fn table(&self) -> Oid {
+        self.table
     }
 
     /// Visits the rows that have `key` at this moment, whatever the transaction's

@@ -35,6 +35,7 @@ pub mod session;
 pub mod shared_memory;
 pub mod snapshot;
 pub mod spi;
+pub mod statistics;
 pub mod tape;
 pub mod text;
 pub mod transaction;

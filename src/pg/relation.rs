@@ -1,6 +1,6 @@
 //! What the catalogs say about a relation, read into plain structs.
 
-use std::ffi::c_int;
+use std::ffi::{c_int, c_void};
 
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::{PgList, PgSqlErrorCode, PgTupleDesc, pg_sys};
@@ -14,6 +14,8 @@ unsafe extern "C-unwind" {
         lock: c_int,
         parents: *mut *mut pg_sys::List,
     ) -> *mut pg_sys::List;
+    #[link_name = "RelationGetPartitionKey"]
+    fn partition_key(relation: pg_sys::Relation) -> *mut c_void;
 }
 
 /// The table locks we take. Each is held to the end of the transaction.
@@ -83,6 +85,18 @@ impl Open {
     pub fn descriptor(&self) -> PgTupleDesc<'_> {
         // SAFETY: the descriptor lives while the relation is open, and is not released here.
         unsafe { PgTupleDesc::from_pg_unchecked((*self.0).rd_att) }
+    }
+
+    /// Reads the partition key, if there is one, as the relation's owner.
+    ///
+    /// That runs the functions in the key. The server would otherwise do it as whoever
+    /// needs the key next, but keeps this one for as long as the relation is open.
+    pub fn load_partition_key(&self) {
+        if self.class().relkind as u8 == pg_sys::RELKIND_PARTITIONED_TABLE {
+            // SAFETY: the relation is open.
+            let load = || unsafe { pg_guard_ffi_boundary(|| partition_key(self.0)) };
+            super::role::run_as(self.class().relowner, load);
+        }
     }
 
     /// The columns that have not been dropped.

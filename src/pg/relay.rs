@@ -11,6 +11,8 @@ use std::panic::{self, AssertUnwindSafe};
 
 use pgrx::pg_sys::{self, panic::CaughtError};
 
+use super::tree::c_bytes;
+
 // Declared without pgrx's guard, which is what must be avoided here.
 unsafe extern "C-unwind" {
     fn CopyErrorData() -> *mut pg_sys::ErrorData;
@@ -45,7 +47,9 @@ pub unsafe fn errors<T>(work: impl FnOnce() -> T) -> T {
         };
         let is_kept = match (payload.downcast_ref(), kept.get().as_ref()) {
             (Some(CaughtError::PostgresError(caught)), Some(kept)) => {
+                // The copy may be of a later error that was handled, if this one was thrown again.
                 caught.line_number() == kept.lineno as u32
+                    && caught.message() == String::from_utf8_lossy(c_bytes(kept.message))
             }
             _ => false,
         };
@@ -64,7 +68,8 @@ unsafe extern "C-unwind" fn keep(kept: *mut c_void) {
     unsafe {
         let kept = &*kept.cast::<Kept>();
         let memory = pg_sys::TopTransactionContext;
-        if memory.is_null() {
+        // Nothing may be allocated in a critical section, where any error is a PANIC.
+        if memory.is_null() || pg_sys::CritSectionCount > 0 {
             return;
         }
         let outer = pg_sys::MemoryContextSwitchTo(memory);

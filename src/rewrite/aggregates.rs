@@ -20,6 +20,8 @@ pub struct Estimable {
     pub interval: bool,
     /// None for `*`.
     argument_type: Option<Oid>,
+    /// Whether it is a count that is to use the state of a sum or an average.
+    shares: bool,
 }
 
 /// What `approx.estimate_*` is told about the rows that the sample missed.
@@ -54,14 +56,21 @@ impl Estimable {
             explicit,
             interval,
             argument_type,
+            shares: false,
         };
         // This rules out sums of money and intervals, and other people's functions with our names.
         let ours = !explicit || function::schema(aggregate) == extension.home;
         (ours && found.weighted(extension).is_some()).then_some(found)
     }
 
-    pub fn is_count(&self) -> bool {
-        self.plain_name == "count"
+    /// Whether its state holds the values of its argument, and not just their number.
+    pub fn adds_values(&self) -> bool {
+        self.plain_name != "count" || self.shares
+    }
+
+    /// Has this count use the state of `other`, a sum or an average of the same argument.
+    pub fn share_with(&mut self, other: &Self) {
+        (self.argument_type, self.shares) = (other.argument_type, true);
     }
 
     fn find(&self, schema: Oid, prefix: &str, more: &[Oid]) -> Option<Oid> {
@@ -90,7 +99,11 @@ impl Estimable {
 
     /// Has `call` weigh each row by `probability`.
     pub fn estimate(&self, call: Call, probability: Node, extension: &Extension) {
-        self.redirect(call, self.weighted(extension), &[probability.copy()]);
+        let function = match self.shares {
+            true => self.find(extension.approx, "estimate_", &[FLOAT8OID]),
+            false => self.weighted(extension),
+        };
+        self.redirect(call, function, &[probability.copy()]);
     }
 
     /// As [`Self::estimate`], and has it work out its error from the design of the sample.

@@ -1,11 +1,11 @@
 //! A table whose synopsis can be read in its place.
 
-use pgrx::pg_sys::{self, FLOAT8OID, INT4OID, Oid};
+use pgrx::pg_sys::{FLOAT8OID, INT4OID, Oid};
 
 use super::reason::{Obstacle, Reason};
-use crate::pg::access;
 use crate::pg::relation::{Lock, Open};
 use crate::pg::tree::{Node, Query, Rte};
+use crate::pg::{access, role};
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::{DRAW_COLUMN, Definition, PROBABILITY_COLUMN};
 use crate::synopsis::health;
@@ -18,8 +18,8 @@ pub struct Fact {
 }
 
 impl Fact {
-    /// Checks that the synopsis can stand for the table as `query`, a part of `statement`, reads it in `rte`.
-    pub fn new(entry: Entry, statement: Query, query: Query, rte: Rte) -> Result<Self, Reason> {
+    /// Checks that the synopsis can stand for the table as `query` reads it in `rte`.
+    pub fn new(entry: Entry, query: Query, rte: Rte) -> Result<Self, Reason> {
         let table = entry.relation;
         if rte.has_row_security() {
             return Err(Reason::RowSecurity(table));
@@ -30,12 +30,11 @@ impl Fact {
         if !rte.inh && entry.members.len() > 1 {
             return Err(Reason::Shape(table, Obstacle::Only));
         }
-        // The synopsis is read with its owner's rights, so the planner shows its
-        // statistics to any operator. Only who may read the table may see those.
-        if !access::may_select(query.reader_of(rte), table)
-            && statement.any(|node, _| !node.is::<pg_sys::Aggref>() && node.calls_user_code())
-        {
-            return Err(Reason::ColumnPrivileges(table));
+        // The planner runs a query's operators on the statistics of the synopsis with its
+        // owner's rights, before the executor has checked those of the reader.
+        let (read, reader) = (query.columns_read(rte), query.reader_of(rte));
+        if !(read.iter()).all(|&column| access::may_select_column(reader, table, column)) {
+            return Err(Reason::Denied(table));
         }
         let parts = entry.parts;
         if ![
@@ -63,7 +62,6 @@ impl Fact {
                     .is_some_and(|(table, stored)| definition.fits(&table, &stored))
             })
             .ok_or(Reason::Damaged(table))?;
-        let read = query.columns_read(rte);
         if let Some(&column) = (read.iter()).find(|&&c| definition.stored_column(c).is_none()) {
             return Err(Reason::Column(table, column));
         }
@@ -73,8 +71,8 @@ impl Fact {
             transient: health.transient,
         };
         // An estimate over one row shows its probability, which tells of its measures and groups.
-        // The executor checks the columns that are read, against a view's owner if there is one.
-        let is_hidden = |c: &i16| !read.contains(c) && !access::may_select_column(table, *c);
+        let is_hidden =
+            |c: &i16| !read.contains(c) && !access::may_select_column(role::current(), table, *c);
         match fact.definition.inputs().into_iter().find(is_hidden) {
             Some(column) if !fact.is_whole() => Err(Reason::HiddenInput(table, column)),
             _ => Ok(fact),

@@ -1,57 +1,192 @@
 //! Noticing that groups may be missing from a result altogether.
 //!
 //! A group without sampled rows has no estimate that could miss its target.
-//! But ANALYZE takes a sample of its own, and may have seen values of a
-//! grouping column that the synopsis does not have.
+//! But ANALYZE takes a sample of its own, and may have seen values that the
+//! synopsis does not have, of a column from which the groups are made.
 
 use pgrx::pg_sys;
+use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::route::Route;
-use super::substitute::on_table;
-use crate::pg::access;
-use crate::pg::tree::{Node, Query};
+use super::fact::Fact;
+use super::route::{Route, Via};
+use super::substitute::{on_table, same};
+use crate::pg::evaluate::{self, Evaluator, Features};
+use crate::pg::expression::Expression;
+use crate::pg::hash::GroupHasher;
+use crate::pg::relation::{Lock, Open};
+use crate::pg::statistics::{Listed, Statistics};
+use crate::pg::tree::{Node, Query, Source, Var};
+use crate::pg::{access, role, session};
 use crate::synopsis::design::Method;
 
-/// The synopsis must have this share of a grouping column's values.
-const MIN_SHARE: f64 = 0.95;
+/// The share of the groups that the synopsis may lack.
+const TOLERANCE: f64 = 0.05;
 
-/// Says which grouping column of `query`, a rewritten level, has values that its synopsis lacks.
+/// Says which column behind the groups of `query`, a rewritten level, has values that its synopsis lacks.
 pub fn groups(query: Query, route: &Route) -> Option<String> {
     let fact = route.facts()[0];
-    let column_of = |expr: Node| {
-        Some(
-            on_table(query, route, expr)?
-                .without_implicit_casts()
-                .cast::<pg_sys::Var>()?
-                .varattno,
-        )
+    if fact.is_whole() {
+        return None;
+    }
+    let conditions = Conditions::of(query, route);
+    let lacks = |key: Node, column: Var| {
+        let source = Column::new(fact, column).filter(|_| !is_served(fact, key))?;
+        source.lacks(key, &conditions.filters)
     };
-    // A filter on the column itself may well leave out the rare values.
-    let filtered: Vec<i16> = query
-        .filter()
-        .into_iter()
-        .flat_map(Node::vars)
-        .filter_map(|var| column_of(var.node()))
-        .collect();
-    let mut keys = query
-        .group_keys()
-        .into_iter()
-        .filter_map(column_of)
-        .filter(|key| !filtered.contains(key));
-    keys.find_map(|key| {
-        let (entry, stored_key) = (&fact.entry, fact.definition.stored_column(key)?);
-        let in_table = access::distinct_values(entry.relation, key, entry.design.table_rows)?;
-        // Autovacuum keeps the statistics of the sample up to date, but not those of its parent.
-        let in_synopsis = [entry.parts.stored, entry.parts.sample]
-            .into_iter()
-            .filter_map(|part| access::distinct_values(part, stored_key, fact.stored_rows()))
-            .reduce(f64::max)?;
-        // ANALYZE reads only part of a large synopsis, and may overlook the small groups that group_by put there.
-        let served = entry.design.options.method == Method::Auto
-            && fact.definition.groups.iter().any(|group| group.as_column() == Some(key));
-        (!served && !fact.is_whole() && in_synopsis < MIN_SHARE * in_table).then(|| {
-            let name = access::column_name(entry.relation, key);
-            format!("the synopsis has only about {in_synopsis:.0} of the {in_table:.0} values of column \"{name}\"")
-        })
+    query.group_keys().into_iter().find_map(|key| {
+        match on_table(query, route, key) {
+            Some(key) => key.vars().into_iter().find_map(|column| lacks(key, column)),
+            // A dimension's groups are made of the values by which it is joined.
+            None => (columns_in(query, route, key)
+                .iter()
+                .chain(&conditions.links))
+            .find_map(|&column| lacks(column.node(), column)),
+        }
     })
+}
+
+/// Whether the build has stored every group of `key`.
+fn is_served(fact: &Fact, key: Node) -> bool {
+    fact.entry.design.options.method == Method::Auto
+        && fact.definition.groups.iter().any(|&entry| same(key, entry))
+}
+
+/// The columns of the sampled table that `expr` reads.
+fn columns_in(query: Query, route: &Route, expr: Node) -> Vec<Var> {
+    let on_table = |var: Var| on_table(query, route, var.node());
+    let parts = expr.vars().into_iter().filter_map(on_table);
+    parts.flat_map(Node::vars).collect()
+}
+
+/// The conditions on the way to the sampled table, in terms of that table.
+#[derive(Default)]
+struct Conditions {
+    /// Those that read no other table.
+    filters: Vec<Node>,
+    /// The columns in the rest.
+    links: Vec<Var>,
+}
+
+impl Conditions {
+    fn of(query: Query, route: &Route) -> Self {
+        let mut found = match (&route.via, query.rte(route.index).source()) {
+            (Via::Select(inner), Source::Subquery(body)) => Self::of(body, inner),
+            _ => Self::default(),
+        };
+        for condition in query.conditions().into_iter().flat_map(Node::conjuncts) {
+            match on_table(query, route, condition) {
+                Some(filter) => found.filters.push(filter),
+                None => found.links.extend(columns_in(query, route, condition)),
+            }
+        }
+        found
+    }
+}
+
+/// A column with its statistics in the table and in the synopsis.
+struct Column<'a> {
+    fact: &'a Fact,
+    var: Var,
+    in_table: Statistics,
+    in_synopsis: Vec<Statistics>,
+}
+
+impl<'a> Column<'a> {
+    /// `None` if there is nothing to compare, or no need to.
+    fn new(fact: &'a Fact, var: Var) -> Option<Self> {
+        let (entry, stored) = (&fact.entry, fact.definition.stored_column(var.varattno)?);
+        // Autovacuum keeps the statistics of the sample up to date, but not those of its parent.
+        let in_synopsis: Vec<_> = [entry.parts.stored, entry.parts.sample]
+            .into_iter()
+            .filter_map(|part| Statistics::of(part, stored))
+            .collect();
+        let in_table = Statistics::of(entry.relation, var.varattno)?;
+        // ANALYZE reads only part of a large synopsis, and may overlook the small groups that group_by put there.
+        (!in_synopsis.is_empty() && !is_served(fact, var.node())).then_some(Self {
+            fact,
+            var,
+            in_table,
+            in_synopsis,
+        })
+    }
+
+    fn lacks(&self, key: Node, filters: &[Node]) -> Option<String> {
+        let reads_this = |filter: &Node| filter.vars().iter().any(|var| self.is(*var));
+        let mut filters: Vec<Node> = filters.iter().copied().filter(reads_this).collect();
+        let name = || access::column_name(self.fact.entry.relation, self.var.varattno);
+        // A filter on the column itself may well leave out the rare values.
+        if key.without_implicit_casts().is::<pg_sys::Var>() && filters.is_empty() {
+            let in_table = self.in_table.distinct(self.fact.entry.design.table_rows);
+            let distinct = |part: &Statistics| part.distinct(self.fact.stored_rows());
+            let stored = self.in_synopsis.iter().map(distinct).fold(0.0, f64::max);
+            if stored < (1.0 - TOLERANCE) * in_table {
+                return Some(format!(
+                    "the synopsis has only about {stored:.0} of the {in_table:.0} values of column \"{}\"",
+                    name()
+                ));
+            }
+        }
+        // Leaving out a filter, or taking the column for the key, can only show more groups.
+        filters.retain(|&filter| self.may_compute(filter));
+        let key = Some(key).filter(|&key| self.may_compute(key));
+        self.lacks_listed(key.unwrap_or(self.var.node()), &filters)?
+            .then(|| {
+                format!(
+                    "the synopsis lacks groups of rare values of column \"{}\"",
+                    name()
+                )
+            })
+    }
+
+    fn is(&self, var: Var) -> bool {
+        var.varattno == self.var.varattno
+    }
+
+    /// Whether `expr` may be run on the listed values, which can be from rows that a view hides.
+    fn may_compute(&self, expr: Node) -> bool {
+        evaluate::is_plain(expr.into())
+            && expr.vars().into_iter().all(|var| self.is(var))
+            && GroupHasher::new(expr.type_oid(), Expression::from(expr).collation()).is_some()
+            && access::may_select_column(
+                role::current(),
+                self.fact.entry.relation,
+                self.var.varattno,
+            )
+    }
+
+    /// Whether the table's listed values that pass `filters` fall in groups that the synopsis's do not.
+    fn lacks_listed(&self, key: Node, filters: &[Node]) -> Option<bool> {
+        // Preparing an evaluator takes a subtransaction.
+        let table = Open::new(self.fact.entry.relation, Lock::AccessShare)
+            .filter(|_| !session::is_in_parallel_mode())?;
+        let outputs = [&[key, Node::boolean(true)], filters].concat();
+        let outputs: Vec<Expression> = outputs.into_iter().map(Expression::from).collect();
+        let mut evaluator = Evaluator::new(&table, &[], &outputs).filter(Evaluator::is_built_in)?;
+        let mut features = Features::default();
+        // For each group, how many listed values are in it, a common one counting twice.
+        let mut tally = |statistics: &Statistics, is_filtered: bool| {
+            let mut counts = FxHashMap::<u64, u32>::default();
+            statistics.for_each_value(self.var.vartype, |value, listed| {
+                if evaluator.evaluate(|_| value, &mut features)
+                    && let [group, passed, conditions @ ..] = &features.groups[..]
+                    && (!is_filtered || conditions.iter().all(|condition| condition == passed))
+                {
+                    *counts.entry(*group).or_default() += 1 + u32::from(listed == Listed::Common);
+                }
+            });
+            counts
+        };
+        let wanted = tally(&self.in_table, true);
+        let (mut stored, mut seen_once) = (FxHashSet::default(), 0);
+        for counts in self.in_synopsis.iter().map(|part| tally(part, false)) {
+            seen_once = seen_once.max(counts.values().filter(|&&count| count == 1).count());
+            stored.extend(counts.into_keys());
+        }
+        // A second list shows about as many new groups by chance as the first showed once (Good and Turing).
+        let new = wanted
+            .keys()
+            .filter(|group| !stored.contains(group))
+            .count();
+        Some(new as f64 > 2.0 * seen_once as f64 + TOLERANCE * wanted.len() as f64)
+    }
 }

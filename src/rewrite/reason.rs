@@ -65,7 +65,7 @@ pub enum Reason {
     Shape(Oid, Obstacle),
     Column(Oid, i16),
     RowSecurity(Oid),
-    ColumnPrivileges(Oid),
+    Denied(Oid),
     /// The caller may not read this column, on which the probabilities depend.
     HiddenInput(Oid, i16),
     /// Another table of the join is read from its synopsis, or would have to be.
@@ -89,7 +89,7 @@ impl Reason {
 
     /// Whether it may not hold for another role.
     pub fn depends_on_role(&self) -> bool {
-        matches!(self, Self::ColumnPrivileges(_) | Self::HiddenInput(..))
+        matches!(self, Self::Denied(_) | Self::HiddenInput(..))
     }
 
     /// What the user can do about it.
@@ -129,9 +129,7 @@ impl Reason {
             Self::RowSecurity(_) => {
                 "Only roles that the policies do not bind can use the synopsis."
             }
-            Self::ColumnPrivileges(_) => {
-                "Grant SELECT on the whole table, or use built-in functions and operators only."
-            }
+            Self::Denied(_) => "Grant SELECT on the table, or on each column that the query reads.",
             Self::HiddenInput(..) => {
                 "Grant SELECT on that column, or create the synopsis without it in measures and group_by."
             }
@@ -245,13 +243,7 @@ impl fmt::Display for Reason {
             Self::RowSecurity(table) => {
                 write!(f, "row-level security applies to table {}", name(table))
             }
-            Self::ColumnPrivileges(table) => {
-                write!(
-                    f,
-                    "the query calls a user-defined function or operator, and only some columns of {} may be read",
-                    name(table)
-                )
-            }
+            Self::Denied(table) => write!(f, "some columns of {} may not be read", name(table)),
             Self::HiddenInput(table, column) => write!(
                 f,
                 "an estimate would tell of column \"{}\" of {}, which may not be read",

@@ -73,10 +73,8 @@ pub fn find(
     refusal: Option<Reason>,
     extension: &Extension,
 ) -> (Option<Route>, Vec<Sighting>) {
-    let statement = scope.enclosing.first().copied().unwrap_or(scope.query);
     let mut search = Search {
         extension,
-        statement,
         seen: Vec::new(),
         items: 0,
     };
@@ -90,7 +88,6 @@ pub fn find(
 
 struct Search<'a> {
     extension: &'a Extension,
-    statement: Query,
     seen: Vec<Sighting>,
     items: usize,
 }
@@ -181,7 +178,7 @@ impl Search<'_> {
             let fact = entry.ok_or(absent).and_then(|entry| match block {
                 Some(Block::Reason(reason)) => Err(reason),
                 Some(Block::Obstacle(obstacle)) => Err(Reason::Shape(table, obstacle)),
-                None => Fact::new(entry, self.statement, scope.query, rte),
+                None => Fact::new(entry, scope.query, rte),
             });
             self.seen.push(Sighting {
                 table,

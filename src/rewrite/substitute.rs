@@ -8,7 +8,7 @@ use super::route::{Route, Via};
 use super::scope::Scope;
 use crate::pg::extension::Extension;
 use crate::pg::function;
-use crate::pg::tree::{Call, Node, Query, Source};
+use crate::pg::tree::{Aggref, Call, Node, Query, Source};
 use crate::stats::draw_mark;
 
 /// Probability and draw.
@@ -17,14 +17,7 @@ type Marks = [Node; 2];
 /// Rewrites the level `scope`. With `checked`, every aggregate works out its error.
 pub fn apply(scope: &Scope, route: &Route, checked: bool, extension: &Extension) {
     let query = scope.query;
-    let calls: Vec<_> = (query.aggregates().into_iter())
-        .map(|call| {
-            (
-                call,
-                Estimable::of(call.aggfnoid, extension).expect("the level was examined"),
-            )
-        })
-        .collect();
+    let calls = calls_of(query, extension);
     let marks = read_synopsis(scope, route);
     // If one aggregate needs the error, all get it, so that those of one argument share their state.
     if !checked && !calls.iter().any(|(_, form)| form.interval) {
@@ -43,7 +36,7 @@ pub fn apply(scope: &Scope, route: &Route, checked: bool, extension: &Extension)
     for (call, form) in calls {
         let argument = call
             .argument()
-            .filter(|_| !form.is_count())
+            .filter(|_| form.adds_values())
             .and_then(|argument| on_table(query, route, argument));
         let value = argument
             .and_then(|argument| unseen_value(facts[0], argument))
@@ -59,6 +52,29 @@ pub fn apply(scope: &Scope, route: &Route, checked: bool, extension: &Extension)
             extension,
         );
     }
+}
+
+/// The aggregates of a level, with each count set to share the state of a sum of its argument.
+fn calls_of(query: Query, extension: &Extension) -> Vec<(Aggref, Estimable)> {
+    let form =
+        |call: Aggref| Estimable::of(call.aggfnoid, extension).expect("the level was examined");
+    let calls = query
+        .aggregates()
+        .into_iter()
+        .map(|call| (call, form(call)));
+    let (mut sums, mut counts): (Vec<_>, Vec<_>) = calls.partition(|(_, form)| form.adds_values());
+    for (count, form) in &mut counts {
+        let is_same = |sum: Aggref| {
+            sum.argument()
+                .zip(count.argument())
+                .is_some_and(|(a, b)| a.equals(b))
+        };
+        if let Some((_, sum)) = sums.iter().find(|(sum, _)| is_same(*sum)) {
+            form.share_with(sum);
+        }
+    }
+    sums.append(&mut counts);
+    sums
 }
 
 /// Has the item `route.index` yield sampled rows, and returns their marks as columns of `scope`.
@@ -133,7 +149,7 @@ pub fn on_table(query: Query, route: &Route, expr: Node) -> Option<Node> {
     complete.then_some(mapped)
 }
 
-fn same(written: Node, defined: impl Into<Node>) -> bool {
+pub fn same(written: Node, defined: impl Into<Node>) -> bool {
     written
         .without_implicit_casts()
         .equals(defined.into().without_implicit_casts())

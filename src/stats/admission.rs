@@ -60,6 +60,15 @@ pub struct Chance {
 }
 
 impl Admission {
+    /// Forgets the `group_by` entries that have no small group, and so no bearing
+    /// on any chance. Returns the others of `entries`.
+    pub fn keep_telling<T>(&mut self, entries: Vec<T>) -> Vec<T> {
+        let pairs = entries.into_iter().zip(std::mem::take(&mut self.groups));
+        let (kept, rules) = pairs.filter(|(_, rules)| !rules.is_empty()).unzip();
+        self.groups = rules;
+        kept
+    }
+
     /// The chance of a row with these measure values and group hashes.
     pub fn chance(&self, measures: &[Option<f64>], groups: &[u64]) -> Chance {
         let (mut square, mut outlier) = (self.floor * self.floor, false);

@@ -4,6 +4,8 @@
 //! neighbours form pairs for the variance estimate. A certain row is marked with
 //! whether it is an outlier and whether its group is stored whole.
 
+const INDEPENDENT: i32 = 1 << 30;
+
 /// The mark of a row with probability 1.
 pub fn certain(outlier: bool, group_is_whole: bool) -> i32 {
     i32::from(group_is_whole) - if outlier { 2 } else { 0 }
@@ -11,7 +13,12 @@ pub fn certain(outlier: bool, group_is_whole: bool) -> i32 {
 
 /// The mark of a row drawn on its own, from random bits. Its pair lies above those of a build.
 pub fn independent(bits: u64) -> i32 {
-    (bits >> 34) as i32 | 1 << 30
+    (bits >> 34) as i32 | INDEPENDENT
+}
+
+/// For a row with probability below 1: whether it was drawn on its own.
+pub fn is_independent(mark: i32) -> bool {
+    mark >= INDEPENDENT
 }
 
 /// For a row with probability 1: whether every row of its group is stored.

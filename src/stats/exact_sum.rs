@@ -1,8 +1,10 @@
 //! A sum of integers and decimals with no rounding and no overflow.
 
+use std::fmt;
 use std::str::FromStr;
 
-use num_bigint::{BigInt, Sign};
+use bigdecimal::num_bigint::BigInt;
+use bigdecimal::{BigDecimal, ParseBigDecimalError, RoundingMode};
 
 use super::decimal::{BASE, Decimal, PLACES_PER_DIGIT};
 
@@ -41,13 +43,20 @@ impl ExactSum {
     /// Moves the running part aside and starts it again from the given number.
     #[cold]
     fn spill(&mut self, coefficient: i128, exponent: i32) {
-        self.add_big(&BigDecimal::new(self.small, self.exponent));
+        self.add_big(&big(self.small, self.exponent));
         (self.small, self.exponent) = (coefficient, exponent);
     }
 
     #[cold]
-    pub fn add_big(&mut self, value: &BigDecimal) {
-        self.spilled.get_or_insert_default().add(value);
+    fn add_big(&mut self, value: &BigDecimal) {
+        **self.spilled.get_or_insert_default() += value;
+    }
+
+    /// Adds `value` times the first 15 digits of a finite double.
+    #[cold]
+    pub fn add_product(&mut self, value: Decimal, factor: f64) {
+        let (coefficient, exponent) = significant_digits(factor);
+        self.add_big(&(BigDecimal::from(value) * big(coefficient, exponent)));
     }
 
     pub fn merge(&mut self, other: &Self) {
@@ -74,7 +83,7 @@ impl ExactSum {
         let exponent = -i32::from(scale);
         match self.small_at(exponent) {
             Some(coefficient) => format!("{coefficient}e-{scale}"),
-            None => format!("{}e-{scale}", self.total().coefficient_at(exponent)),
+            None => format!("{}e-{scale}", self.rounded(scale)),
         }
     }
 
@@ -82,7 +91,7 @@ impl ExactSum {
     pub fn to_i64(&self) -> Option<i64> {
         match self.small_at(0) {
             Some(sum) => sum.try_into().ok(),
-            None => self.total().coefficient_at(0).try_into().ok(),
+            None => self.rounded(0).try_into().ok(),
         }
     }
 
@@ -94,7 +103,7 @@ impl ExactSum {
         {
             return self.small as f64 / POWERS_OF_TEN[-self.exponent as usize] as f64;
         }
-        let text = self.total().to_string();
+        let text = self.total().to_scientific_notation();
         text.parse().expect("digits and an exponent are a float")
     }
 
@@ -110,23 +119,40 @@ impl ExactSum {
         }
     }
 
-    pub fn total(&self) -> BigDecimal {
-        let mut total = BigDecimal::new(self.small, self.exponent);
+    /// The sum in units of its last place, rounded half away from zero.
+    fn rounded(&self, scale: u16) -> BigInt {
+        let rounded = (self.total()).with_scale_round(scale.into(), RoundingMode::HalfUp);
+        rounded.into_bigint_and_scale().0
+    }
+
+    fn total(&self) -> BigDecimal {
+        let mut total = big(self.small, self.exponent);
         if let Some(spilled) = &self.spilled {
-            total.add(spilled);
+            total += &**spilled;
         }
         total
     }
 }
 
-impl From<BigDecimal> for ExactSum {
-    fn from(value: BigDecimal) -> Self {
-        let mut sum = Self::default();
-        match i128::try_from(&value.coefficient) {
-            Ok(small) => sum.add(small, value.exponent),
-            Err(_) => sum.add_big(&value),
+/// As `<digits>e<exponent>`, without rounding.
+impl fmt::Display for ExactSum {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let (coefficient, scale) = self.total().into_bigint_and_scale();
+        write!(formatter, "{coefficient}e{}", -scale)
+    }
+}
+
+impl FromStr for ExactSum {
+    type Err = ParseBigDecimalError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (value, mut sum) = (text.parse::<BigDecimal>()?, Self::default());
+        let (coefficient, scale) = value.as_bigint_and_scale();
+        match (i128::try_from(&*coefficient), i32::try_from(-scale)) {
+            (Ok(small), Ok(exponent)) => sum.add(small, exponent),
+            _ => sum.add_big(&value),
         }
-        sum
+        Ok(sum)
     }
 }
 
@@ -158,83 +184,20 @@ fn significant_digits(value: f64) -> (i128, i32) {
 }
 
 /// `coefficient` times ten to the power of `exponent`.
-#[derive(Clone, Debug, Default)]
-pub struct BigDecimal {
-    coefficient: BigInt,
-    exponent: i32,
-}
-
-impl BigDecimal {
-    fn new(coefficient: i128, exponent: i32) -> Self {
-        Self {
-            coefficient: coefficient.into(),
-            exponent,
-        }
-    }
-
-    /// The product with the first 15 digits of a finite double.
-    pub fn times(self, factor: f64) -> Self {
-        let (coefficient, exponent) = significant_digits(factor);
-        Self {
-            coefficient: self.coefficient * coefficient,
-            exponent: self.exponent + exponent,
-        }
-    }
-
-    fn add(&mut self, other: &Self) {
-        if other.exponent < self.exponent {
-            self.coefficient = self.coefficient_at(other.exponent);
-            self.exponent = other.exponent;
-        }
-        self.coefficient += other.coefficient_at(self.exponent);
-    }
-
-    /// The number in units of the given power of ten, rounded half away from zero.
-    fn coefficient_at(&self, exponent: i32) -> BigInt {
-        let unit = BigInt::from(10).pow(self.exponent.abs_diff(exponent));
-        if exponent <= self.exponent {
-            &self.coefficient * unit
-        } else if self.coefficient.sign() == Sign::Minus {
-            (&self.coefficient - &unit / 2) / unit
-        } else {
-            (&self.coefficient + &unit / 2) / unit
-        }
-    }
+fn big(coefficient: impl Into<BigInt>, exponent: i32) -> BigDecimal {
+    BigDecimal::new(coefficient.into(), -i64::from(exponent))
 }
 
 impl From<Decimal<'_>> for BigDecimal {
     fn from(value: Decimal) -> Self {
-        let mut magnitude = BigInt::ZERO;
-        for digit in value.digits() {
-            magnitude *= BASE;
-            magnitude += digit;
-        }
-        Self {
-            coefficient: if value.negative {
-                -magnitude
-            } else {
-                magnitude
-            },
-            exponent: value.exponent * PLACES_PER_DIGIT,
-        }
-    }
-}
-
-impl std::fmt::Display for BigDecimal {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(formatter, "{}e{}", self.coefficient, self.exponent)
-    }
-}
-
-impl FromStr for BigDecimal {
-    type Err = Box<dyn std::error::Error>;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (coefficient, exponent) = text.split_once('e').ok_or("no exponent")?;
-        Ok(Self {
-            coefficient: coefficient.parse()?,
-            exponent: exponent.parse()?,
-        })
+        let digits = value.digits();
+        let magnitude = digits.fold(BigInt::ZERO, |sum, digit| sum * BASE + digit);
+        let signed = if value.negative {
+            -magnitude
+        } else {
+            magnitude
+        };
+        big(signed, value.exponent * PLACES_PER_DIGIT)
     }
 }
 
@@ -257,8 +220,8 @@ mod tests {
                 parts[usize::from(part)].add(bits >> dropped, exponent);
                 expected += BigInt::from(10).pow((exponent + 45) as u32) * (bits >> dropped);
             }
-            let sent: BigDecimal = parts[1].total().to_string().parse().unwrap();
-            parts[0].merge(&sent.into());
+            let sent = parts[1].to_string().parse().unwrap();
+            parts[0].merge(&sent);
             prop_assert_eq!(parts[0].to_text(45), format!("{expected}e-45"));
         }
     }

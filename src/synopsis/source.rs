@@ -4,6 +4,7 @@ use pgrx::{PgSqlErrorCode, pg_sys, pg_sys::Oid};
 
 use super::design::Follows;
 use super::limits;
+use crate::pg::index::KeyIndex;
 use crate::pg::relation::{self, Kind, Lock, Open, Persistence, Table};
 use crate::pg::report::Report;
 use crate::pg::role;
@@ -127,17 +128,12 @@ impl Source {
             "SELECT ARRAY(SELECT unnest(indkey[0:indnkeyatts - 1])) FROM pg_index \
              WHERE indrelid = $1 AND indisunique AND indimmediate AND indisvalid \
                AND indpred IS NULL AND indexprs IS NULL \
-               AND NOT EXISTS ( \
-                   SELECT FROM generate_series(0, indnkeyatts - 1) AS k \
-                   JOIN pg_attribute ON attrelid = indrelid AND attnum = indkey[k] \
-                   JOIN pg_opclass AS class ON class.oid = indclass[k] \
-                   JOIN pg_am ON pg_am.oid = opcmethod \
-                   WHERE NOT (attnotnull AND opcdefault AND amname = 'btree' \
-                              AND attcollation = indcollation[k])) \
              ORDER BY indisprimary DESC, indnkeyatts, indexrelid",
             &[Arg::of(self.table.oid)],
             |row| row.get::<Vec<i16>>(0),
         );
-        keys.into_iter().flatten().next()
+        let table = Open::new(self.table.oid, Lock::AccessShare)?;
+        let mut keys = keys.into_iter().flatten();
+        keys.find(|key| KeyIndex::find_unique(&table, key).is_some())
     }
 }

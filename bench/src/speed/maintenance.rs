@@ -11,9 +11,9 @@ use crate::server::rebuild_synopsis;
 use crate::timing::{milliseconds, take_turns};
 
 const TABLES: [&str; 2] = ["maintained", "unmaintained"];
-const BULK_ROUNDS: usize = 7;
-const SINGLE_ROUNDS: usize = 21;
-const STATEMENTS_A_TURN: i64 = 500;
+const BULK_ROUNDS: usize = 21;
+const SINGLE_ROUNDS: usize = 301;
+const STATEMENTS_A_TURN: i64 = 100;
 const LIMIT: Option<f64> = Some(1.2);
 
 pub fn run(bench: &mut Bench) {

@@ -7,6 +7,7 @@ use std::ptr::NonNull;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Oid, RelOptKind};
 
+use crate::pg::statistics;
 use crate::pg::tree::{self, Node, Ptr, Query, Var, cells, list_of, members};
 
 type Observer<'a> = &'a mut dyn FnMut(Grouping);
@@ -189,26 +190,11 @@ impl Grouping {
             pg_sys::examine_variable(self.root.raw(), column.node().raw(), 0, &mut data);
             let distinct = pg_sys::get_variable_numdistinct(&mut data, &mut false);
             if !data.statsTuple.is_null() {
-                for kind in [pg_sys::STATISTIC_KIND_HISTOGRAM, pg_sys::STATISTIC_KIND_MCV] {
-                    let mut slot = pg_sys::AttStatsSlot::default();
-                    let wanted = pg_sys::ATTSTATSSLOT_VALUES as i32;
-                    if pg_sys::get_attstatsslot(
-                        &mut slot,
-                        data.statsTuple,
-                        kind as i32,
-                        Oid::INVALID,
-                        wanted,
-                    ) {
-                        let values =
-                            (0..slot.nvalues as usize).map(|index| *slot.values.add(index));
-                        for value in
-                            values.filter_map(|value| tree::magnitude(value, slot.valuetype))
-                        {
-                            (least, greatest) = (least.min(value), greatest.max(value));
-                        }
-                        pg_sys::free_attstatsslot(&mut slot);
+                statistics::for_each_listed(data.statsTuple, |datum, type_oid, _| {
+                    if let Some(value) = tree::magnitude(datum, type_oid) {
+                        (least, greatest) = (least.min(value), greatest.max(value));
                     }
-                }
+                });
                 if let Some(release) = data.freefunc {
                     pg_sys::ffi::pg_guard_ffi_boundary(|| release(data.statsTuple));
                 }

@@ -2,7 +2,7 @@
 
 use std::ffi::c_void;
 
-use pgrx::pg_sys::{self, BoolExprType, Datum, Oid};
+use pgrx::pg_sys::{self, BoolExprType, Datum, NodeTag, Oid};
 use pgrx::{IntoDatum, pg_guard};
 
 use super::{Aggref, Node, Ptr, Query, Target, Var, append, list_of, members};
@@ -81,9 +81,13 @@ impl Node {
         unsafe extern "C-unwind" fn check(function: Oid, _context: *mut c_void) -> bool {
             !crate::pg::function::is_built_in(function)
         }
-        let operator = (self.cast::<pg_sys::OpExpr>().map(|call| call.opno)).or(self
-            .cast::<pg_sys::ScalarArrayOpExpr>()
-            .map(|call| call.opno));
+        let operator = match self.type_ {
+            // All three are the same struct.
+            NodeTag::T_OpExpr | NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr => {
+                Some(Ptr::of(self.raw().cast::<pg_sys::OpExpr>()).opno)
+            }
+            _ => (self.cast::<pg_sys::ScalarArrayOpExpr>()).map(|call| call.opno),
+        };
         operator.is_some_and(|operator| !crate::pg::function::is_built_in(operator))
             // SAFETY: the node is live, and `check` needs no context.
             || unsafe { pg_sys::check_functions_in_node(self.raw(), Some(check), std::ptr::null_mut()) }

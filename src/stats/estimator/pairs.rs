@@ -25,6 +25,8 @@ pub struct Pairs {
     buckets: [[f64; 2]; BUCKETS],
     /// A bit for each draw seen, by hash.
     seen: [u32; WORDS],
+    /// The least and the greatest mark from the ordered draw. Empty if there is none.
+    ends: [i32; 2],
 }
 
 impl Default for Pairs {
@@ -32,6 +34,7 @@ impl Default for Pairs {
         Self {
             buckets: [[0.0; 2]; BUCKETS],
             seen: [0; WORDS],
+            ends: [i32::MAX, i32::MIN],
         }
     }
 }
@@ -50,6 +53,15 @@ impl Pairs {
 
         let bit = (hash >> (16 + 16 * side)) as usize;
         self.seen[bit / 32 % WORDS] |= 1 << (bit % 32);
+
+        if !draw_mark::is_independent(draw) {
+            self.reach([draw, draw]);
+        }
+    }
+
+    #[inline]
+    fn reach(&mut self, [first, last]: [i32; 2]) {
+        self.ends = [self.ends[0].min(first), self.ends[1].max(last)];
     }
 
     /// Adds the pairs of a sample whose origin lies `shift` above this one's.
@@ -61,18 +73,33 @@ impl Pairs {
         for (word, other) in self.seen.iter_mut().zip(other.seen) {
             *word |= other;
         }
+        self.reach(other.ends);
     }
 
     /// The sums of the second and fourth powers of the buckets, where a row
     /// contributes its weight times `constant + slope * offset`.
     pub(super) fn power_sums(&self, constant: f64, slope: f64) -> (f64, f64) {
+        // The offsets may have overflowed, which must not touch a count.
+        let of_values = |offsets: f64| if slope == 0.0 { 0.0 } else { slope * offsets };
         let squares = self
             .buckets
             .iter()
-            .map(|[weight, offsets]| (constant * weight + slope * offsets).powi(2));
+            .map(|[weight, offsets]| (constant * weight + of_values(*offsets)).powi(2));
         squares.fold((0.0, 0.0), |(second, fourth), square| {
             (second + square, fourth + square * square)
         })
+    }
+
+    /// How many of the first and the last draw have their partner beyond that end.
+    pub(super) fn split_ends(&self) -> f64 {
+        let [first, last] = self.ends;
+        let split = u8::from(draw_mark::pair(first).1) + u8::from(!draw_mark::pair(last).1);
+        if first <= last { split.into() } else { 0.0 }
+    }
+
+    /// Whether there were just two draws, one right after the other.
+    pub(super) fn are_two_neighbours(&self) -> bool {
+        self.ends[1].checked_sub(self.ends[0]) == Some(1)
     }
 
     /// About how many distinct draws there were, by linear counting (Whang,

@@ -7,7 +7,7 @@
 //! fades as the draws grow in number.
 
 use super::moments::Shape;
-use super::{Evidence, Statistic};
+use super::{Evidence, Pairs, Statistic};
 
 /// The variance left by cutting an ordered draw at the two ends of a range, in
 /// squared draws: each end rounds a uniform fraction of a draw, which gives 1/6.
@@ -26,6 +26,11 @@ const LEAST_STEP: f64 = 0.7;
 const DOUBLED_AT: (f64, f64) = (2.0, 30.0);
 /// Where a few draws hold the variance, larger ones are likely: by this many times their size.
 const HEAVY_TAIL: f64 = 2.0;
+/// Where outliers hold the sum, values just short of them are likely. The step is
+/// at least this many times what the draws seen fall short of the design's.
+const NEAR_OUTLIERS: f64 = 6.0;
+/// No outlier index bounds a column that is not a measure. Its step up is doubled up to this many draws.
+const UNBOUNDED_DOUBLED_AT: f64 = 15.0;
 
 /// The error of an estimated total. That of an average is the error of the total
 /// of its residuals, divided by the count.
@@ -63,7 +68,7 @@ impl Spread {
         let lopsided = (1.0 - spread.degrees_of_freedom / draws).max(0.0).powi(2);
         let mut edge_step = 0.0;
         if let Some(pairs) = evidence.pairs {
-            edge_step = spread.use_pairs(pairs.power_sums(constant, slope), shape, draws);
+            edge_step = spread.use_pairs(pairs, (constant, slope), shape, draws);
         }
         spread.degrees_of_freedom = spread
             .degrees_of_freedom
@@ -92,14 +97,26 @@ impl Spread {
                 (seen * uncancelled).powf(1.0 - typical_share) * expected.powf(typical_share);
             blend.max(edge_step)
         };
-        let is_negative = sample.estimate(Statistic::Average, evidence.certain) < 0.0;
-        let (down, up) = if is_negative {
-            (1.0, scatter / 2.0)
-        } else {
-            (scatter / 2.0, 1.0)
+        let of_values = statistic != Statistic::Count;
+        let is_negative = of_values && sample.estimate(Statistic::Average, evidence.certain) < 0.0;
+        let is_unbounded = of_values && evidence.pairs.is_some() && evidence.unseen.value.is_none();
+        // Rare large values are positive more often than not, even among small negative ones.
+        let (down, up) = match is_negative {
+            true if is_unbounded => (1.0, 1.0),
+            true => (1.0, scatter / 2.0),
+            false => (scatter / 2.0, 1.0),
         };
         spread.step_down = step(-shape.skew(), down);
         spread.step_up = step(shape.skew(), up);
+        if is_unbounded {
+            spread.step_up *= 1.0 + (UNBOUNDED_DOUBLED_AT / draws).min(1.0);
+        } else if of_values {
+            let outward = match is_negative {
+                true => &mut spread.step_down,
+                false => &mut spread.step_up,
+            };
+            *outward = outward.max(NEAR_OUTLIERS * lacking_tail(evidence, draws));
+        }
         spread
     }
 
@@ -128,14 +145,20 @@ impl Spread {
         }
     }
 
-    /// Takes the variance from the sums of the buckets' second and fourth powers.
+    /// Takes the variance from the buckets of `pairs`, given a row's `(constant, slope)`.
     /// As far as neighbours cancel, the edges remain: returns the step that they need.
-    fn use_pairs(&mut self, (second, fourth): (f64, f64), shape: Shape, draws: f64) -> f64 {
+    fn use_pairs(&mut self, pairs: &Pairs, line: (f64, f64), shape: Shape, draws: f64) -> f64 {
+        let (second, fourth) = pairs.power_sums(line.0, line.1);
         let undrawn = shape.variance / shape.squares;
-        let cancelled = (1.0 - second / shape.squares).max(0.0);
+        // A draw at an end whose partner lies beyond it had nothing to cancel with.
+        let split = pairs.split_ends().min(draws);
+        let of_ends = split * shape.squares / draws;
+        let cancelled = match draws - split > 0.5 {
+            true => (1.0 - (second - of_ends) / (shape.squares - of_ends)).clamp(0.0, 1.0),
+            false => f64::from(pairs.are_two_neighbours()),
+        };
         let edges = cancelled * EDGE_VARIANCE * shape.variance / draws;
-        // Each edge splits a pair half of the time, which counts it three times over.
-        self.variance = (second * undrawn - 2.0 * edges).max(edges);
+        self.variance = ((second - cancelled * of_ends) * undrawn).max(0.0) + edges;
         let of_buckets = 3.0 * (self.variance / undrawn).powi(2) / fourth;
         self.degrees_of_freedom = self.degrees_of_freedom.min(of_buckets);
         edges.sqrt() / 2.0
@@ -153,4 +176,19 @@ fn typical_draw(evidence: &Evidence, statistic: Statistic) -> f64 {
         (Statistic::Sum, Some(value)) => value,
         (_, value) => value.unwrap_or(0.0).max(like_those_seen),
     }
+}
+
+/// How much smaller the draws seen are than the design expects, times the outliers' share of the sum.
+fn lacking_tail(evidence: &Evidence, draws: f64) -> f64 {
+    let Evidence {
+        sample,
+        moments,
+        unseen,
+        ..
+    } = evidence;
+    let certain = evidence.certain.sum.abs();
+    // The rows of a small group are likelier than others, and so its draws are smaller.
+    let scale = (moments.of_count().squares / sample.weight / unseen.rows).min(1.0);
+    let seen = (moments.of_sum().squares / draws).sqrt();
+    (unseen.value.unwrap_or(0.0) * scale - seen) * certain / (certain + sample.sum.abs())
 }

@@ -72,6 +72,31 @@ impl Strata {
     }
 }
 
+/// Sums over the rows left to chance, for one measure: of what each would add to
+/// an estimate if it were drawn, of its size, and of the two multiplied.
+#[derive(Clone, Default)]
+struct DrawSizes {
+    draws: f64,
+    sizes: f64,
+    products: f64,
+}
+
+impl DrawSizes {
+    #[inline]
+    fn add(&mut self, size: f64, stands_for: f64) {
+        self.draws += size * stands_for;
+        self.sizes += size;
+        self.products += size * size * stands_for;
+    }
+
+    /// The mean draw or, under a heavy tail, half the mean of the draws that make up
+    /// the sum. The two agree for an exponential distribution.
+    fn typical(&self, rows: f64) -> f64 {
+        let by_size = Some(self.products / self.sizes).filter(|mean| mean.is_finite());
+        ((self.draws / rows).max(by_size.unwrap_or(0.0) / 2.0)).min(f64::MAX)
+    }
+}
+
 pub fn pick(
     request: &Request,
     balance: &Balance,
@@ -88,7 +113,7 @@ pub fn pick(
         .collect();
     let mut draw = Draw::new(request.seed, strata.count);
     let (mut unsure, mut unseen_rows, mut unseen_values) =
-        (0.0f64, 0.0, vec![0.0; request.measures]);
+        (0.0f64, 0.0, vec![DrawSizes::default(); request.measures]);
     weighed.for_each(records, |record, weight| {
         let (chance, stratum) = (balance.probability(record, weight), strata.of(record));
         let probability = chance * record.prior();
@@ -99,7 +124,7 @@ pub fn pick(
             unsure += 1.0;
             unseen_rows += stands_for;
             for (index, unseen) in unseen_values.iter_mut().enumerate() {
-                *unseen += record.finite(index).abs() * stands_for;
+                unseen.add(record.finite(index).abs(), stands_for);
             }
         } else {
             let whole = balance.whole[record.group(balance.leading)];
@@ -120,12 +145,15 @@ pub fn pick(
     // A shard's own draw is independent, so neighbours from it must not cancel.
     number(&mut picks, if request.summary.has_priors { 2 } else { 1 });
 
-    let mean = |total: f64| (total / unsure.max(1.0)).min(f64::MAX);
+    let rows = unsure.max(1.0);
     Plan {
         picks,
         admission: balance.admission.clone(),
-        unseen_rows: mean(unseen_rows).max(1.0),
-        unseen_values: unseen_values.into_iter().map(mean).collect(),
+        unseen_rows: (unseen_rows / rows).clamp(1.0, f64::MAX),
+        unseen_values: unseen_values
+            .iter()
+            .map(|sizes| sizes.typical(rows))
+            .collect(),
         whole_groups_of: balance.leading.filter(|_| balance.whole.contains(&true)),
         shortfalls,
     }

@@ -16,6 +16,9 @@ use crate::synopsis::source::Source;
 
 /// The rows that one statement fetches.
 const BATCH: usize = 10_000;
+/// Rows keep the table's order, except that among this many those of a stratum lie together.
+/// Runs of like rows make a grouped query quicker, as the processor predicts its branches.
+const RUN: usize = 2_000;
 /// Settings under which a batch is one lookup by `ctid`, or one request to a shard.
 const ONE_LOOKUP: [(&std::ffi::CStr, &str); 2] =
     [(c"enable_seqscan", "off"), (c"enable_nestloop", "off")];
@@ -61,7 +64,9 @@ pub fn replace_rows(
         let sql = format!(
             "INSERT INTO {stored} SELECT pick.probability, pick.mark{values} \
              FROM (SELECT t.ctid{values} FROM {rows} t.ctid = ANY ($1) OFFSET 0) AS t \
-             JOIN unnest($1, $2, $3) AS pick (location, probability, mark) ON t.ctid = pick.location"
+             JOIN unnest($1, $2, $3) WITH ORDINALITY AS pick (location, probability, mark, place) \
+                  ON t.ctid = pick.location \
+             ORDER BY pick.place / {RUN}, pick.mark, pick.place"
         );
         for batch in same_leaf.chunks(BATCH) {
             let args = [

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Oid};
 
 use super::follower::{Follower, Mode, Rules};
-use super::triggers::FIXED_ARGUMENTS;
+use super::triggers::{self, FIXED_ARGUMENTS};
 use crate::pg::evaluate::Features;
 use crate::pg::frame::Arguments;
 use crate::pg::role;
@@ -16,7 +16,7 @@ use crate::stats::coin::Coin;
 
 /// The state of one statement's calls.
 pub struct Filter {
-    target: (i32, Oid),
+    table: Oid,
     verdict: Verdict,
     features: Features,
 }
@@ -26,18 +26,19 @@ enum Verdict {
     Draw(Rc<Rules>, Coin),
 }
 
-/// Takes the synopsis's id, the row's `ctid` and `tableoid`, and the columns of its measures and groups.
+/// Takes the row's `ctid` and `tableoid`, and the columns of its measures and groups.
+///
+/// The server parses the clause again for each statement, which is most of what
+/// a one-row insert costs. So it does not even name the synopsis.
 #[inline]
 pub fn is_drawn(arguments: &Arguments, state: &mut Option<Filter>) -> bool {
-    let (Some(id), Some(address), Some(table)) =
-        (arguments.get(0), arguments.address(1), arguments.get(2))
-    else {
+    let (Some(address), Some(table)) = (arguments.address(0), arguments.get(1)) else {
         return true;
     };
-    state.take_if(|filter| filter.target != (id, table));
+    state.take_if(|filter| filter.table != table);
     let filter = state.get_or_insert_with(|| Filter {
-        target: (id, table),
-        verdict: Verdict::of(id, table, arguments),
+        table,
+        verdict: Verdict::of(table, arguments),
         features: Features::default(),
     });
     match &filter.verdict {
@@ -51,7 +52,10 @@ pub fn is_drawn(arguments: &Arguments, state: &mut Option<Filter>) -> bool {
 }
 
 impl Verdict {
-    fn of(id: i32, table: Oid, arguments: &Arguments) -> Self {
+    fn of(table: Oid, arguments: &Arguments) -> Self {
+        let Some(id) = triggers::only_synopsis(table) else {
+            return Self::Always(true);
+        };
         let Some(follower) = Follower::find(id, table) else {
             return Self::Always(false);
         };

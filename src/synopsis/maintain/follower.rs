@@ -53,6 +53,8 @@ pub struct Rules {
     input_names: Vec<String>,
     /// The sample and the live outliers, by key. Empty without a key.
     pub indexes: Vec<KeyIndex>,
+    /// Whether it is cheap to tell if a row is an outlier, and the answer never changes.
+    pub has_lasting_outliers: bool,
 }
 
 /// A synopsis as seen from one of the tables that hold its rows.
@@ -161,6 +163,11 @@ impl Synopsis {
         }))
     }
 
+    /// Whether nothing that it was loaded from has changed since.
+    pub fn is_current(&self) -> bool {
+        self.validity.holds()
+    }
+
     fn watches(&self, table: Oid) -> bool {
         let parts = self.entry.parts;
         self.entry.members.contains(&table) || [parts.sample, parts.live_outliers].contains(&table)
@@ -181,9 +188,10 @@ impl Synopsis {
 }
 
 impl Rules {
-    fn load(entry: &Entry, admission: Admission) -> Option<Self> {
+    fn load(entry: &Entry, mut admission: Admission) -> Option<Self> {
         let table = Open::new(entry.relation, Lock::AccessShare)?;
-        let definition = Definition::read(entry)?;
+        let mut definition = Definition::read(entry)?;
+        definition.groups = admission.keep_telling(definition.groups);
         let evaluator = Evaluator::new(&table, &definition.measures, &definition.groups)?;
         let key = entry
             .design
@@ -208,6 +216,12 @@ impl Rules {
         };
         Some(Self {
             admission,
+            has_lasting_outliers: evaluator.is_built_in()
+                && definition
+                    .measures
+                    .iter()
+                    .chain(&definition.groups)
+                    .all(|e| e.is_immutable()),
             column_names: definition.columns.iter().map(name).collect::<Option<_>>()?,
             input_names: evaluator
                 .inputs()

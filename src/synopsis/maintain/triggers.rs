@@ -6,8 +6,9 @@
 
 use pgrx::pg_sys::{self, Oid};
 
+use crate::pg::cache::Cache;
 use crate::pg::extension::Extension;
-use crate::pg::relation::{self, Kind, Lock, Table};
+use crate::pg::relation::{self, Kind, Lock, Open, Table};
 use crate::pg::trigger::{self, Trigger};
 use crate::pg::{event, spi, text};
 use crate::synopsis::catalog::Entry;
@@ -15,7 +16,11 @@ use crate::synopsis::definition::Definition;
 use crate::synopsis::design::Follows;
 
 /// The arguments of `approx.is_drawn` before the columns.
-pub const FIXED_ARGUMENTS: usize = 3;
+pub const FIXED_ARGUMENTS: usize = 2;
+
+thread_local! {
+    static ONLY_SYNOPSIS: Cache<Oid, Option<i32>> = Cache::default();
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Duty {
@@ -74,6 +79,20 @@ impl Duty {
     }
 }
 
+/// The synopsis that has an insert trigger on `table`, if just one has. A
+/// partition can have its parents' triggers beside its own.
+pub fn only_synopsis(table: Oid) -> Option<i32> {
+    ONLY_SYNOPSIS.with(|cache| {
+        cache.get(table, |validity| {
+            validity.depend_on([table]);
+            let triggers = trigger::of_table(table).into_iter();
+            let duties = triggers.filter_map(|trigger| Duty::of_trigger(trigger.name.as_bytes()));
+            let mut ids = duties.filter_map(|(id, duty)| (duty == Duty::Insert).then_some(id));
+            ids.next().filter(|_| ids.next().is_none())
+        })
+    })
+}
+
 /// Whether each of `members` has all its triggers, in working order.
 pub fn are_intact(extension: &Extension, id: i32, members: &[Oid]) -> bool {
     members.iter().all(|&member| {
@@ -85,17 +104,27 @@ pub fn are_intact(extension: &Extension, id: i32, members: &[Oid]) -> bool {
 /// Creates or replaces the triggers on `members`, among which a parent comes before its children.
 pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
     let partitioned = Kind::of(entry.relation) == Kind::Partitioned;
-    let filter = filter(entry).unwrap_or_default();
-    // Partitions can have different owners, and no statement here runs a user's code.
+    let filter = filter(extension, entry).unwrap_or_default();
+    // Partitions can have different owners, so this takes a superuser. The only code of
+    // a user's that it could run is in the partition keys, which CREATE TRIGGER reads.
+    let parents = members
+        .iter()
+        .filter(|&&m| Kind::of(m) == Kind::Partitioned);
+    let held: Vec<Open> = parents
+        .filter_map(|&m| Open::new(m, Lock::AccessShare))
+        .collect();
+    held.iter().for_each(Open::load_partition_key);
     extension.run_as_owner(|| {
         for &member in members {
             let has_copies = partitioned && member != entry.relation;
-            let duties = Duty::falls_to(member);
-            let own = duties
-                .iter()
+            let own = (Duty::falls_to(member).iter())
                 .filter(|&&duty| duty == Duty::Truncate || !has_copies);
             own.for_each(|duty| duty.create(entry.id, member, &filter));
-            enable(entry.id, member, duties);
+        }
+        // ALTER TABLE refuses an open table, and with ONLY it reads no key.
+        drop(held);
+        for &member in members {
+            enable(entry.id, member, Duty::falls_to(member));
         }
     });
 }
@@ -142,9 +171,11 @@ fn ours(extension: &Extension, id: i32, table: Oid) -> impl Iterator<Item = Trig
 
 /// The WHEN clause that spares the rows that are not drawn from being queued.
 /// It names single columns, since a reference to the whole row would fetch its TOASTed values.
-fn filter(entry: &Entry) -> Option<String> {
-    let definition =
+fn filter(extension: &Extension, entry: &Entry) -> Option<String> {
+    let mut definition =
         Definition::read(entry).filter(|_| entry.design.follows != Follows::Nothing)?;
+    let (_, mut admission) = Entry::with_admission(extension, entry.id)?;
+    definition.groups = admission.keep_telling(definition.groups);
     let table = Table::open(entry.relation, Lock::AccessShare);
     let inputs = definition.inputs();
     let argument = |&number| {
@@ -154,10 +185,6 @@ fn filter(entry: &Entry) -> Option<String> {
         ))
     };
     let columns: String = inputs.iter().map(argument).collect::<Option<_>>()?;
-    (FIXED_ARGUMENTS + inputs.len() <= pg_sys::FUNC_MAX_ARGS as usize).then(|| {
-        format!(
-            "WHEN (approx.is_drawn({}, NEW.ctid, NEW.tableoid{columns}))",
-            entry.id
-        )
-    })
+    (FIXED_ARGUMENTS + inputs.len() <= pg_sys::FUNC_MAX_ARGS as usize)
+        .then(|| format!("WHEN (approx.is_drawn(NEW.ctid, NEW.tableoid{columns}))"))
 }

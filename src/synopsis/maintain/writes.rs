@@ -4,8 +4,8 @@
 //! again. So the stored row of a key follows from the table's state, not from
 //! the sequence of events:
 //!
-//! - A row that this transaction updated once, without changing its key, group or
-//!   standing, keeps its place in or out of the sample and its probability.
+//! - A row that this transaction updated once, without changing its key, its
+//!   standing or a group that bears on its chance, keeps its place in or out of the sample and its probability.
 //! - Any other version that this transaction wrote is drawn by its own address,
 //!   which gives the same result however often it is done.
 //! - An event whose version is no longer live leaves the key to the later event.
@@ -20,7 +20,6 @@ use super::follower::{Follower, Mapping, Mode};
 use super::truncate;
 use crate::pg::evaluate::Features;
 use crate::pg::heap::{self, Version};
-use crate::pg::lock;
 use crate::pg::relation::{Lock, Open};
 use crate::pg::row::Row;
 use crate::pg::trigger::{Firing, Write};
@@ -36,23 +35,18 @@ pub fn follow(firing: &Firing) {
     let (Some((id, duty)), Some(write)) = (Duty::of_trigger(firing.name()), firing.write()) else {
         return;
     };
-    let find = || Follower::find(id, firing.table());
-    if let Some(known) = find().filter(|known| matches!(known.mode(), Mode::Follow(_))) {
-        // Taking these locks brings news of the parts, such as a rebuilt index, so look again after.
-        let parts = known.synopsis.entry.parts;
-        lock::take(parts.sample, Lock::RowExclusive);
-        lock::take(parts.live_outliers, Lock::RowExclusive);
-    }
-    let Some(follower) = find() else { return };
+    let Some(follower) = Follower::find(id, firing.table()) else {
+        return;
+    };
     let outcome = match (duty, write, follower.mode()) {
         (_, _, Mode::Ignore) => Ok(()),
         (Duty::Truncate, Write::Truncate, mode) => truncate::follow(&follower, &mode),
         (_, _, Mode::Fail(flaw)) => Err(flaw),
         (Duty::Insert, Write::Insert(new), Mode::Follow(mapping)) => {
-            Writer::open(&follower, mapping).and_then(|writer| writer.arrive(&new))
+            Writer::new(&follower, mapping).arrive(&new)
         }
         (Duty::Change, write, Mode::Follow(mapping)) if mapping.key.is_some() => {
-            Writer::open(&follower, mapping).and_then(|writer| writer.change(write))
+            Writer::new(&follower, mapping).change(write)
         }
         _ => return follower.note(Tally::rows(1)),
     };
@@ -68,8 +62,8 @@ struct Standing {
     mark: i32,
 }
 
-struct Stored<'a> {
-    part: &'a Open,
+struct Stored {
+    part: Open,
     version: Version,
     standing: Option<Standing>,
 }
@@ -77,22 +71,11 @@ struct Stored<'a> {
 struct Writer<'a> {
     follower: &'a Follower,
     mapping: &'a Mapping,
-    table: Open,
-    /// The sample, then the live outliers.
-    parts: [Open; 2],
 }
 
 impl<'a> Writer<'a> {
-    fn open(follower: &'a Follower, mapping: &'a Mapping) -> Result<Self, Flaw> {
-        let open = |relation: Oid| Open::new(relation, Lock::RowExclusive).ok_or(Flaw::Parts);
-        let parts = follower.synopsis.entry.parts;
-        let parts = [open(parts.sample)?, open(parts.live_outliers)?];
-        Ok(Self {
-            follower,
-            mapping,
-            table: open(follower.table)?,
-            parts,
-        })
+    fn new(follower: &'a Follower, mapping: &'a Mapping) -> Self {
+        Self { follower, mapping }
     }
 
     fn change(&self, write: Write) -> Result<(), Flaw> {
@@ -108,9 +91,9 @@ impl<'a> Writer<'a> {
         let Some(standing) = self.draw(new, self.chance(new).0) else {
             return Ok(());
         };
-        if self.mapping.key.is_none() || Version::of(new).is_live(&self.table) {
-            self.unstore(self.find(&self.key(new)))?;
-            self.store(new, standing);
+        if self.mapping.key.is_none() || self.is_live(new)? {
+            self.unstore(self.find(&self.key(new), true)?)?;
+            self.store(new, standing)?;
         }
         Ok(())
     }
@@ -118,14 +101,16 @@ impl<'a> Writer<'a> {
     /// A version that has given up its key, which another row may have taken since.
     fn depart(&self, old: &Row) -> Result<(), Flaw> {
         let key = self.key(old);
-        if let (Some(_), Some((_, index))) = (self.unstore(self.find(&key))?, &self.mapping.key) {
-            index.visit(&self.table, &key, |heir| {
+        let stored = self.find(&key, self.may_be_outlier(old, || self.chance(old).0))?;
+        let mut outcome = Ok(());
+        if let (Some(_), Some((_, index))) = (self.unstore(stored)?, &self.mapping.key) {
+            index.visit(&open(self.follower.table)?, &key, |heir| {
                 if let Some(standing) = self.draw(heir, self.chance(heir).0) {
-                    self.store(heir, standing);
+                    outcome = self.store(heir, standing);
                 }
             });
         }
-        Ok(())
+        outcome
     }
 
     fn update(&self, old: &Row, new: &Row) -> Result<(), Flaw> {
@@ -144,13 +129,27 @@ impl<'a> Writer<'a> {
             && old_groups == groups
             && coin::draw_still_serves(old_chance, chance);
         let drawn = if keeps { None } else { self.draw(new, chance) };
-        let stored = self.find(&key);
-        if (stored.is_some() || drawn.is_some()) && Version::of(new).is_live(&self.table) {
+        let stored = self.find(
+            &key,
+            drawn.is_some() || self.may_be_outlier(old, || old_chance),
+        )?;
+        if (stored.is_some() || drawn.is_some()) && self.is_live(new)? {
             let kept = self.unstore(stored)?.filter(|_| keeps);
-            kept.or(drawn)
-                .inspect(|&standing| self.store(new, standing));
+            if let Some(standing) = kept.or(drawn) {
+                self.store(new, standing)?;
+            }
         }
         Ok(())
+    }
+
+    fn is_live(&self, row: &Row) -> Result<bool, Flaw> {
+        Ok(Version::of(row).is_live(&open(self.follower.table)?))
+    }
+
+    /// Whether an outlier may stand for `old`. One from an earlier transaction was
+    /// stored by its own values, while an event for one of ours may be still to come.
+    fn may_be_outlier(&self, old: &Row, chance: impl FnOnce() -> Chance) -> bool {
+        !self.mapping.rules.has_lasting_outliers || Version::of(old).is_ours || chance().outlier
     }
 
     fn chance(&self, row: &Row) -> (Chance, Vec<u64>) {
@@ -178,7 +177,7 @@ impl<'a> Writer<'a> {
         numbers.map(|&number| Value::in_row(row, number)).collect()
     }
 
-    fn store(&self, row: &Row, standing: Standing) {
+    fn store(&self, row: &Row, standing: Standing) -> Result<(), Flaw> {
         let mut values = vec![Value::of(standing.probability), Value::of(standing.mark)];
         values.extend(
             self.mapping
@@ -186,26 +185,37 @@ impl<'a> Writer<'a> {
                 .iter()
                 .map(|&number| Value::in_row(row, number)),
         );
-        let part = &self.parts[usize::from(draw_mark::is_outlier(standing.mark))];
-        if !heap::insert(part, &values) {
-            self.follower.note(Tally::flaw(Flaw::MissedWrite));
-        }
-        pending::mark_written(self.follower.synopsis.entry.id);
+        let entry = &self.follower.synopsis.entry;
+        let part = match draw_mark::is_outlier(standing.mark) {
+            true => entry.parts.live_outliers,
+            false => entry.parts.sample,
+        };
+        pending::mark_written(entry.id);
+        (heap::try_insert(&open(part)?, &values).then_some(())).ok_or(Flaw::MissedWrite)
     }
 
-    fn find(&self, key: &[Value]) -> Option<Stored<'_>> {
-        let mut parts = self.parts.iter().zip(&self.mapping.rules.indexes);
-        parts.find_map(|(part, index)| {
-            let mut found = None;
-            index.visit(part, key, |row| {
-                found = Some(Stored {
-                    part,
-                    version: Version::of(row),
-                    standing: Standing::read(row),
-                });
+    /// The stored row of a key, from the sample or, if asked for, from the outliers.
+    fn find(&self, key: &[Value], among_outliers: bool) -> Result<Option<Stored>, Flaw> {
+        let indexes = self.mapping.rules.indexes.iter();
+        for index in indexes.take(1 + usize::from(among_outliers)) {
+            let (part, mut found) = (open(index.table())?, None);
+            // Taking its lock may have brought news of the part, such as a rebuilt index.
+            let index = match self.follower.synopsis.is_current() {
+                true => index,
+                false => &index.find_again(&part).ok_or(Flaw::Parts)?,
+            };
+            index.visit(&part, key, |row| {
+                found = Some((Version::of(row), Standing::read(row)));
             });
-            found
-        })
+            if let Some((version, standing)) = found {
+                return Ok(Some(Stored {
+                    part,
+                    version,
+                    standing,
+                }));
+            }
+        }
+        Ok(None)
     }
 
     /// Deletes a stored row, if there is one, and says how it was stored.
@@ -220,10 +230,14 @@ impl<'a> Writer<'a> {
         };
         pending::mark_written(self.follower.synopsis.entry.id);
         version
-            .delete(part)
+            .delete(&part)
             .then_some(standing)
             .ok_or(Flaw::MissedWrite)
     }
+}
+
+fn open(table: Oid) -> Result<Open, Flaw> {
+    Open::new(table, Lock::RowExclusive).ok_or(Flaw::Parts)
 }
 
 impl Standing {

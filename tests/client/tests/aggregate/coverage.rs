@@ -33,7 +33,6 @@ fn session_with_table() -> Session {
 /// Asserts the targets on synopses built with `arguments`, each followed by `writes`.
 #[track_caller]
 fn assert_intervals_hold(arguments: &str, writes: &str) {
-    let mut session = session_with_table();
     let mut probes = Probe::each("t", &["g", "z", "day"], &["x"]);
     probes.extend(Probe::each(
         "t WHERE x < 30 AND id % 3 > 0",
@@ -47,6 +46,13 @@ fn assert_intervals_hold(arguments: &str, writes: &str) {
         &["x"],
     ));
 
+    assert_hold_for(&probes, arguments, writes, 0.7);
+}
+
+/// `std_error` must be at least `least_ratio` times the real error.
+#[track_caller]
+fn assert_hold_for(probes: &[Probe], arguments: &str, writes: &str, least_ratio: f64) {
+    let mut session = session_with_table();
     let mut truth = None;
     let mut trials: Vec<Trial> = Vec::new();
     for seed in 1..=SEEDS {
@@ -55,7 +61,7 @@ fn assert_intervals_hold(arguments: &str, writes: &str) {
              SELECT approx.create_synopsis('t', '{{x}}', fraction => 0.05, seed => {seed}, {arguments});
              SELECT setseed(0.5); {writes}"
         ));
-        let truth = truth.get_or_insert_with(|| Truth::of(&mut session, &probes));
+        let truth = truth.get_or_insert_with(|| Truth::of(&mut session, probes));
         trials.extend(truth.trials(&mut session));
         session.run("ROLLBACK");
     }
@@ -70,7 +76,7 @@ fn assert_intervals_hold(arguments: &str, writes: &str) {
         }
         let ratio = coverage::std_error_ratio(trials()).unwrap();
         assert!(
-            (0.7..=1.4).contains(&ratio),
+            (least_ratio..=1.4).contains(&ratio),
             "{statistic}: std_error is {ratio} times the error"
         );
     }
@@ -93,4 +99,12 @@ fn intervals_hold_after_writes() {
         select_rows(20_001, 25_000)
     );
     assert_intervals_hold("maintain => true", &writes);
+}
+
+#[test]
+fn intervals_hold_for_mostly_negative_values_with_a_tail_that_is_no_measure() {
+    let late = "exp(hashint4(id) / 2147483648.0 * 4) - 8";
+    let probes = Probe::each("t", &["g", "id % 150"], &[late]);
+    // A few rows of such a column seldom show its tail, so only the interval allows for it.
+    assert_hold_for(&probes, "method => 'auto'", "", 0.6);
 }

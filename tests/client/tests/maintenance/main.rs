@@ -3,6 +3,7 @@
 mod backups;
 mod ddl;
 mod estimates;
+mod owners;
 mod partitions;
 mod replicas;
 mod staleness;

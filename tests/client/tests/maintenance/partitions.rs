@@ -131,3 +131,12 @@ fn a_first_child_ends_the_following_of_a_key() {
     session.assert_needs_refresh("t", "child table");
     assert_eq!(session.status("t", "follows"), "inserts");
 }
+
+#[test]
+fn a_partition_and_its_parent_each_follow_an_insert() {
+    let mut session = session(&partitioned_table(WHOLE));
+    session.run(&insert("t", 301, 310));
+    session.run(&build("t3a", "max_rows => 2"));
+    session.run(&insert("t", 311, 400));
+    session.assert_mirrors("t");
+}

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use pg_approx_client_tests::{Cluster, Database};
+use pg_approx_client_tests::{Cluster, Database, Installation};
 
 use crate::support::{COLUMNS, Checks, WHOLE, build, connect, insert, session, table};
 
@@ -189,10 +189,10 @@ fn our_functions_do_no_harm_where_they_do_not_belong() {
     ));
     session.assert_mirrors("t");
     for columns in ["", ", 'text'::text", ", 1.5, 2.5"] {
-        let call = format!("SELECT approx.is_drawn({id}, '(0,1)', 't'::regclass::oid{columns})");
+        let call = format!("SELECT approx.is_drawn('(0,1)', 't'::regclass::oid{columns})");
         assert!(session.value::<bool>(&call));
     }
-    assert!(session.value::<bool>("SELECT approx.is_drawn(NULL, NULL, 1)"));
+    assert!(session.value::<bool>("SELECT approx.is_drawn(NULL, 1)"));
     assert_eq!(session.sqlstate("SELECT approx.follow_write()"), "39P01");
     assert_eq!(session.sqlstate("SELECT approx.follow_drop()"), "39P01");
     let in_a_write =
@@ -286,4 +286,22 @@ fn a_renamed_label_leaves_no_group_that_only_seems_whole() {
     let query = "SELECT (approx_count_ci(*)).high >= 4 FROM t WHERE size = 'small'";
     session.assert_approximated(query);
     assert!(session.value::<bool>(query));
+}
+
+#[test]
+fn a_column_that_may_hold_nulls_is_no_key() {
+    let mut session = session(
+        "CREATE TABLE t (id int UNIQUE, amount int); INSERT INTO t VALUES (NULL, 1), (1, 1)",
+    );
+    if Installation::from_env().major_version() >= 18 {
+        session.run("ALTER TABLE t ADD CONSTRAINT filled NOT NULL id NOT VALID");
+    }
+    session.run(&format!(
+        "{} DELETE FROM t WHERE id IS NULL",
+        build("t", WHOLE)
+    ));
+    assert_eq!(
+        session.status("t", "follows || ' ' || staleness"),
+        "inserts 0.5"
+    );
 }

@@ -180,3 +180,23 @@ fn an_error_in_the_query_keeps_its_code_and_context() {
         assert!(error.where_().unwrap().contains("RAISE"), "{error:?}");
     }
 }
+
+#[test]
+fn an_error_that_is_raised_again_is_not_taken_for_a_later_one() {
+    let mut session = star::sampled();
+    session.run(
+        "CREATE FUNCTION pg_temp.fail(int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS $$
+         BEGIN RAISE 'first';
+         EXCEPTION WHEN OTHERS THEN
+             BEGIN RAISE 'second'; EXCEPTION WHEN OTHERS THEN END;
+             RAISE;
+         END $$",
+    );
+    let query = "SELECT approx_sum(pg_temp.fail(1)) FROM sales";
+    for statement in [
+        query.to_owned(),
+        format!("SELECT approx.explain('{query}')"),
+    ] {
+        assert_eq!(session.error_message(&statement), "first");
+    }
+}

@@ -51,14 +51,20 @@ fn column_grants_hold() {
         reader.sqlstate("SELECT sum(amount) FROM sales WHERE quantity > 1"),
         DENIED
     );
+}
+
+#[test]
+fn no_operator_sees_the_statistics_of_a_column_that_may_not_be_read() {
+    let (_, mut reader) = with_reader("GRANT SELECT (amount) ON sales TO :reader");
+    // Its error would quote the value that it is given.
     reader.run(
-        "CREATE FUNCTION is_large(numeric) RETURNS bool LANGUAGE sql IMMUTABLE RETURN $1 > 20",
+        "CREATE OPERATOR public.= (LEFTARG = text, RIGHTARG = text, FUNCTION = has_schema_privilege, RESTRICT = eqsel);
+         SET search_path = public, pg_catalog",
     );
-    assert_refused(
-        &mut reader,
-        "SELECT count(*) FROM sales WHERE is_large(amount)",
-        "user-defined",
-    );
+    for test in ["=", "IS DISTINCT FROM"] {
+        let query = format!("SELECT approx_sum(amount) FROM sales WHERE channel {test} 'usage'");
+        assert_eq!(reader.sqlstate(&query), DENIED, "{test}");
+    }
 }
 
 #[test]

@@ -342,3 +342,43 @@ fn a_web_of_with_queries_is_given_up_on() {
     );
     assert_all_refused(&[(&query, "too many")]);
 }
+
+#[test]
+fn a_count_is_the_same_whether_or_not_it_shares_the_state_of_a_sum() {
+    let mut session = forced(star::sampled());
+    for value in [
+        "amount",
+        "quantity",
+        "-rating",
+        "CASE WHEN id % 9 = 0 THEN 'NaN' ELSE rating END",
+        "amount * 1e400",
+    ] {
+        for count in ["approx_count", "approx_count_ci"] {
+            let query = |more: &str| {
+                format!(
+                    "SELECT {count}({value}){more} FROM sales GROUP BY channel ORDER BY channel"
+                )
+            };
+            let shared = query(&format!(", avg({value})"));
+            let counts = |rows: Vec<Vec<String>>| rows.into_iter().map(|mut row| row.remove(0));
+            session.assert_approximated(&shared);
+            let alone: Vec<_> = counts(session.rows(&query(""))).collect();
+            assert_eq!(
+                counts(session.rows(&shared)).collect::<Vec<_>>(),
+                alone,
+                "{shared}"
+            );
+        }
+    }
+    // The argument is computed once a row for each state.
+    session.run(
+        "CREATE FUNCTION pg_temp.f(numeric) RETURNS numeric LANGUAGE plpgsql STABLE AS 'BEGIN RETURN $1; END';
+         SET track_functions = 'all'; BEGIN",
+    );
+    let calls = "SELECT pg_stat_get_xact_function_calls('pg_temp.f'::regproc)";
+    for (suffix, expected) in [("", "2000"), ("_ci", "4000")] {
+        let all = ["sum", "avg", "count"].map(|name| format!("approx_{name}{suffix}(pg_temp.f(amount))"));
+        session.run(&format!("SELECT {} FROM sales", all.join(", ")));
+        assert_eq!(session.text(calls), expected);
+    }
+}

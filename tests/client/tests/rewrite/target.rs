@@ -189,6 +189,7 @@ fn groups_come_back_within_the_target() {
         "store_id",
         "floor(ln(amount))",
         "kind",
+        "least(id, 9)",
     ]
     .map(|key| format!("SELECT {key}, sum(amount), count(*) FROM sales WHERE id > 0 GROUP BY 1"));
     let truths = queries.each_ref().map(|query| exact(&mut session, query));
@@ -215,6 +216,67 @@ fn groups_come_back_within_the_target() {
             estimated += usize::from(!truth.contains(&rows[0]));
         }
     }
-    eprintln!("{within} of {groups} groups within 10%; {estimated} of 60 answers estimated");
+    eprintln!("{within} of {groups} groups within 10%; {estimated} of 70 answers estimated");
     assert!(estimated >= 20 && within * 100 >= groups * 95);
+}
+
+#[test]
+fn an_open_cursor_keeps_its_table_from_being_truncated() {
+    let mut session = forced(star::fresh().connect());
+    session.run("SET approx.max_error = 1e-9");
+    for fetch in ["", "FETCH c"] {
+        session.run(&format!("BEGIN; DECLARE c CURSOR FOR {TOTAL}; {fetch}"));
+        assert_eq!(session.sqlstate("TRUNCATE sales"), "55006");
+        session.run("ROLLBACK");
+    }
+    session.run(&format!(
+        "BEGIN; DECLARE c CURSOR FOR {TOTAL}; CLOSE c; TRUNCATE sales; COMMIT"
+    ));
+    assert_eq!(session.notices(), [""; 0]);
+}
+
+#[test]
+fn tiny_groups_beside_large_ones_are_noticed_under_any_key() {
+    let mut session = forced(star::fresh().connect());
+    session.run(
+        "ALTER TABLE sales ADD kind int; UPDATE sales SET kind = least(id, 4); ANALYZE sales;
+         CREATE TABLE kinds AS SELECT kind, 'kind ' || kind AS name FROM generate_series(1, 4) kind;
+         CREATE VIEW named AS SELECT * FROM sales JOIN kinds USING (kind);
+         CREATE FUNCTION twice(int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN 2 * $1; END';
+         SET approx.max_error = 0.2",
+    );
+    let by = |key: &str, from: &str| format!("SELECT {key}, count(*) FROM {from} GROUP BY 1");
+    for method in ["auto", "uniform"] {
+        session.run("SELECT approx.drop_synopsis('sales')");
+        star::create_synopsis(
+            &mut session,
+            &format!("fraction => 0.1, method => '{method}'"),
+        );
+        assert_eq!(session.text("SELECT min(kind) FROM sales_synopsis"), "4");
+        for query in [
+            by("kind", "sales"),
+            by("kind", "sales WHERE kind > 1"),
+            by("kind::text", "sales"),
+            by("twice(kind)", "sales"),
+            by("least(id, 4)", "sales WHERE id > 0"),
+            by("name", "sales JOIN kinds USING (kind)"),
+            by("name", "named"),
+        ] {
+            let answer = answer(&mut session, &query);
+            assert!(
+                answer.starts_with("exact, because the synopsis"),
+                "{answer}: {query}"
+            );
+        }
+        for query in [
+            by("kind", "sales WHERE kind > 3"),
+            by("least(id, 4)", "sales WHERE id > 3"),
+            by("id % 3", "sales"),
+            by("date_trunc('quarter', sold_at)", "sales"),
+            by("upper(channel)", "sales"),
+            by("category", "sales JOIN products USING (product_id)"),
+        ] {
+            assert_eq!(answer(&mut session, &query), "estimated", "{query}");
+        }
+    }
 }
