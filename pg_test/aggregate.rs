@@ -4,7 +4,7 @@
 mod tests {
     use pgrx::prelude::*;
 
-    use crate::aggregate::target::{self, Miss, Outcome};
+    use crate::aggregate::target::{self, Miss};
     use crate::pg::numeric::NumberType;
     use crate::pg::report;
 
@@ -40,7 +40,7 @@ mod tests {
     }
 
     fn miss_of(max_error: f64, run: impl FnOnce()) -> Option<Miss> {
-        target::watch(max_error, run).1.miss
+        target::watch(max_error, run).1
     }
 
     #[pg_test]
@@ -63,14 +63,7 @@ mod tests {
             "SELECT approx.estimate_avg_ci(1, 1, 1, 100, 100, true)",
             "SELECT approx.estimate_count(1, 1, 0, 0, 0, false) WHERE false",
         ] {
-            let (_, outcome) = target::watch(1e-9, || Spi::run(query).unwrap());
-            assert_eq!(
-                outcome,
-                Outcome {
-                    estimates: 1,
-                    miss: None
-                }
-            );
+            assert_eq!(miss_of(1e-9, || Spi::run(query).unwrap()), None);
         }
     }
 
@@ -82,7 +75,7 @@ mod tests {
 
     #[pg_test]
     fn an_inner_watch_leaves_the_outer_one_alone_even_when_it_fails() {
-        let (_, outcome) = target::watch(0.1, || {
+        let miss = miss_of(0.1, || {
             estimate(2000);
             let failed = report::attempt(|| {
                 target::watch(0.1, || {
@@ -91,14 +84,9 @@ mod tests {
                 })
             });
             assert!(failed.is_err());
-            estimate(2000);
+            estimate(3);
         });
-        assert_eq!(
-            outcome,
-            Outcome {
-                estimates: 2,
-                miss: None
-            }
-        );
+        // The inner watch's graver miss does not count, and the later one does.
+        assert_eq!(miss, Some(Miss::Thin { rows: 3 }));
     }
 }

@@ -21,6 +21,7 @@ pub extern "C-unwind" fn _PG_init() {
     // Errors unwind through Rust. With RUST_BACKTRACE in the server's environment,
     // pgrx's hook would add a backtrace to the DETAIL of each.
     std::panic::set_hook(Box::new(|_| {}));
+    pg::session::note_loading();
     settings::define();
     rewrite::install();
     workload::capture::install();

@@ -50,11 +50,10 @@ pub fn define() {
         &MIN_SPEEDUP,
         (0.0, f64::MAX),
     );
-    guc::define_planning_real(
+    guc::define_planning_share(
         c"approx.max_error",
-        c"The relative error allowed on each estimate; 0 sets no target.",
+        c"The relative error allowed on each estimate, such as 0.05 for 5%; 0 sets no target.",
         &MAX_ERROR,
-        (0.0, f64::MAX),
     );
     guc::define_planning_enum(
         c"approx.on_miss",

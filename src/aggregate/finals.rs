@@ -11,6 +11,7 @@ use super::target::{self, Finding};
 use super::totals::in_range;
 use crate::pg::aggregate::{Call, leader_statement_start};
 use crate::pg::report::Report;
+use crate::pg::session;
 use crate::settings;
 use crate::stats::estimator::{Estimate, Evidence, Statistic, Unseen};
 
@@ -116,19 +117,21 @@ fn examine_state<D: Measured>(state: &State<D>, unseen: Unseen, statistic: Stati
 
 /// Says, once in a statement, why an `approx_` aggregate is reading every row.
 ///
-/// The planner hook replaces every one-argument call that it sees, so one that is
-/// executed was planned before the library was loaded.
+/// The planner hook replaces every one-argument call that it sees. So one that is executed
+/// was planned before the library was loaded, or came from a function that was inlined later.
 fn explain_exact_answer() {
     thread_local! {
         static EXPLAINED: Cell<Option<i64>> = const { Cell::new(None) };
     }
     let statement = leader_statement_start();
     if statement.is_some() && EXPLAINED.replace(statement) != statement {
-        Report::remark(
-            "answering exactly: library pg_approx is not preloaded",
-        )
-        .detail("A query can read a synopsis only if the library is loaded before the query is planned.")
-        .hint("A superuser can add pg_approx to shared_preload_libraries or session_preload_libraries, or run LOAD 'pg_approx'.")
-        .notice();
+        let report = match session::has_just_loaded_us() {
+            true => Report::remark("answering exactly: library pg_approx is not preloaded")
+                .detail("A query can read a synopsis only if the library is loaded before the query is planned.")
+                .hint("A superuser can add pg_approx to shared_preload_libraries or session_preload_libraries, or run LOAD 'pg_approx'."),
+            false => Report::remark("the answer is exact, because the aggregate is in a SQL function that was inlined")
+                .hint("Declare the function VOLATILE or STRICT, or use a view."),
+        };
+        report.notice();
     }
 }

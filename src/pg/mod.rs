@@ -1,45 +1,23 @@
 //! Safe wrappers over the server: the home of `unsafe` and of version differences.
+//!
+//! The private folders only sort the files: `storage/heap.rs` is `pg::heap`.
 
-pub mod access;
-pub mod aggregate;
-pub mod cache;
-pub mod call;
-pub mod checkpoint;
-pub mod churn;
-pub mod columns;
-pub mod compat_heap;
-mod compat_tree;
-pub mod evaluate;
-pub mod event;
-pub mod expression;
-pub mod extension;
-pub mod frame;
-pub mod function;
-pub mod guc;
-pub mod hash;
-pub mod heap;
+mod backend;
+mod catalog;
+mod data;
+mod entry;
+mod error;
+mod execution;
 pub mod hooks;
-pub mod index;
-mod intact;
-pub mod lock;
-pub mod numeric;
 pub mod pattern;
-pub mod relation;
-pub mod relay;
-pub mod replication;
-pub mod report;
-pub mod result;
-pub mod role;
-pub mod row;
-pub mod session;
-pub mod shared_memory;
-pub mod snapshot;
-pub mod spi;
-pub mod statistics;
-pub mod tape;
-pub mod text;
-pub mod transaction;
+mod storage;
 pub mod tree;
-pub mod trigger;
-pub mod value;
-pub mod view;
+
+pub use backend::*;
+pub use catalog::*;
+pub use data::*;
+pub use entry::*;
+pub use error::*;
+pub use execution::*;
+pub use storage::*;
+use tree::compat_tree;

@@ -20,14 +20,14 @@ pub struct Level {
 
 /// How the output of a query is used.
 #[derive(Clone, Default)]
-struct Usage {
+struct Use {
     /// Holds for all of its columns.
     purpose: Option<Purpose>,
     /// The columns that a condition compares with more than constants. 0 is the whole row.
     compared: Vec<i16>,
 }
 
-impl Usage {
+impl Use {
     fn all(purpose: Option<Purpose>) -> Self {
         Self {
             purpose,
@@ -43,7 +43,7 @@ impl Usage {
 /// The levels with aggregates or windows. Each comes before its subqueries and before the WITH queries that it reads.
 pub fn of(query: Query) -> Vec<Level> {
     let mut search = Search::default();
-    search.visit(&Scope::top(query), &Usage::default());
+    search.visit(&Scope::top(query), &Use::default());
     search.levels
 }
 
@@ -51,11 +51,11 @@ pub fn of(query: Query) -> Vec<Level> {
 struct Search {
     levels: Vec<Level>,
     /// One entry for each reference to a WITH query.
-    references: Vec<(Cte, Usage)>,
+    references: Vec<(Cte, Use)>,
 }
 
 impl Search {
-    fn visit(&mut self, scope: &Scope, usage: &Usage) {
+    fn visit(&mut self, scope: &Scope, usage: &Use) {
         let query = scope.query;
         let compared: Vec<Node> = query
             .targets()
@@ -92,7 +92,7 @@ impl Search {
         }
         // A WITH query is read only by those after it, so this order sees all its references first.
         for cte in query.ctes().rev() {
-            let mut merged = Usage::all(cte.cterecursive.then_some(Purpose::Condition));
+            let mut merged = Use::all(cte.cterecursive.then_some(Purpose::Condition));
             for (_, usage) in self.references.iter().filter(|(named, _)| *named == cte) {
                 merged.purpose = merged.purpose.or(usage.purpose);
                 merged.compared.extend(&usage.compared);
@@ -103,7 +103,7 @@ impl Search {
         }
     }
 
-    fn visit_from(&mut self, scope: &Scope, usage: &Usage, compared_outputs: &[Node]) {
+    fn visit_from(&mut self, scope: &Scope, usage: &Use, compared_outputs: &[Node]) {
         let query = scope.query;
         if query
             .rtes()
@@ -126,7 +126,7 @@ impl Search {
                     .map(|var| var.varattno)
                     .collect()
             };
-            let usage = Usage { purpose, compared };
+            let usage = Use { purpose, compared };
             if let Source::Subquery(subquery) = rte.source() {
                 self.visit(&scope.enter(subquery), &usage);
             } else if let Some((cte, _)) = scope.cte(rte) {
@@ -135,7 +135,7 @@ impl Search {
         }
     }
 
-    fn visit_sublinks(&mut self, scope: &Scope, usage: &Usage, shown: &[SubLink]) {
+    fn visit_sublinks(&mut self, scope: &Scope, usage: &Use, shown: &[SubLink]) {
         scope.query.walk(|node, _| {
             if let Some(link) = node.cast::<pg_sys::SubLink>() {
                 let purpose = if shown.contains(&link) {
@@ -143,7 +143,7 @@ impl Search {
                 } else {
                     Some(Purpose::Condition)
                 };
-                self.visit(&scope.enter(link.query()), &Usage::all(purpose));
+                self.visit(&scope.enter(link.query()), &Use::all(purpose));
             }
             if node.is::<pg_sys::Query>() {
                 Step::Skip

@@ -146,6 +146,8 @@ impl Bench<'_> {
             &synopsis_arguments(self.rows / 100),
             1,
         );
+        // As autovacuum would, and as the table itself has been.
+        self.session.run(&format!("VACUUM {table}_stored"));
     }
 
     /// The median times of queries that take turns.

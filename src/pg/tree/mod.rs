@@ -4,6 +4,7 @@
 //! function call that is given it, and never frees single nodes. A handle is
 //! therefore a plain copyable pointer. It must not be kept beyond that call.
 
+pub(in crate::pg) mod compat_tree;
 mod edit;
 mod expr;
 mod parse;

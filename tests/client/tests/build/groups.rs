@@ -65,3 +65,20 @@ fn groups_are_told_apart_by_sign_high_bits_and_pairs() {
         session.run("SELECT approx.drop_synopsis('t')");
     }
 }
+
+#[test]
+fn a_workload_with_many_groupings_leaves_room_for_group_by() {
+    let (_database, mut session) = table(20_000, "1 AS x, floor(random() ^ 4 * 1000) AS g");
+    session.run(
+        "SELECT approx.add_workload(format('SELECT sum(x) FROM t GROUP BY id %% %s', n))
+         FROM generate_series(2, 30) AS n;
+         SET maintenance_work_mem = '2MB'",
+    );
+    create(&mut session, "'{x}', 2000, group_by => '{g}', seed => 1");
+    assert_eq!(session.notices(), [""; 0]);
+    let groups = |relation: &str| format!("SELECT count(DISTINCT g) FROM {relation}");
+    assert_eq!(
+        session.text(&groups("t_synopsis")),
+        session.text(&groups("t"))
+    );
+}

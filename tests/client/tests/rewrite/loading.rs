@@ -169,3 +169,21 @@ fn reasons_are_in_the_databases_encoding() {
         "maß"
     );
 }
+
+#[test]
+fn an_inlined_function_is_not_blamed_on_loading() {
+    let mut session = star::forced(star::sampled());
+    session.run(&format!(
+        "CREATE FUNCTION pg_temp.total() RETURNS SETOF numeric LANGUAGE sql STABLE AS '{APPROX_TOTAL}'"
+    ));
+    let (query, exact) = (
+        "SELECT * FROM pg_temp.total()",
+        star::exact_value(&mut session, star::TOTAL),
+    );
+    assert_eq!(session.text(query), exact);
+    let notices = session.notices().concat();
+    assert!(notices.contains("inlined"), "{notices}");
+    session.run("ALTER FUNCTION pg_temp.total STRICT");
+    assert_eq!(session.text(query), session.text(APPROX_TOTAL));
+    assert_ne!(session.text(query), exact);
+}

@@ -377,7 +377,8 @@ fn a_count_is_the_same_whether_or_not_it_shares_the_state_of_a_sum() {
     );
     let calls = "SELECT pg_stat_get_xact_function_calls('pg_temp.f'::regproc)";
     for (suffix, expected) in [("", "2000"), ("_ci", "4000")] {
-        let all = ["sum", "avg", "count"].map(|name| format!("approx_{name}{suffix}(pg_temp.f(amount))"));
+        let all =
+            ["sum", "avg", "count"].map(|name| format!("approx_{name}{suffix}(pg_temp.f(amount))"));
         session.run(&format!("SELECT {} FROM sales", all.join(", ")));
         assert_eq!(session.text(calls), expected);
     }

@@ -280,3 +280,9 @@ fn tiny_groups_beside_large_ones_are_noticed_under_any_key() {
         }
     }
 }
+
+#[test]
+fn a_target_that_looks_like_a_percentage_is_pointed_out() {
+    let warnings = with_target(5.0, "exact").notices().concat();
+    assert!(warnings.contains("set it to 0.05"), "{warnings}");
+}

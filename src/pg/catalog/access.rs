@@ -1,0 +1,71 @@
+//! What the planner hook asks about a relation that it has not opened.
+
+use pgrx::pg_sys::AclResult::ACLCHECK_OK;
+use pgrx::pg_sys::{self, Oid};
+
+use crate::pg::text;
+
+/// Takes a reader's lock on `relation` unless that would mean waiting.
+pub fn try_lock(relation: Oid) -> bool {
+    // SAFETY: any OID can be locked.
+    unsafe { pg_sys::ConditionalLockRelationOid(relation, pg_sys::AccessShareLock as i32) }
+}
+
+/// Whether `role` may read all of `relation`, and not just some of its columns.
+pub fn may_select(role: Oid, relation: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::pg_class_aclcheck(relation, role, pg_sys::ACL_SELECT as _) == ACLCHECK_OK }
+}
+
+/// Whether `role` may read a column of `relation`. 0 is the whole row.
+pub fn may_select_column(role: Oid, relation: Oid, column: i16) -> bool {
+    // SAFETY: a catalog lookup.
+    let of_column = || unsafe {
+        pg_sys::pg_attribute_aclcheck(relation, column, role, pg_sys::ACL_SELECT as _)
+    };
+    may_select(role, relation) || column != 0 && of_column() == ACLCHECK_OK
+}
+
+/// The name of a locked relation as SQL writes it, with its schema if the search path lacks that.
+pub fn visible_name(relation: Oid) -> String {
+    // SAFETY: an OID is a valid regclass.
+    unsafe { crate::pg::row::print(relation.into(), pg_sys::REGCLASSOID) }
+}
+
+/// The name of a column of a locked relation.
+pub fn column_name(relation: Oid, column: i16) -> String {
+    // SAFETY: returns a new C string, or raises an error for an unknown column.
+    unsafe { text::from_cstr(pg_sys::get_attname(relation, column, false)) }
+}
+
+/// Raises an error if a recursion has used up the stack, or the statement was cancelled.
+pub fn check_depth() {
+    pgrx::check_for_interrupts!();
+    // SAFETY: only compares addresses.
+    unsafe { pg_sys::check_stack_depth() };
+}
+
+/// Whether all statements of this transaction see the database as its first one did.
+pub fn keeps_snapshot() -> bool {
+    // SAFETY: reads the transaction's state.
+    unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
+}
+
+/// Runs `work` under the active snapshot, moved on to show all earlier commands
+/// of this transaction. Does not run it if the snapshot shows them already.
+pub fn with_own_commands<T>(work: impl FnOnce() -> T) -> Option<T> {
+    // SAFETY: the copy is ours to change, which parallel mode forbids. After an error, the abort pops it.
+    unsafe {
+        if !pg_sys::ActiveSnapshotSet()
+            || pg_sys::IsInParallelMode()
+            || (*pg_sys::GetActiveSnapshot()).curcid == pg_sys::GetCurrentCommandId(false)
+        {
+            return None;
+        }
+        pg_sys::PushCopiedSnapshot(pg_sys::GetActiveSnapshot());
+        pg_sys::UpdateActiveSnapshotCommandId();
+        let result = work();
+        pg_sys::PopActiveSnapshot();
+        Some(result)
+    }
+}

@@ -1,0 +1,66 @@
+//! Looking up functions by their exact signature, whatever the search path.
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use crate::pg::text;
+
+/// The schema `pg_catalog`.
+pub const CATALOG: Oid = Oid::from_u32(pg_sys::PG_CATALOG_NAMESPACE);
+
+/// Whether an object came with PostgreSQL.
+pub fn is_built_in(object: Oid) -> bool {
+    object.to_u32() < pg_sys::FirstNormalObjectId
+}
+
+/// The name of `function`, without its schema; empty if it does not exist.
+pub fn name(function: Oid) -> String {
+    // SAFETY: a catalog lookup, which returns null or a new C string.
+    unsafe {
+        let name = pg_sys::get_func_name(function);
+        if name.is_null() {
+            String::new()
+        } else {
+            text::from_cstr(name)
+        }
+    }
+}
+
+pub fn schema(function: Oid) -> Oid {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::get_func_namespace(function) }
+}
+
+/// The declared types of its arguments.
+pub fn argument_types(function: Oid) -> Vec<Oid> {
+    let (mut types, mut count) = (std::ptr::null_mut(), 0);
+    // SAFETY: the server returns a new array of `count` types, or raises an error.
+    unsafe {
+        pg_sys::get_func_signature(function, &mut types, &mut count);
+        std::slice::from_raw_parts(types, count as usize).to_vec()
+    }
+}
+
+pub fn find(schema: Oid, name: &str, argument_types: &[Oid]) -> Option<Oid> {
+    let name = text::to_server(name);
+    // SAFETY: the keys are those of this cache: a name, a vector of types and a schema.
+    let found = unsafe {
+        let types = pg_sys::buildoidvector(argument_types.as_ptr(), argument_types.len() as i32);
+        pg_sys::GetSysCacheOid(
+            pg_sys::SysCacheIdentifier::PROCNAMEARGSNSP as i32,
+            pg_sys::Anum_pg_proc_oid as i16,
+            name.as_ptr().into(),
+            types.into(),
+            schema.into(),
+            Datum::null(),
+        )
+    };
+    (found != Oid::INVALID).then_some(found)
+}
+
+/// Whether `operator` is the equality by which GROUP BY compares values of a type.
+pub fn is_equality(operator: Oid, type_oid: Oid) -> bool {
+    // SAFETY: the type cache returns an entry that lives for ever, or raises an error.
+    unsafe {
+        (*pg_sys::lookup_type_cache(type_oid, pg_sys::TYPECACHE_EQ_OPR as i32)).eq_opr == operator
+    }
+}

@@ -1,0 +1,67 @@
+//! Whether rows arrive here as a copy: by a restore, a subscription or recovery.
+
+use pgrx::pg_sys::{self, Oid};
+
+use crate::pg::extension::{self, Key};
+
+/// `pg_subscription_rel`, its index by table and its state column, the same in all versions.
+const SUBSCRIBED_TABLES: (u32, u32, usize) = (6102, 6117, 2);
+const READY: i8 = b'r' as i8;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Subscription {
+    Copying,
+    Ready,
+}
+
+/// The state of `table` in the subscriptions that fill it, if any does.
+pub fn subscription(table: Oid) -> Option<Subscription> {
+    let (catalog, index, state_column) = SUBSCRIBED_TABLES;
+    let key = Key {
+        index: index.into(),
+        column: 2,
+        equals: pg_sys::F_OIDEQ,
+        value: table.into(),
+    };
+    let mut state = None;
+    extension::scan(catalog.into(), &key, None, |row| {
+        if row.get(state_column) == Some(READY) {
+            state.get_or_insert(Subscription::Ready);
+        } else {
+            state = Some(Subscription::Copying);
+        }
+    });
+    state
+}
+
+/// Whether this process applies a subscription's changes.
+pub fn is_applying() -> bool {
+    // SAFETY: reads the process's state.
+    unsafe { pg_sys::IsLogicalWorker() }
+}
+
+pub fn is_standby() -> bool {
+    // SAFETY: reads the server's state.
+    unsafe { pg_sys::RecoveryInProgress() }
+}
+
+/// Whether the session has the settings with which every dump begins.
+pub fn runs_a_dump() -> bool {
+    // SAFETY: reads two settings.
+    unsafe { !pg_sys::check_function_bodies && !pg_sys::row_security }
+}
+
+/// Whether a materialized view has been filled. A restore does that last of all.
+pub fn is_populated(view: Oid) -> bool {
+    // SAFETY: the row is read before it is released.
+    unsafe {
+        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as i32, view.into());
+        if row.is_null() {
+            return false;
+        }
+        let populated =
+            (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relispopulated;
+        pg_sys::ReleaseSysCache(row);
+        populated
+    }
+}

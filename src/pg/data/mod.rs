@@ -1,0 +1,8 @@
+//! Datums and rows, read with their types checked.
+
+pub mod columns;
+pub mod hash;
+pub mod numeric;
+pub mod row;
+pub mod text;
+pub mod value;

@@ -1,0 +1,87 @@
+//! A row of datums, read by position with the type checked.
+
+use pgrx::{FromDatum, pg_sys};
+
+use crate::pg::text;
+
+/// A view of a tuple slot, valid during the callback that it is passed to.
+pub struct Row<'a> {
+    values: &'a [pg_sys::Datum],
+    nulls: &'a [bool],
+    slot: *mut pg_sys::TupleTableSlot,
+}
+
+impl Row<'_> {
+    /// # Safety
+    /// `slot` holds a row and stays unchanged while the result lives.
+    #[inline]
+    pub unsafe fn of(slot: *mut pg_sys::TupleTableSlot) -> Self {
+        // SAFETY: once deformed, both arrays hold one entry for each attribute.
+        unsafe {
+            let width = (*(*slot).tts_tupleDescriptor).natts;
+            if i32::from((*slot).tts_nvalid) < width {
+                pg_sys::slot_getsomeattrs_int(slot, width);
+            }
+            Self {
+                values: std::slice::from_raw_parts((*slot).tts_values, width as usize),
+                nulls: std::slice::from_raw_parts((*slot).tts_isnull, width as usize),
+                slot,
+            }
+        }
+    }
+
+    pub fn slot(&self) -> *mut pg_sys::TupleTableSlot {
+        self.slot
+    }
+
+    /// The value in `column` (from 0), or `None` for NULL.
+    #[inline]
+    pub fn datum(&self, column: usize) -> Option<pg_sys::Datum> {
+        (!self.nulls[column]).then(|| self.values[column])
+    }
+
+    pub fn type_of(&self, column: usize) -> pg_sys::Oid {
+        // SAFETY: the descriptor is the slot's, and the function checks the number.
+        unsafe { pg_sys::SPI_gettypeid((*self.slot).tts_tupleDescriptor, column as i32 + 1) }
+    }
+
+    /// The value in `column` as a Rust type. For text, use [`Self::text`].
+    pub fn get<T: FromDatum + pgrx::IntoDatum>(&self, column: usize) -> Option<T> {
+        // SAFETY: the datum is of the type named, and the conversion checks that against `T`.
+        unsafe { T::try_from_datum(self.datum(column)?, false, self.type_of(column)) }
+            .unwrap_or_else(|error| panic!("column {column}: {error}"))
+    }
+
+    /// The value in `column`, of any type, as its output function prints it.
+    pub fn text(&self, column: usize) -> Option<String> {
+        // SAFETY: the datum is of the type named.
+        Some(unsafe { print(self.datum(column)?, self.type_of(column)) })
+    }
+
+    /// The elements of an array of OIDs or of regclass in `column`.
+    pub fn oids(&self, column: usize) -> Vec<pg_sys::Oid> {
+        let type_oid = self.type_of(column);
+        assert!([pg_sys::OIDARRAYOID, pg_sys::REGCLASSARRAYOID].contains(&type_oid));
+        // SAFETY: both types are arrays of four-byte OIDs.
+        let oids = self
+            .datum(column)
+            .and_then(|datum| unsafe { Vec::<Option<pg_sys::Oid>>::from_datum(datum, false) });
+        oids.into_iter().flatten().flatten().collect()
+    }
+}
+
+/// A value as its type's output function prints it.
+///
+/// # Safety
+/// `datum` is a value of type `type_oid`.
+pub unsafe fn print(datum: pg_sys::Datum, type_oid: pg_sys::Oid) -> String {
+    let (mut function, mut is_varlena) = (pg_sys::InvalidOid, false);
+    // SAFETY: the caller's promise; an output function returns a new C string.
+    unsafe {
+        pg_sys::getTypeOutputInfo(type_oid, &mut function, &mut is_varlena);
+        let printed = pg_sys::OidOutputFunctionCall(function, datum);
+        let result = text::from_cstr(printed);
+        pg_sys::pfree(printed.cast());
+        result
+    }
+}

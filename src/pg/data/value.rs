@@ -1,0 +1,76 @@
+//! A datum that knows its type, so that it can be handed on safely.
+
+use std::marker::PhantomData;
+
+use pgrx::IntoDatum;
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use crate::pg::row::Row;
+
+unsafe extern "C-unwind" {
+    fn datumIsEqual(this: Datum, that: Datum, by_value: bool, length: std::ffi::c_int) -> bool;
+}
+
+#[derive(Clone, Copy)]
+pub struct Value<'a> {
+    type_oid: Oid,
+    datum: Option<Datum>,
+    source: PhantomData<&'a ()>,
+}
+
+impl<'a> Value<'a> {
+    /// # Safety
+    /// `datum` is of type `type_oid` and lasts for `'a`.
+    #[inline]
+    pub unsafe fn new(type_oid: Oid, datum: Option<Datum>) -> Self {
+        let source = PhantomData;
+        Self {
+            type_oid,
+            datum,
+            source,
+        }
+    }
+
+    /// A number, or another value that fits in a datum.
+    pub fn of<T: IntoDatum + Copy>(value: T) -> Self {
+        // SAFETY: the conversion makes a datum of the type it names.
+        unsafe { Self::new(T::type_oid(), value.into_datum()) }
+    }
+
+    /// The attribute `number` (from 1) of `row`.
+    pub fn in_row(row: &'a Row, number: i16) -> Self {
+        let column = number as usize - 1;
+        // SAFETY: both come from the same column of the row.
+        unsafe { Self::new(row.type_of(column), row.datum(column)) }
+    }
+
+    #[inline]
+    pub fn type_oid(self) -> Oid {
+        self.type_oid
+    }
+
+    /// The datum, or `None` for NULL. The caller must have checked the type.
+    #[inline]
+    pub fn datum_of(self, type_oid: Oid) -> Option<Datum> {
+        assert!(
+            self.type_oid == type_oid,
+            "a value is of an unexpected type"
+        );
+        self.datum
+    }
+
+    /// Whether both have the same bytes. Equal values need not.
+    pub fn is_identical(self, other: Self) -> bool {
+        let (Some(this), Some(that)) = (self.datum, other.datum_of(self.type_oid)) else {
+            return self.datum.is_none() && other.datum.is_none();
+        };
+        let (mut length, mut by_value) = (0, false);
+        // SAFETY: both datums are of the type that is looked up.
+        this == that
+            || unsafe {
+                pg_sys::get_typlenbyval(self.type_oid, &mut length, &mut by_value);
+                pg_guard_ffi_boundary(|| datumIsEqual(this, that, by_value, length.into()))
+            }
+    }
+}

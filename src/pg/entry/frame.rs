@@ -1,0 +1,148 @@
+//! Functions that need the whole call frame: triggers, and those with arguments of any type.
+
+use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
+use pgrx::{FromDatum, IntoDatum, PgMemoryContexts, PgSqlErrorCode, is_a};
+
+use crate::pg::heap;
+use crate::pg::report::Report;
+use crate::pg::value::Value;
+
+/// Exports each `fn(&Frame) -> Option<Datum>` under a C symbol. `None` is NULL.
+macro_rules! export_functions {
+    ($($symbol:ident => $function:path;)*) => {$(
+        const _: () = {
+            #[unsafe(export_name = concat!("pg_finfo_", stringify!($symbol)))]
+            extern "C" fn version() -> &'static pgrx::pg_sys::Pg_finfo_record {
+                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+            }
+
+            #[unsafe(no_mangle)]
+            unsafe extern "C-unwind" fn $symbol(
+                frame: pgrx::pg_sys::FunctionCallInfo,
+            ) -> pgrx::pg_sys::Datum {
+                // SAFETY: the function manager passes a filled frame.
+                unsafe { $crate::pg::frame::Frame::run(frame, $function) }
+            }
+        };
+    )*};
+}
+pub(crate) use export_functions;
+
+pub struct Frame(FunctionCallInfo);
+
+/// What is known of a place in a statement that calls a function, for all its calls.
+struct Site<T> {
+    types: Vec<Oid>,
+    state: Option<T>,
+}
+
+/// The arguments of one call.
+pub struct Arguments<'a> {
+    types: &'a [Oid],
+    datums: &'a [pg_sys::NullableDatum],
+}
+
+impl Frame {
+    /// # Safety
+    /// `frame` comes from the function manager, whose call this is.
+    #[inline]
+    pub unsafe fn run(frame: FunctionCallInfo, body: impl FnOnce(&Self) -> Option<Datum>) -> Datum {
+        // SAFETY: the caller's promise. The guard turns a panic into an error.
+        unsafe {
+            let result = pg_sys::panic::pgrx_extern_c_guard(|| body(&Self(frame)));
+            (*frame).isnull = result.is_none();
+            result.unwrap_or(0.into())
+        }
+    }
+
+    /// Runs `work` on the arguments and on a state that lasts for the statement.
+    ///
+    /// # Safety
+    /// Every call of one SQL function uses the same `T`.
+    #[inline]
+    pub unsafe fn with_state<T: 'static, R>(
+        &self,
+        work: impl FnOnce(&Arguments, &mut Option<T>) -> R,
+    ) -> R {
+        // SAFETY: `fn_extra` is null or the site made here, which lives as long as
+        // the `FmgrInfo`. The frame has `nargs` arguments.
+        unsafe {
+            let (info, count) = ((*self.0).flinfo, (*self.0).nargs);
+            if (*info).fn_extra.is_null() {
+                let types = (0..count).map(|i| pg_sys::get_fn_expr_argtype(info, i.into()));
+                let site = Site::<T> {
+                    types: types.collect(),
+                    state: None,
+                };
+                let mut context = PgMemoryContexts::For((*info).fn_mcxt);
+                (*info).fn_extra = context.leak_and_drop_on_delete(site).cast();
+            }
+            let Site { types, state } = &mut *(*info).fn_extra.cast::<Site<T>>();
+            work(
+                &Arguments {
+                    types,
+                    datums: (*self.0).args.as_slice(count as usize),
+                },
+                state,
+            )
+        }
+    }
+
+    /// The node that describes a trigger or an event. An error if there is none with `tag`.
+    pub(in crate::pg) fn context(&self, tag: pg_sys::NodeTag) -> *mut pg_sys::Node {
+        // SAFETY: the context is null or a node.
+        unsafe {
+            let context = (*self.0).context;
+            if !context.is_null() && is_a(context, tag) {
+                return context;
+            }
+        }
+        let code = PgSqlErrorCode::ERRCODE_E_R_I_E_TRIGGER_PROTOCOL_VIOLATED;
+        Report::new(
+            code,
+            "this function of pg_approx can only be called as a trigger",
+        )
+        .raise()
+    }
+}
+
+impl<'a> Arguments<'a> {
+    #[inline]
+    pub fn count(&self) -> usize {
+        self.datums.len()
+    }
+
+    #[inline]
+    pub fn value(&self, position: usize) -> Value<'a> {
+        let argument = self.datums[position];
+        // SAFETY: the type is that of the argument's expression.
+        unsafe {
+            Value::new(
+                self.types[position],
+                (!argument.isnull).then_some(argument.value),
+            )
+        }
+    }
+
+    /// The argument, if it is there, is not NULL and is of type `T`.
+    #[inline]
+    pub fn get<T: FromDatum + IntoDatum + Copy>(&self, position: usize) -> Option<T> {
+        // SAFETY: the type has been checked.
+        unsafe { T::from_datum(self.datum(position, T::type_oid())?, false) }
+    }
+
+    /// An argument of type `tid`, as [`heap::Version::address`] gives it.
+    #[inline]
+    pub fn address(&self, position: usize) -> Option<u64> {
+        // SAFETY: a `tid` is passed by reference.
+        Some(heap::address(unsafe {
+            *self.datum(position, pg_sys::TIDOID)?.cast_mut_ptr()
+        }))
+    }
+
+    #[inline]
+    fn datum(&self, position: usize, type_oid: Oid) -> Option<Datum> {
+        let argument = self.datums.get(position)?;
+        (self.types[position] == type_oid && !argument.isnull).then_some(argument.value)
+    }
+}

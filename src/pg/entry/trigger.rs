@@ -1,0 +1,101 @@
+//! Triggers: the one that is firing, and those that a table has.
+
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, Oid};
+
+use crate::pg::extension::{self, Key};
+use crate::pg::frame::Frame;
+use crate::pg::row::Row;
+
+/// The write for which an AFTER trigger fires.
+pub enum Write<'a> {
+    Insert(Row<'a>),
+    Update { old: Row<'a>, new: Row<'a> },
+    Delete(Row<'a>),
+    Truncate,
+}
+
+pub struct Firing<'a>(&'a pg_sys::TriggerData);
+
+impl<'a> Firing<'a> {
+    pub fn of(frame: &'a Frame) -> Self {
+        // SAFETY: the node has this tag, and lasts for the call.
+        Self(unsafe { &*frame.context(pg_sys::NodeTag::T_TriggerData).cast() })
+    }
+
+    pub fn table(&self) -> Oid {
+        // SAFETY: the table is open while its trigger fires.
+        unsafe { (*self.0.tg_relation).rd_id }
+    }
+
+    /// The trigger's name, in the database's encoding.
+    pub fn name(&self) -> &'a [u8] {
+        // SAFETY: the trigger's description lasts for the call.
+        unsafe { CStr::from_ptr((*self.0.tg_trigger).tgname) }.to_bytes()
+    }
+
+    /// `None` unless the trigger fires after a row's write or after a TRUNCATE.
+    pub fn write(&self) -> Option<Write<'a>> {
+        let event = self.0.tg_event;
+        let for_row = event & pg_sys::TRIGGER_EVENT_ROW != 0;
+        if event & pg_sys::TRIGGER_EVENT_TIMINGMASK != pg_sys::TRIGGER_EVENT_AFTER {
+            return None;
+        }
+        let (first, second) = (self.0.tg_trigslot, self.0.tg_newslot);
+        // SAFETY: a row trigger has the first slot filled, and for an update the second too.
+        unsafe {
+            match (event & pg_sys::TRIGGER_EVENT_OPMASK, for_row) {
+                (pg_sys::TRIGGER_EVENT_INSERT, true) => Some(Write::Insert(Row::of(first))),
+                (pg_sys::TRIGGER_EVENT_DELETE, true) => Some(Write::Delete(Row::of(first))),
+                (pg_sys::TRIGGER_EVENT_UPDATE, true) => Some(Write::Update {
+                    old: Row::of(first),
+                    new: Row::of(second),
+                }),
+                (pg_sys::TRIGGER_EVENT_TRUNCATE, false) => Some(Write::Truncate),
+                _ => None,
+            }
+        }
+    }
+}
+
+/// A row of `pg_trigger`.
+#[derive(Debug, Clone)]
+pub struct Trigger {
+    pub oid: Oid,
+    pub name: String,
+    /// The schema of its function.
+    pub function_schema: Oid,
+    /// It fires whatever `session_replication_role` is.
+    pub always_fires: bool,
+    /// It is a partition's copy of its parent's trigger.
+    pub is_copy: bool,
+}
+
+/// The triggers of `table`, which need not be locked.
+pub fn of_table(table: Oid) -> Vec<Trigger> {
+    let key = Key {
+        index: pg_sys::TriggerRelidNameIndexId.into(),
+        column: pg_sys::Anum_pg_trigger_tgrelid as i16,
+        equals: pg_sys::F_OIDEQ,
+        value: table.into(),
+    };
+    let mut triggers = Vec::new();
+    extension::scan(pg_sys::TriggerRelationId, &key, None, |row| {
+        let oid = |number: u32| row.get(number as usize - 1).unwrap_or(pg_sys::InvalidOid);
+        let firing = row.get::<i8>(pg_sys::Anum_pg_trigger_tgenabled as usize - 1);
+        triggers.push(Trigger {
+            oid: oid(pg_sys::Anum_pg_trigger_oid),
+            name: row
+                .text(pg_sys::Anum_pg_trigger_tgname as usize - 1)
+                .unwrap_or_default(),
+            // SAFETY: a catalog lookup.
+            function_schema: unsafe {
+                pg_sys::get_func_namespace(oid(pg_sys::Anum_pg_trigger_tgfoid))
+            },
+            always_fires: firing == Some(pg_sys::TRIGGER_FIRES_ALWAYS as i8),
+            is_copy: oid(pg_sys::Anum_pg_trigger_tgparentid) != pg_sys::InvalidOid,
+        });
+    });
+    triggers
+}

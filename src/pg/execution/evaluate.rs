@@ -1,0 +1,341 @@
+//! Computing the measures and groups of one row, for a writer who did not ask for it.
+//!
+//! The expressions are the table owner's, so they must not run with the writer's
+//! rights, and their errors must not fail the write. Plain built-in computations
+//! run as they are. Anything else runs as the owner, in a subtransaction.
+
+use std::ffi::c_void;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+use pgrx::pg_catalog::pg_proc::{PgProc, ProVolatile};
+use pgrx::pg_guard;
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::panic::CaughtError;
+use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
+
+use crate::pg::expression::Expression;
+use crate::pg::hash::GroupHasher;
+use crate::pg::numeric::NumberType;
+use crate::pg::relation::{Column, Open};
+use crate::pg::value::Value;
+use crate::pg::{report, role, transaction};
+
+/// The SQLSTATE classes that a built-in computation raises for a bad value.
+const VALUE_ERRORS: [[u8; 2]; 4] = [*b"22", *b"42", *b"54", *b"0A"];
+
+/// The OID of the language of the functions that are compiled into the server.
+const INTERNAL_LANGUAGE: u32 = 12;
+
+pub struct Evaluator {
+    /// The columns that the expressions read.
+    inputs: Vec<Column>,
+    measures: Vec<NumberType>,
+    groups: Vec<GroupHasher>,
+    /// The measures, then the groups.
+    expressions: Vec<*mut pg_sys::Node>,
+    owner: Oid,
+    slot: *mut pg_sys::TupleTableSlot,
+    program: Option<Program>,
+    _memory: Memory,
+}
+
+/// The expressions made ready to run.
+struct Program {
+    steps: Vec<Step>,
+    context: *mut pg_sys::ExprContext,
+    /// The transaction it was made for. `None` if it is all built in, and so good for any.
+    transaction: Option<u32>,
+    _memory: Memory,
+}
+
+#[derive(Clone, Copy)]
+enum Step {
+    Column(usize),
+    Compute(*mut pg_sys::ExprState),
+}
+
+/// What [`Evaluator::evaluate`] finds.
+#[derive(Debug, Default)]
+pub struct Features {
+    pub measures: Vec<Option<f64>>,
+    pub groups: Vec<u64>,
+}
+
+/// The attributes that some of `expressions` read, in order.
+pub fn inputs_of<'a>(expressions: impl Iterator<Item = &'a Expression>) -> Vec<i16> {
+    let mut numbers: Vec<i16> = expressions
+        .flat_map(|expression| expression.columns())
+        .collect();
+    numbers.sort_unstable();
+    numbers.dedup();
+    numbers
+}
+
+/// Whether `expression` is a plain built-in computation even before it is planned.
+pub fn is_plain(expression: Expression) -> bool {
+    // SAFETY: the node is an expression, and the walker needs no context.
+    !unsafe { needs_care(expression.as_ptr(), std::ptr::null_mut()) }
+}
+
+impl Evaluator {
+    /// `None` if a measure is no number, or a group cannot be hashed.
+    pub fn new(table: &Open, measures: &[Expression], groups: &[Expression]) -> Option<Self> {
+        let (all, columns) = (|| measures.iter().chain(groups), table.columns());
+        let column = |number| {
+            columns
+                .iter()
+                .find(|column| column.number == number)
+                .cloned()
+        };
+        let hasher = |group: &Expression| GroupHasher::new(group.type_oid(), group.collation());
+        let memory = Memory::new();
+        // SAFETY: the copies live in `memory`, which the result owns. The descriptor
+        // is a plain copy, so the slot holds no reference that must be released.
+        let (expressions, slot) = unsafe {
+            memory.hold(|| {
+                let copies = all().map(|e| pg_sys::copyObjectImpl(e.as_ptr().cast()).cast());
+                let descriptor = pg_sys::CreateTupleDescCopy((*table.as_ptr()).rd_att);
+                let slot =
+                    pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
+                (copies.collect(), pg_sys::ExecStoreAllNullTuple(slot))
+            })
+        };
+        let mut evaluator = Self {
+            inputs: inputs_of(all())
+                .into_iter()
+                .map(column)
+                .collect::<Option<_>>()?,
+            measures: measures
+                .iter()
+                .map(|m| NumberType::of(m.type_oid()))
+                .collect::<Option<_>>()?,
+            groups: groups.iter().map(hasher).collect::<Option<_>>()?,
+            expressions,
+            owner: table.class().relowner,
+            slot,
+            program: None,
+            _memory: memory,
+        };
+        evaluator.program = evaluator.as_owner(Self::compile);
+        Some(evaluator)
+    }
+
+    pub fn inputs(&self) -> &[Column] {
+        &self.inputs
+    }
+
+    /// Whether it runs without a subtransaction, and gives the same result each time.
+    pub fn is_built_in(&self) -> bool {
+        self.program
+            .as_ref()
+            .is_some_and(|program| program.transaction.is_none())
+    }
+
+    /// Fills `features` from the values of [`Self::inputs`]. False if that raised an error.
+    #[inline]
+    pub fn evaluate<'a>(
+        &mut self,
+        input: impl Fn(usize) -> Value<'a>,
+        features: &mut Features,
+    ) -> bool {
+        for (position, column) in self.inputs.iter().enumerate() {
+            let (datum, at) = (
+                input(position).datum_of(column.type_oid),
+                column.number as usize - 1,
+            );
+            // SAFETY: the slot has the table's attributes, and the type has been checked.
+            unsafe {
+                *(*self.slot).tts_values.add(at) = datum.unwrap_or(0.into());
+                *(*self.slot).tts_isnull.add(at) = datum.is_none();
+            }
+        }
+        match &self.program {
+            Some(program) if program.transaction.is_none() => {
+                survives_bad_value(|| self.run(program, features))
+            }
+            _ => self.evaluate_as_owner(features),
+        }
+    }
+
+    fn evaluate_as_owner(&mut self, features: &mut Features) -> bool {
+        // A function's cached state outlasts neither its transaction nor an error.
+        let kept = self
+            .program
+            .take()
+            .filter(|p| p.transaction == Some(transaction::id()));
+        self.program = self.as_owner(|this| {
+            let program = kept.unwrap_or_else(|| this.compile());
+            this.run(&program, features);
+            program
+        });
+        self.program.is_some()
+    }
+
+    fn as_owner<T>(&self, work: impl FnOnce(&Self) -> T) -> Option<T> {
+        report::attempt(|| role::run_as(self.owner, || work(self))).ok()
+    }
+
+    fn compile(&self) -> Program {
+        let (memory, mut built_in) = (Memory::new(), true);
+        // SAFETY: the nodes are expressions over the slot's columns. All that is
+        // made here lives in `memory`, which the result owns.
+        let (steps, context) = unsafe {
+            memory.hold(|| {
+                let steps = self.expressions.iter().map(|&node| {
+                    let planned = pg_sys::expression_planner(node.cast());
+                    built_in &= !needs_care(planned.cast(), std::ptr::null_mut());
+                    match (*planned).type_ {
+                        NodeTag::T_Var => {
+                            Step::Column((*planned.cast::<pg_sys::Var>()).varattno as usize - 1)
+                        }
+                        _ => Step::Compute(pg_sys::ExecInitExpr(planned, std::ptr::null_mut())),
+                    }
+                });
+                let context = pg_sys::CreateStandaloneExprContext();
+                (*context).ecxt_scantuple = self.slot;
+                (steps.collect(), context)
+            })
+        };
+        let transaction = (!built_in).then(transaction::id);
+        Program {
+            steps,
+            context,
+            transaction,
+            _memory: memory,
+        }
+    }
+
+    /// Allocates in the current memory context, which the executor empties after each row.
+    #[inline]
+    fn run(&self, program: &Program, features: &mut Features) {
+        let (measures, groups) = program.steps.split_at(self.measures.len());
+        features.measures.clear();
+        features.groups.clear();
+        // SAFETY: the slot is filled, and each step gives a value of its expression's type.
+        unsafe {
+            for (step, number_type) in measures.iter().zip(&self.measures) {
+                let datum = step.run(program.context);
+                features
+                    .measures
+                    .push(datum.map(|datum| number_type.read_f64(datum)));
+            }
+            for (step, hasher) in groups.iter().zip(&self.groups) {
+                features.groups.push(hasher.hash(step.run(program.context)));
+            }
+        }
+    }
+}
+
+impl Step {
+    /// # Safety
+    /// `context` is that of the step's program, and its slot is filled.
+    #[inline]
+    unsafe fn run(self, context: *mut pg_sys::ExprContext) -> Option<Datum> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            match self {
+                Self::Column(at) => {
+                    let slot = &*(*context).ecxt_scantuple;
+                    (!*slot.tts_isnull.add(at)).then(|| *slot.tts_values.add(at))
+                }
+                Self::Compute(state) => {
+                    let (compute, mut is_null) = ((*state).evalfunc?, false);
+                    let datum = pg_guard_ffi_boundary(|| compute(state, context, &mut is_null));
+                    (!is_null).then_some(datum)
+                }
+            }
+        }
+    }
+}
+
+/// A memory context that outlasts transactions, until it is dropped.
+struct Memory(pg_sys::MemoryContext);
+
+impl Memory {
+    fn new() -> Self {
+        let name = c"pg_approx expressions".as_ptr();
+        // SAFETY: the top context always exists, and the name is static.
+        Self(unsafe {
+            pg_sys::AllocSetContextCreateInternal(
+                pg_sys::TopMemoryContext,
+                name,
+                0,
+                1 << 10,
+                8 << 10,
+            )
+        })
+    }
+
+    /// Keeps all that `work` allocates.
+    fn hold<T>(&self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the outer context is put back even after an error, before this one can go.
+        unsafe {
+            let outer = pg_sys::MemoryContextSwitchTo(self.0);
+            let result = catch_unwind(AssertUnwindSafe(work));
+            pg_sys::MemoryContextSwitchTo(outer);
+            result.unwrap_or_else(|payload| resume_unwind(payload))
+        }
+    }
+}
+
+impl Drop for Memory {
+    fn drop(&mut self) {
+        // SAFETY: the context is ours, and is current only within `hold`.
+        unsafe { pg_sys::MemoryContextDelete(self.0) };
+    }
+}
+
+/// Runs a built-in computation, which holds nothing that an abort would have to release.
+#[inline]
+fn survives_bad_value(work: impl FnOnce()) -> bool {
+    let Err(payload) = catch_unwind(AssertUnwindSafe(work)) else {
+        return true;
+    };
+    if let Some(CaughtError::PostgresError(error)) = payload.downcast_ref() {
+        let code = error.sql_error_code() as i32;
+        let class = [0, 6].map(|shift| (code >> shift & 0x3f) as u8 + b'0');
+        if VALUE_ERRORS.contains(&class) {
+            return false;
+        }
+    }
+    resume_unwind(payload)
+}
+
+/// Whether an expression holds anything but plain built-in computations.
+#[pg_guard]
+unsafe extern "C-unwind" fn needs_care(node: *mut pg_sys::Node, unused: *mut c_void) -> bool {
+    use NodeTag::*;
+    // SAFETY: the walker passes null or a node of the expression.
+    unsafe {
+        match node.as_ref().map(|node| node.type_) {
+            None => false,
+            Some(
+                T_Var | T_Const | T_List | T_FuncExpr | T_OpExpr | T_DistinctExpr | T_NullIfExpr
+                | T_ScalarArrayOpExpr | T_BoolExpr | T_CaseExpr | T_CaseTestExpr | T_CoalesceExpr
+                | T_MinMaxExpr | T_NullTest | T_BooleanTest | T_RelabelType | T_ArrayExpr
+                | T_ArrayCoerceExpr | T_CoerceViaIO,
+            ) => {
+                pg_sys::check_functions_in_node(node, Some(function_needs_care), unused)
+                    || pg_sys::expression_tree_walker(node, Some(needs_care), unused)
+            }
+            Some(_) => true,
+        }
+    }
+}
+
+/// Of the stable functions, only those that depend on the time zone are harmless.
+#[pg_guard]
+extern "C-unwind" fn function_needs_care(function: Oid, _unused: *mut c_void) -> bool {
+    let harmless = |proc: PgProc| {
+        let on_time = proc.proargtypes().contains(&pg_sys::TIMESTAMPTZOID);
+        // pgrx does not know the SQLSTATEs of JSON paths, and reports them as internal errors.
+        proc.prolang().to_u32() == INTERNAL_LANGUAGE
+            && !proc.proargtypes().contains(&pg_sys::JSONPATHOID)
+            && match proc.provolatile() {
+                ProVolatile::Immutable => true,
+                ProVolatile::Stable => on_time,
+                _ => false,
+            }
+    };
+    function.to_u32() >= pg_sys::FirstNormalObjectId || !PgProc::new(function).is_some_and(harmless)
+}

@@ -1,0 +1,7 @@
+//! Running SQL, plans and expressions.
+
+pub mod checkpoint;
+pub mod evaluate;
+pub mod expression;
+pub mod result;
+pub mod spi;

@@ -1,0 +1,168 @@
+//! Writing rows through the table's access method: no SQL, privileges or triggers.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, ItemPointerData};
+
+use crate::pg::compat_heap;
+use crate::pg::relation::Open;
+use crate::pg::row::Row;
+use crate::pg::value::Value;
+use crate::pg::{index, report, transaction};
+
+/// The bytes of a value that surely fit in an index entry, whose limit is a third of a page.
+const SAFE_LENGTH: usize = 1000;
+
+/// One version of a row.
+#[derive(Clone, Copy)]
+pub struct Version {
+    place: ItemPointerData,
+    /// This transaction wrote it.
+    pub is_ours: bool,
+}
+
+impl Version {
+    /// The version that `row` shows, which must have been read from a table.
+    pub fn of(row: &Row) -> Self {
+        let (slot, mut is_null) = (row.slot(), false);
+        let xmin = pg_sys::MinTransactionIdAttributeNumber;
+        // SAFETY: the slot holds a row. Its own routine reads the system column, or raises an error.
+        unsafe {
+            let read = (*(*slot).tts_ops)
+                .getsysattr
+                .expect("every slot has the routine");
+            let writer = pg_guard_ffi_boundary(|| read(slot, xmin, &mut is_null)).value() as u32;
+            Self {
+                place: (*slot).tts_tid,
+                is_ours: pg_sys::TransactionIdIsCurrentTransactionId(writer.into()),
+            }
+        }
+    }
+
+    /// Its `ctid` as one number.
+    pub fn address(self) -> u64 {
+        address(self.place)
+    }
+
+    /// Whether no later write has replaced or deleted it, not even one of this statement.
+    pub fn is_live(mut self, table: &Open) -> bool {
+        let now = &raw mut pg_sys::SnapshotSelfData;
+        // SAFETY: the slot is of the table's own kind, and is dropped after use.
+        unsafe {
+            let slot = pg_sys::table_slot_create(table.as_ptr(), null_mut());
+            let live =
+                pg_sys::table_tuple_fetch_row_version(table.as_ptr(), &mut self.place, now, slot);
+            pg_sys::ExecDropSingleTupleTableSlot(slot);
+            live
+        }
+    }
+
+    /// Deletes it from `table`, where it was found. Returns false, and does not
+    /// wait, if another transaction has locked or changed it.
+    pub fn delete(mut self, table: &Open) -> bool {
+        if self.is_ours {
+            // A command cannot delete what it wrote itself.
+            transaction::next_command();
+        }
+        let (table, mut failure) = (table.as_ptr(), pg_sys::TM_FailureData::default());
+        let (now, no_check, wait) = (&raw mut pg_sys::SnapshotSelfData, null_mut(), false);
+        // SAFETY: the arguments are those of `table_tuple_delete`, on an open table.
+        let outcome = unsafe {
+            let delete = (*(*table).rd_tableam)
+                .tuple_delete
+                .expect("every table has the routine");
+            let (place, command) = (&raw mut self.place, pg_sys::GetCurrentCommandId(true));
+            pg_guard_ffi_boundary(|| {
+                delete(
+                    table,
+                    place,
+                    command,
+                    now,
+                    no_check,
+                    wait,
+                    &mut failure,
+                    false,
+                )
+            })
+        };
+        outcome == pg_sys::TM_Result::TM_Ok
+    }
+}
+
+pub(in crate::pg) fn address(place: ItemPointerData) -> u64 {
+    let block = u64::from(place.ip_blkid.bi_hi) << 16 | u64::from(place.ip_blkid.bi_lo);
+    block << 16 | u64::from(place.ip_posid)
+}
+
+/// As [`insert`], but returns false and adds nothing if a value is too long for an index.
+#[must_use]
+pub fn try_insert(table: &Open, values: &[Value]) -> bool {
+    let descriptor = table.descriptor();
+    let is_long = |(value, attribute): &(&Value, &pg_sys::FormData_pg_attribute)| {
+        // SAFETY: the datum is of the attribute's type, which has a variable length.
+        let size = |datum| unsafe { pg_sys::toast_raw_datum_size(datum) };
+        attribute.attlen == -1
+            && (value.datum_of(attribute.atttypid)).is_some_and(|datum| size(datum) > SAFE_LENGTH)
+    };
+    let mut long = values.iter().zip(descriptor.iter()).filter(is_long);
+    // Only trying tells how well a value compresses.
+    if long.any(|(_, attribute)| index::indexed_columns(table).contains(&attribute.attnum)) {
+        return report::attempt(|| insert(table, values)).is_ok();
+    }
+    insert(table, values);
+    true
+}
+
+/// Adds a row and its index entries. Columns beyond `values` are NULL.
+pub fn insert(table: &Open, values: &[Value]) {
+    let descriptor = table.descriptor();
+    assert!(table.class().relkind as u8 == pg_sys::RELKIND_RELATION);
+    // SAFETY: the steps of the executor's own insert. The slot has room for each
+    // attribute, and each datum's type is checked against it.
+    unsafe {
+        let state = pg_sys::CreateExecutorState();
+        let outer = pg_sys::MemoryContextSwitchTo((*state).es_query_cxt);
+        let slot = pg_sys::MakeSingleTupleTableSlot(
+            (*table.as_ptr()).rd_att,
+            &raw const pg_sys::TTSOpsVirtual,
+        );
+        for (column, attribute) in descriptor.iter().enumerate() {
+            let datum = values
+                .get(column)
+                .and_then(|value| value.datum_of(attribute.atttypid));
+            *(*slot).tts_values.add(column) = datum.unwrap_or(0.into());
+            *(*slot).tts_isnull.add(column) = datum.is_none();
+        }
+        pg_sys::ExecStoreVirtualTuple(slot);
+        pg_sys::simple_table_tuple_insert(table.as_ptr(), slot);
+
+        let mut target = pg_sys::ResultRelInfo::default();
+        pg_sys::InitResultRelInfo(&mut target, table.as_ptr(), 0, null_mut(), 0);
+        pg_sys::ExecOpenIndices(&mut target, false);
+        if target.ri_NumIndices > 0 {
+            compat_heap::insert_index_entries(&mut target, slot, state);
+        }
+        pg_sys::ExecCloseIndices(&mut target);
+        pg_sys::ExecDropSingleTupleTableSlot(slot);
+        pg_sys::MemoryContextSwitchTo(outer);
+        pg_sys::FreeExecutorState(state);
+    }
+}
+
+/// The size of a table in pages. 0 for a relation without storage.
+pub fn pages(table: &Open) -> u32 {
+    if ![pg_sys::RELKIND_RELATION, pg_sys::RELKIND_MATVIEW].contains(&(table.class().relkind as u8))
+    {
+        return 0;
+    }
+    let fork = pg_sys::ForkNumber::MAIN_FORKNUM;
+    // SAFETY: the relation is open and has storage.
+    unsafe { pg_sys::RelationGetNumberOfBlocksInFork(table.as_ptr(), fork) }
+}
+
+/// Whether a statement that is still running has written to `table`.
+pub fn has_pending_triggers(table: pg_sys::Oid) -> bool {
+    // SAFETY: reads the session's queue of trigger events.
+    unsafe { pg_sys::AfterTriggerPendingOnRel(table) }
+}

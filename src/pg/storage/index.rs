@@ -1,0 +1,182 @@
+//! Finding rows by key through a B-tree index.
+
+use pgrx::PgList;
+use pgrx::pg_sys::{self, Oid};
+
+use crate::pg::compat_heap;
+use crate::pg::relation::{Lock, Open};
+use crate::pg::row::Row;
+use crate::pg::value::Value;
+
+/// An index on exactly some columns of a table, which compares them as `=` does.
+#[derive(Debug, Clone)]
+pub struct KeyIndex {
+    table: Oid,
+    index: Oid,
+    /// In the index's order.
+    columns: Vec<KeyColumn>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+struct KeyColumn {
+    /// Where the column's value is in a key.
+    position: usize,
+    number: i16,
+    type_oid: Oid,
+    collation: Oid,
+    equals: Oid,
+}
+
+impl KeyIndex {
+    /// A valid index on all rows of `table`, over the attributes `key` in any order.
+    pub fn find(table: &Open, key: &[i16]) -> Option<Self> {
+        Self::search(table, key, |_| true)
+    }
+
+    /// As [`Self::find`], if no two rows can share a key even within a statement.
+    pub fn find_unique(table: &Open, key: &[i16]) -> Option<Self> {
+        let required = |&number: &i16| compat_heap::has_no_nulls(table, number);
+        Self::search(table, key, |index| index.indisunique && index.indimmediate)
+            .filter(|_| key.iter().all(required))
+    }
+
+    /// An index that takes the same keys, as the table now has it.
+    pub fn find_again(&self, table: &Open) -> Option<Self> {
+        let by_position = |index: &Self| {
+            let mut columns = index.columns.clone();
+            columns.sort_unstable_by_key(|column| column.position);
+            columns
+        };
+        let columns = by_position(self);
+        let key: Vec<i16> = columns.iter().map(|column| column.number).collect();
+        Self::find(table, &key).filter(|found| by_position(found) == columns)
+    }
+
+    fn search(
+        table: &Open,
+        key: &[i16],
+        wanted: impl Fn(&pg_sys::FormData_pg_index) -> bool,
+    ) -> Option<Self> {
+        indexes_of(table).find_map(|index| {
+            // Loading a predicate would run its functions, with the rights of whoever asks.
+            // SAFETY: an open index has its row of `pg_index`.
+            let (form, has_all_rows) = unsafe {
+                let (index, predicate) = (&*index.as_ptr(), pg_sys::Anum_pg_index_indpred as i32);
+                (
+                    &*index.rd_index,
+                    pg_sys::heap_attisnull(index.rd_indextuple, predicate, std::ptr::null_mut()),
+                )
+            };
+            let suits = index.class().relam == pg_sys::BTREE_AM_OID
+                && form.indisvalid
+                && has_all_rows
+                && form.indnkeyatts as usize == key.len()
+                && wanted(form);
+            let columns = (0..key.len()).map(|at| KeyColumn::read(table, &index, at, key));
+            let columns: Vec<_> = suits.then(|| columns.collect::<Option<_>>())??;
+            let complete = key
+                .iter()
+                .all(|&n| columns.iter().any(|column| column.number == n));
+            complete.then(|| Self {
+                table: table.class().oid,
+                index: index.class().oid,
+                columns,
+            })
+        })
+    }
+
+    pub fn table(&self) -> Oid {
+        self.table
+    }
+
+    /// Visits the rows that have `key` at this moment, whatever the transaction's
+    /// snapshot. It takes no predicate lock, so it causes no serialization failure.
+    pub fn visit(&self, table: &Open, key: &[Value], mut visit: impl FnMut(&Row)) {
+        assert!(table.class().oid == self.table);
+        let mut conditions = vec![pg_sys::ScanKeyData::default(); self.columns.len()];
+        for (condition, column) in conditions.iter_mut().zip(&self.columns) {
+            let Some(datum) = key[column.position].datum_of(column.type_oid) else {
+                return;
+            };
+            let KeyColumn {
+                number,
+                collation,
+                equals,
+                ..
+            } = *column;
+            let (strategy, subtype) = (pg_sys::BTEqualStrategyNumber as u16, pg_sys::InvalidOid);
+            // SAFETY: the function compares values of the datum's type.
+            unsafe {
+                pg_sys::ScanKeyEntryInitialize(
+                    condition, 0, number, strategy, subtype, collation, equals, datum,
+                );
+            }
+        }
+        let now = &raw mut pg_sys::SnapshotSelfData;
+        let (count, first) = (conditions.len() as i32, conditions.as_mut_ptr());
+        // SAFETY: the conditions outlive the scan, and each row is read while its slot is filled.
+        unsafe {
+            let scan =
+                pg_sys::systable_beginscan(table.as_ptr(), self.index, true, now, count, first);
+            while !pg_sys::systable_getnext(scan).is_null() {
+                visit(&Row::of((*scan).slot));
+            }
+            pg_sys::systable_endscan(scan);
+        }
+    }
+}
+
+/// The attributes that some index of `table` holds as they are.
+pub fn indexed_columns(table: &Open) -> Vec<i16> {
+    let columns = |index: Open| {
+        // SAFETY: an open index has its row of `pg_index`, with an entry for each column.
+        unsafe {
+            let form = (*index.as_ptr()).rd_index;
+            let first = (&raw const (*form).indkey.values).cast::<i16>();
+            std::slice::from_raw_parts(first, (*form).indnatts as usize).to_vec()
+        }
+    };
+    indexes_of(table).flat_map(columns).collect()
+}
+
+fn indexes_of(table: &Open) -> impl Iterator<Item = Open> {
+    // SAFETY: returns a new list of OIDs.
+    let list = unsafe { PgList::<Oid>::from_pg(pg_sys::RelationGetIndexList(table.as_ptr())) };
+    let oids: Vec<Oid> = list.iter_oid().collect();
+    oids.into_iter()
+        .filter_map(|oid| Open::new(oid, Lock::AccessShare))
+}
+
+impl KeyColumn {
+    /// The index's key column `at` (from 0), if it is one of `key` with the default equality.
+    fn read(table: &Open, index: &Open, at: usize, key: &[i16]) -> Option<Self> {
+        // SAFETY: an open index has these three arrays, with an entry for each key column.
+        let (number, family, collation) = unsafe {
+            let index = &*index.as_ptr();
+            let numbers = (&raw const (*index.rd_index).indkey.values).cast::<i16>();
+            (
+                *numbers.add(at),
+                *index.rd_opfamily.add(at),
+                *index.rd_indcollation.add(at),
+            )
+        };
+        let position = key.iter().position(|&wanted| wanted == number)?;
+        let descriptor = table.descriptor();
+        let attribute = descriptor.get(number as usize - 1)?;
+        let (type_oid, wanted) = (attribute.atttypid, pg_sys::TYPECACHE_EQ_OPR as i32);
+        // SAFETY: catalog lookups. An entry of the type cache is never freed.
+        unsafe {
+            let operator = (*pg_sys::lookup_type_cache(type_oid, wanted)).eq_opr;
+            let usual =
+                pg_sys::op_in_opfamily(operator, family) && collation == attribute.attcollation;
+            let equals = usual.then(|| pg_sys::get_opcode(operator))?;
+            Some(Self {
+                position,
+                number,
+                type_oid,
+                collation,
+                equals,
+            })
+        }
+    }
+}

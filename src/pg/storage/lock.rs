@@ -1,0 +1,66 @@
+//! Taking table locks without getting in a writer's way.
+
+use std::time::{Duration, Instant};
+
+use pgrx::pg_sys::{self, Oid};
+
+use crate::pg::relation::{Lock, Open};
+
+/// How long some locks of a set are held while the others are awaited.
+const PATIENCE: Duration = Duration::from_millis(200);
+const POLL: Duration = Duration::from_millis(1);
+/// After this many rounds the set is locked in order, so that it cannot starve.
+const ROUNDS: usize = 100;
+
+pub fn take(relation: Oid, lock: Lock) {
+    // SAFETY: any OID may be locked.
+    unsafe { pg_sys::LockRelationOid(relation, lock as i32) };
+}
+
+/// Takes the lock only if that needs no wait.
+pub fn try_take(relation: Oid, lock: Lock) -> bool {
+    // SAFETY: any OID may be locked.
+    unsafe { pg_sys::ConditionalLockRelationOid(relation, lock as i32) }
+}
+
+/// Locks all of `relations`, and joins a lock's queue only while it holds none of the others.
+///
+/// Writers visit partitions in any order. Locking them one after another would
+/// close a cycle with such a writer, and the writer could be the one cancelled.
+pub fn take_together(relations: &[Oid], lock: Lock) {
+    let mut order = relations.to_vec();
+    for _ in 0..ROUNDS {
+        let Some(&first) = order.first() else { return };
+        take(first, lock);
+        let deadline = Instant::now() + PATIENCE;
+        let Some(busy) = (1..order.len()).find(|&i| !poll(order[i], lock, deadline)) else {
+            return;
+        };
+        for &relation in &order[..busy] {
+            // SAFETY: each was locked once in this round, and nothing has relied on it.
+            unsafe { pg_sys::UnlockRelationOid(relation, lock as i32) };
+        }
+        order[..=busy].rotate_right(1);
+    }
+    relations.iter().for_each(|&relation| take(relation, lock));
+}
+
+/// Opens `relation` if this transaction has it all to itself, as after a TRUNCATE.
+pub fn open_if_exclusive(relation: Oid) -> Option<Open> {
+    let free = try_take(relation, Lock::AccessShare);
+    let open = free.then(|| Open::new(relation, Lock::AccessShare))??;
+    let exclusive = Lock::AccessExclusive as i32;
+    // SAFETY: the relation is open.
+    unsafe { pg_sys::CheckRelationLockedByMe(open.as_ptr(), exclusive, false) }.then_some(open)
+}
+
+fn poll(relation: Oid, lock: Lock, deadline: Instant) -> bool {
+    while !try_take(relation, lock) {
+        if Instant::now() > deadline {
+            return false;
+        }
+        std::thread::sleep(POLL);
+        pgrx::check_for_interrupts!();
+    }
+    true
+}

@@ -1,0 +1,10 @@
+//! Rows, indexes and files, and the locks and snapshots that guard them.
+
+pub mod churn;
+pub mod compat_heap;
+pub mod heap;
+pub mod index;
+pub mod lock;
+pub mod snapshot;
+pub mod tape;
+pub mod transaction;
