@@ -16,7 +16,7 @@ use crate::pg::hash::GroupHasher;
 use crate::pg::relation::{Lock, Open};
 use crate::pg::statistics::{Listed, Statistics};
 use crate::pg::tree::{Node, Query, Source, Var};
-use crate::pg::{access, role, session};
+use crate::pg::{access, pattern, role, session};
 use crate::synopsis::design::Method;
 
 /// The share of the groups that the synopsis may lack.
@@ -29,18 +29,17 @@ pub fn groups(query: Query, route: &Route) -> Option<String> {
         return None;
     }
     let conditions = Conditions::of(query, route);
-    let lacks = |key: Node, column: Var| {
-        let source = Column::new(fact, column).filter(|_| !is_served(fact, key))?;
-        source.lacks(key, &conditions.filters)
-    };
+    let (filters, links) = (&conditions.filters, &conditions.links);
     query.group_keys().into_iter().find_map(|key| {
         match on_table(query, route, key) {
-            Some(key) => key.vars().into_iter().find_map(|column| lacks(key, column)),
+            Some(key) if is_served(fact, key) => None,
+            Some(key) => key.vars().into_iter().find_map(|var| {
+                let column = Column::new(fact, var)?;
+                (column.lacks_values(key, filters)).or_else(|| column.lacks_groups(key, filters))
+            }),
             // A dimension's groups are made of the values by which it is joined.
-            None => (columns_in(query, route, key)
-                .iter()
-                .chain(&conditions.links))
-            .find_map(|&column| lacks(column.node(), column)),
+            None => (columns_in(query, route, key).iter().chain(links))
+                .find_map(|&var| Column::new(fact, var)?.lacks_groups(var.node(), filters)),
         }
     })
 }
@@ -110,32 +109,44 @@ impl<'a> Column<'a> {
         })
     }
 
-    fn lacks(&self, key: Node, filters: &[Node]) -> Option<String> {
-        let reads_this = |filter: &Node| filter.vars().iter().any(|var| self.is(*var));
-        let mut filters: Vec<Node> = filters.iter().copied().filter(reads_this).collect();
-        let name = || access::column_name(self.fact.entry.relation, self.var.varattno);
+    /// Compares the numbers of distinct values, if `key` is just this column.
+    fn lacks_values(&self, key: Node, filters: &[Node]) -> Option<String> {
         // A filter on the column itself may well leave out the rare values.
-        if key.without_implicit_casts().is::<pg_sys::Var>() && filters.is_empty() {
-            let in_table = self.in_table.distinct(self.fact.entry.design.table_rows);
-            let distinct = |part: &Statistics| part.distinct(self.fact.stored_rows());
-            let stored = self.in_synopsis.iter().map(distinct).fold(0.0, f64::max);
-            if stored < (1.0 - TOLERANCE) * in_table {
-                return Some(format!(
-                    "the synopsis has only about {stored:.0} of the {in_table:.0} values of column \"{}\"",
-                    name()
-                ));
-            }
+        if !key.without_implicit_casts().is::<pg_sys::Var>()
+            || filters.iter().any(|&f| self.is_in(f))
+        {
+            return None;
         }
+        let in_table = self.in_table.distinct(self.fact.entry.design.table_rows);
+        let distinct = |part: &Statistics| part.distinct(self.fact.stored_rows());
+        let stored = self.in_synopsis.iter().map(distinct).fold(0.0, f64::max);
+        (stored < (1.0 - TOLERANCE) * in_table).then(|| {
+            let name = self.name();
+            format!("the synopsis has only about {stored:.0} of the {in_table:.0} values of column \"{name}\"")
+        })
+    }
+
+    /// Compares the groups of the listed values.
+    fn lacks_groups(&self, key: Node, filters: &[Node]) -> Option<String> {
         // Leaving out a filter, or taking the column for the key, can only show more groups.
-        filters.retain(|&filter| self.may_compute(filter));
+        let applies = |filter: &Node| self.is_in(*filter) && self.may_compute(*filter);
+        let filters: Vec<Node> = filters.iter().copied().filter(applies).collect();
         let key = Some(key).filter(|&key| self.may_compute(key));
         self.lacks_listed(key.unwrap_or(self.var.node()), &filters)?
             .then(|| {
                 format!(
                     "the synopsis lacks groups of rare values of column \"{}\"",
-                    name()
+                    self.name()
                 )
             })
+    }
+
+    fn name(&self) -> String {
+        access::column_name(self.fact.entry.relation, self.var.varattno)
+    }
+
+    fn is_in(&self, expr: Node) -> bool {
+        expr.vars().into_iter().any(|var| self.is(var))
     }
 
     fn is(&self, var: Var) -> bool {
@@ -144,14 +155,12 @@ impl<'a> Column<'a> {
 
     /// Whether `expr` may be run on the listed values, which can be from rows that a view hides.
     fn may_compute(&self, expr: Node) -> bool {
+        let (role, table) = (role::current(), self.fact.entry.relation);
         evaluate::is_plain(expr.into())
             && expr.vars().into_iter().all(|var| self.is(var))
             && GroupHasher::new(expr.type_oid(), Expression::from(expr).collation()).is_some()
-            && access::may_select_column(
-                role::current(),
-                self.fact.entry.relation,
-                self.var.varattno,
-            )
+            && access::may_select_column(role, table, self.var.varattno)
+            && !pattern::has_row_security(role, table)
     }
 
     /// Whether the table's listed values that pass `filters` fall in groups that the synopsis's do not.

@@ -13,9 +13,9 @@ use crate::pg::relation::{self, Lock};
 use crate::pg::result::{Environment, HeldRows, filled};
 use crate::pg::row::Row;
 use crate::pg::tree::{
-    Aggref, Plan, Ptr, Query, Rte, Target, list_of, member, members, string_node, strings,
+    Aggref, Plan, Ptr, Query, Rte, Target, c_bytes, list_of, member, members, string_node, strings,
 };
-use crate::pg::{function, intact, role, text};
+use crate::pg::{access, function, intact, role, text};
 
 const NAME: &CStr = c"Error Target";
 
@@ -240,24 +240,36 @@ unsafe extern "C-unwind" fn begin(
     }
     let rows = HeldRows::new(plan, flags & pg_sys::EXEC_FLAG_BACKWARD as c_int != 0);
     state(node).edit(|state| (state.node.ss.ps.lefttree, state.rows) = (below, Some(rows)));
-    if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 {
+    if is_for_cursor() {
         let tables = open_tables(Ptr::of(executor));
         state(node).edit(|state| state.tables = tables);
     }
 }
 
+/// Whether other statements can run between this one's start and its end.
+fn is_for_cursor() -> bool {
+    // SAFETY: reads the session's state.
+    Ptr::new(unsafe { pg_sys::ActivePortal }).is_some_and(|portal| !c_bytes(portal.name).is_empty())
+}
+
 /// Opens each table of the statement with its partitions, though the plan may scan none of them.
 /// The server refuses to truncate or rewrite an open table, as a cursor's snapshot needs.
+/// It waits for none, since the fallback may not be run, or may not read that partition.
 fn open_tables(executor: Ptr<pg_sys::EState>) -> *mut pg_sys::List {
     let named = members(executor.es_range_table)
         .filter(|rte: &Rte| rte.rtekind == pg_sys::RTEKind::RTE_RELATION);
     let tables = named.flat_map(|rte| match rte.inh {
-        true => relation::members(rte.relid, Lock::AccessShare),
+        true => relation::unlocked_members(rte.relid),
         false => vec![rte.relid],
     });
     // SAFETY: `end` closes them, or else the abort does.
     let open = |table| unsafe { pg_sys::try_relation_open(table, Lock::AccessShare as c_int) };
-    list_of(tables.map(open).filter_map(Ptr::new))
+    list_of(
+        tables
+            .filter(|&table| access::try_lock(table))
+            .map(open)
+            .filter_map(Ptr::new),
+    )
 }
 
 unsafe extern "C-unwind" fn next_row(

@@ -11,7 +11,7 @@ use crate::pg::row::Row;
 use crate::pg::value::Value;
 use crate::pg::{index, report, transaction};
 
-/// The bytes of a value that surely fit in an index entry, whose limit is a third of a page.
+/// The bytes of values that surely fit in an index entry, whose limit is a third of a page.
 const SAFE_LENGTH: usize = 1000;
 
 /// One version of a row.
@@ -95,19 +95,29 @@ pub(in crate::pg) fn address(place: ItemPointerData) -> u64 {
     block << 16 | u64::from(place.ip_posid)
 }
 
-/// As [`insert`], but returns false and adds nothing if a value is too long for an index.
+/// As [`insert`], but returns false and adds nothing if the values no longer fit the
+/// table's columns, or are long and fail to enter an index.
 #[must_use]
 pub fn try_insert(table: &Open, values: &[Value]) -> bool {
     let descriptor = table.descriptor();
-    let is_long = |(value, attribute): &(&Value, &pg_sys::FormData_pg_attribute)| {
+    let mut lengths = Vec::new();
+    for (value, attribute) in values.iter().zip(descriptor.iter()) {
+        if value.type_oid() != attribute.atttypid {
+            return false;
+        }
+        let datum = (value.datum_of(attribute.atttypid)).filter(|_| attribute.attlen == -1);
         // SAFETY: the datum is of the attribute's type, which has a variable length.
-        let size = |datum| unsafe { pg_sys::toast_raw_datum_size(datum) };
-        attribute.attlen == -1
-            && (value.datum_of(attribute.atttypid)).is_some_and(|datum| size(datum) > SAFE_LENGTH)
-    };
-    let mut long = values.iter().zip(descriptor.iter()).filter(is_long);
-    // Only trying tells how well a value compresses.
-    if long.any(|(_, attribute)| index::indexed_columns(table).contains(&attribute.attnum)) {
+        lengths
+            .extend(datum.map(|d| (attribute.attnum, unsafe { pg_sys::toast_raw_datum_size(d) })));
+    }
+    let is_long =
+        |lengths: &[(i16, usize)]| lengths.iter().map(|pair| pair.1).sum::<usize>() > SAFE_LENGTH;
+    if is_long(&lengths) {
+        let indexed = index::indexed_columns(table);
+        lengths.retain(|(number, _)| indexed.contains(number) || indexed.contains(&0));
+    }
+    // Only trying tells how well values compress.
+    if is_long(&lengths) {
         return report::attempt(|| insert(table, values)).is_ok();
     }
     insert(table, values);

@@ -126,7 +126,7 @@ impl KeyIndex {
     }
 }
 
-/// The attributes that some index of `table` holds as they are.
+/// The attributes that some index of `table` holds. 0 stands for any expression.
 pub fn indexed_columns(table: &Open) -> Vec<i16> {
     let columns = |index: Open| {
         // SAFETY: an open index has its row of `pg_index`, with an entry for each column.

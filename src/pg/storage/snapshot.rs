@@ -39,7 +39,7 @@ impl Snapshot {
         Self(&raw mut pg_sys::SnapshotSelfData)
     }
 
-    /// Runs `work` with this as the snapshot of [`crate::pg::spi`] and [`crate::pg::scan`].
+    /// Runs `work` with this as the snapshot of [`crate::pg::spi`] and [`crate::pg::extension::scan`].
     pub fn apply<T>(&self, work: impl FnOnce() -> T) -> T {
         // SAFETY: the snapshot is registered. After an error, the abort pops it.
         unsafe { pg_sys::PushActiveSnapshot(self.0) };

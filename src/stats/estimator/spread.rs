@@ -155,7 +155,8 @@ impl Spread {
         let of_ends = split * shape.squares / draws;
         let cancelled = match draws - split > 0.5 {
             true => (1.0 - (second - of_ends) / (shape.squares - of_ends)).clamp(0.0, 1.0),
-            false => f64::from(pairs.are_two_neighbours()),
+            // Only in a count are two neighbours sure to be alike.
+            false => f64::from(line.1 == 0.0 && pairs.are_two_neighbours()),
         };
         let edges = cancelled * EDGE_VARIANCE * shape.variance / draws;
         self.variance = ((second - cancelled * of_ends) * undrawn).max(0.0) + edges;

@@ -186,12 +186,13 @@ impl<'a> Writer<'a> {
                 .map(|&number| Value::in_row(row, number)),
         );
         let entry = &self.follower.synopsis.entry;
-        let part = match draw_mark::is_outlier(standing.mark) {
-            true => entry.parts.live_outliers,
-            false => entry.parts.sample,
-        };
+        // The sample is always locked first, as DDL on their parent locks it.
+        let mut part = open(entry.parts.sample)?;
+        if draw_mark::is_outlier(standing.mark) {
+            part = open(entry.parts.live_outliers)?;
+        }
         pending::mark_written(entry.id);
-        (heap::try_insert(&open(part)?, &values).then_some(())).ok_or(Flaw::MissedWrite)
+        (heap::try_insert(&part, &values).then_some(())).ok_or(Flaw::MissedWrite)
     }
 
     /// The stored row of a key, from the sample or, if asked for, from the outliers.

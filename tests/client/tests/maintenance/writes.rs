@@ -254,12 +254,18 @@ fn a_value_too_long_for_an_index_of_the_synopsis_does_not_fail_a_write() {
     ));
     session.run("INSERT INTO t VALUES (1, repeat('a', 9000), 1); UPDATE t SET amount = 2");
     session.assert_mirrors("t");
-    session.run(
-        "INSERT INTO t SELECT 2, string_agg(md5(i::text), ''), 1 FROM generate_series(1, 300) i",
-    );
+    let long_row =
+        "INSERT INTO t SELECT 2, string_agg(md5(i::text), ''), 1 FROM generate_series(1, 300) i";
+    session.run(long_row);
     session.assert_unused("t", "could not be followed");
     session.run("DROP INDEX t_stored_region_idx");
     session.assert_needs_refresh("t", "could not be followed");
+
+    session.run("DELETE FROM t WHERE id = 2");
+    session.run("VACUUM FULL t_stored");
+    session.run("CREATE INDEX ON t_stored (lower(region))");
+    session.run(long_row);
+    session.assert_unused("t", "could not be followed");
 }
 
 #[test]

@@ -241,6 +241,7 @@ fn tiny_groups_beside_large_ones_are_noticed_under_any_key() {
     session.run(
         "ALTER TABLE sales ADD kind int; UPDATE sales SET kind = least(id, 4); ANALYZE sales;
          CREATE TABLE kinds AS SELECT kind, 'kind ' || kind AS name FROM generate_series(1, 4) kind;
+         CREATE TABLE orders AS SELECT order_id, order_id % 3 AS priority FROM generate_series(0, 10000) order_id;
          CREATE VIEW named AS SELECT * FROM sales JOIN kinds USING (kind);
          CREATE FUNCTION twice(int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN 2 * $1; END';
          SET approx.max_error = 0.2",
@@ -275,6 +276,7 @@ fn tiny_groups_beside_large_ones_are_noticed_under_any_key() {
             by("date_trunc('quarter', sold_at)", "sales"),
             by("upper(channel)", "sales"),
             by("category", "sales JOIN products USING (product_id)"),
+            by("priority", "sales JOIN orders USING (order_id)"),
         ] {
             assert_eq!(answer(&mut session, &query), "estimated", "{query}");
         }
