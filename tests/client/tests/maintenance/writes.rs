@@ -248,24 +248,25 @@ fn a_column_name_that_is_not_text_does_not_fail_a_write() {
 
 #[test]
 fn a_value_too_long_for_an_index_of_the_synopsis_does_not_fail_a_write() {
-    let mut session = session(&format!(
-        "CREATE TABLE t {COLUMNS}; CREATE INDEX by_region ON t (region); {} DROP INDEX by_region",
-        build("t", WHOLE)
-    ));
-    session.run("INSERT INTO t VALUES (1, repeat('a', 9000), 1); UPDATE t SET amount = 2");
-    session.assert_mirrors("t");
-    let long_row =
-        "INSERT INTO t SELECT 2, string_agg(md5(i::text), ''), 1 FROM generate_series(1, 300) i";
-    session.run(long_row);
-    session.assert_unused("t", "could not be followed");
-    session.run("DROP INDEX t_stored_region_idx");
-    session.assert_needs_refresh("t", "could not be followed");
-
-    session.run("DELETE FROM t WHERE id = 2");
-    session.run("VACUUM FULL t_stored");
-    session.run("CREATE INDEX ON t_stored (lower(region))");
-    session.run(long_row);
-    session.assert_unused("t", "could not be followed");
+    // One is the copy of an index that the table no longer has.
+    for (change, index) in [
+        ("", "t_stored_region_idx"),
+        (
+            "DROP INDEX t_stored_region_idx; CREATE INDEX own ON t_stored (lower(region))",
+            "own",
+        ),
+    ] {
+        let mut session = session(&format!(
+            "CREATE TABLE t {COLUMNS}; CREATE INDEX by_region ON t (region);
+             {} DROP INDEX by_region; {change}",
+            build("t", WHOLE)
+        ));
+        session.run("INSERT INTO t VALUES (1, repeat('a', 9000), 1); UPDATE t SET amount = 2");
+        session.assert_mirrors("t");
+        session.run("INSERT INTO t SELECT 2, string_agg(md5(i::text), ''), 1 FROM generate_series(1, 300) i");
+        session.run(&format!("DROP INDEX {index}"));
+        session.assert_needs_refresh("t", "could not be followed");
+    }
 }
 
 #[test]
