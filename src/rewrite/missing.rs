@@ -28,8 +28,7 @@ pub fn groups(query: Query, route: &Route) -> Option<String> {
     if fact.is_whole() {
         return None;
     }
-    let conditions = Conditions::of(query, route);
-    let (filters, links) = (&conditions.filters, &conditions.links);
+    let Conditions { filters, links } = &Conditions::of(query, route);
     query.group_keys().into_iter().find_map(|key| {
         match on_table(query, route, key) {
             Some(key) if is_served(fact, key) => None,
@@ -93,6 +92,10 @@ struct Column<'a> {
 impl<'a> Column<'a> {
     /// `None` if there is nothing to compare, or no need to.
     fn new(fact: &'a Fact, var: Var) -> Option<Self> {
+        // ANALYZE reads only part of a large synopsis, and may overlook the small groups that group_by put there.
+        if is_served(fact, var.node()) {
+            return None;
+        }
         let (entry, stored) = (&fact.entry, fact.definition.stored_column(var.varattno)?);
         // Autovacuum keeps the statistics of the sample up to date, but not those of its parent.
         let in_synopsis: Vec<_> = [entry.parts.stored, entry.parts.sample]
@@ -100,8 +103,7 @@ impl<'a> Column<'a> {
             .filter_map(|part| Statistics::of(part, stored))
             .collect();
         let in_table = Statistics::of(entry.relation, var.varattno)?;
-        // ANALYZE reads only part of a large synopsis, and may overlook the small groups that group_by put there.
-        (!in_synopsis.is_empty() && !is_served(fact, var.node())).then_some(Self {
+        (!in_synopsis.is_empty()).then_some(Self {
             fact,
             var,
             in_table,

@@ -7,6 +7,7 @@ use super::catalog::Entry;
 use crate::pg::evaluate;
 use crate::pg::expression::Expression;
 use crate::pg::relation::{Lock, Open, Table};
+use crate::stats::admission::Admission;
 
 /// The attribute numbers of the table `t_stored` and of its partitions.
 pub const PROBABILITY_COLUMN: i16 = 1;
@@ -38,6 +39,14 @@ impl Definition {
             groups,
             columns: columns?,
         })
+    }
+
+    /// As [`Self::read`], but with only the groups that bear on a new row's chance, and
+    /// with `admission` cut down to match. The insert trigger and its filter must agree on them.
+    pub fn read_for_writes(entry: &Entry, admission: &mut Admission) -> Option<Self> {
+        let mut definition = Self::read(entry)?;
+        definition.groups = admission.keep_telling(definition.groups);
+        Some(definition)
     }
 
     /// The SQL of each output of a definition view.

@@ -190,8 +190,7 @@ impl Synopsis {
 impl Rules {
     fn load(entry: &Entry, mut admission: Admission) -> Option<Self> {
         let table = Open::new(entry.relation, Lock::AccessShare)?;
-        let mut definition = Definition::read(entry)?;
-        definition.groups = admission.keep_telling(definition.groups);
+        let definition = Definition::read_for_writes(entry, &mut admission)?;
         let evaluator = Evaluator::new(&table, &definition.measures, &definition.groups)?;
         let key = entry
             .design

@@ -172,10 +172,11 @@ fn ours(extension: &Extension, id: i32, table: Oid) -> impl Iterator<Item = Trig
 /// The WHEN clause that spares the rows that are not drawn from being queued.
 /// It names single columns, since a reference to the whole row would fetch its TOASTed values.
 fn filter(extension: &Extension, entry: &Entry) -> Option<String> {
-    let mut definition =
-        Definition::read(entry).filter(|_| entry.design.follows != Follows::Nothing)?;
+    if entry.design.follows == Follows::Nothing {
+        return None;
+    }
     let (_, mut admission) = Entry::with_admission(extension, entry.id)?;
-    definition.groups = admission.keep_telling(definition.groups);
+    let definition = Definition::read_for_writes(entry, &mut admission)?;
     let table = Table::open(entry.relation, Lock::AccessShare);
     let inputs = definition.inputs();
     let argument = |&number| {

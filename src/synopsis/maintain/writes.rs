@@ -5,7 +5,8 @@
 //! the sequence of events:
 //!
 //! - A row that this transaction updated once, without changing its key, its
-//!   standing or a group that bears on its chance, keeps its place in or out of the sample and its probability.
+//!   standing or a group that bears on its chance, keeps its place in or out of the
+//!   sample and its probability.
 //! - Any other version that this transaction wrote is drawn by its own address,
 //!   which gives the same result however often it is done.
 //! - An event whose version is no longer live leaves the key to the later event.
