@@ -24,6 +24,7 @@ pub extern "C-unwind" fn _PG_init() {
     pg::session::note_loading();
     settings::define();
     rewrite::install();
+    synopsis::maintain::screen::install();
     workload::capture::install();
 }
 

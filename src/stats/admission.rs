@@ -70,6 +70,7 @@ impl Admission {
     }
 
     /// The chance of a row with these measure values and group hashes.
+    #[inline]
     pub fn chance(&self, measures: &[Option<f64>], groups: &[u64]) -> Chance {
         let (mut square, mut outlier) = (self.floor * self.floor, false);
         for (rule, value) in self.measures.iter().zip(measures) {

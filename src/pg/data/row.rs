@@ -1,8 +1,13 @@
 //! A row of datums, read by position with the type checked.
 
-use pgrx::{FromDatum, pg_sys};
+use pgrx::{FromDatum, PgTupleDesc, pg_sys};
 
 use crate::pg::text;
+
+// Declared here without pgrx's guard: it raises an error only for an attribute that the slot lacks.
+unsafe extern "C-unwind" {
+    fn slot_getsomeattrs_int(slot: *mut pg_sys::TupleTableSlot, width: std::ffi::c_int);
+}
 
 /// A view of a tuple slot, valid during the callback that it is passed to.
 pub struct Row<'a> {
@@ -16,11 +21,21 @@ impl Row<'_> {
     /// `slot` holds a row and stays unchanged while the result lives.
     #[inline]
     pub unsafe fn of(slot: *mut pg_sys::TupleTableSlot) -> Self {
-        // SAFETY: once deformed, both arrays hold one entry for each attribute.
+        // SAFETY: the caller's promise.
+        unsafe { Self::leading(slot, usize::MAX) }
+    }
+
+    /// The first `width` columns, which spares the work of finding the others.
+    ///
+    /// # Safety
+    /// As for [`Self::of`].
+    #[inline]
+    pub unsafe fn leading(slot: *mut pg_sys::TupleTableSlot, width: usize) -> Self {
+        // SAFETY: once deformed, both arrays hold one entry for each of those attributes.
         unsafe {
-            let width = (*(*slot).tts_tupleDescriptor).natts;
+            let width = width.min((*(*slot).tts_tupleDescriptor).natts as usize) as i32;
             if i32::from((*slot).tts_nvalid) < width {
-                pg_sys::slot_getsomeattrs_int(slot, width);
+                slot_getsomeattrs_int(slot, width);
             }
             Self {
                 values: std::slice::from_raw_parts((*slot).tts_values, width as usize),
@@ -40,9 +55,13 @@ impl Row<'_> {
         (!self.nulls[column]).then(|| self.values[column])
     }
 
+    #[inline]
     pub fn type_of(&self, column: usize) -> pg_sys::Oid {
-        // SAFETY: the descriptor is the slot's, and the function checks the number.
-        unsafe { pg_sys::SPI_gettypeid((*self.slot).tts_tupleDescriptor, column as i32 + 1) }
+        // SAFETY: the descriptor is the slot's, and is not released here.
+        let descriptor =
+            unsafe { PgTupleDesc::from_pg_unchecked((*self.slot).tts_tupleDescriptor) };
+        let attribute = descriptor.get(column).expect("the row has the column");
+        attribute.atttypid
     }
 
     /// The value in `column` as a Rust type. For text, use [`Self::text`].

@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use crate::pg::row::Row;
 
 unsafe extern "C-unwind" {
-    fn datumIsEqual(this: Datum, that: Datum, by_value: bool, length: std::ffi::c_int) -> bool;
+    fn datum_image_eq(this: Datum, that: Datum, by_value: bool, length: std::ffi::c_int) -> bool;
 }
 
 #[derive(Clone, Copy)]
@@ -39,6 +39,7 @@ impl<'a> Value<'a> {
     }
 
     /// The attribute `number` (from 1) of `row`.
+    #[inline]
     pub fn in_row(row: &'a Row, number: i16) -> Self {
         let column = number as usize - 1;
         // SAFETY: both come from the same column of the row.
@@ -60,7 +61,7 @@ impl<'a> Value<'a> {
         self.datum
     }
 
-    /// Whether both have the same bytes. Equal values need not.
+    /// Whether both have the same bytes, however they are TOASTed. Equal values need not.
     pub fn is_identical(self, other: Self) -> bool {
         let (Some(this), Some(that)) = (self.datum, other.datum_of(self.type_oid)) else {
             return self.datum.is_none() && other.datum.is_none();
@@ -70,7 +71,7 @@ impl<'a> Value<'a> {
         this == that
             || unsafe {
                 pg_sys::get_typlenbyval(self.type_oid, &mut length, &mut by_value);
-                pg_guard_ffi_boundary(|| datumIsEqual(this, that, by_value, length.into()))
+                pg_guard_ffi_boundary(|| datum_image_eq(this, that, by_value, length.into()))
             }
     }
 }

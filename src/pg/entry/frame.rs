@@ -131,7 +131,7 @@ impl<'a> Arguments<'a> {
         unsafe { T::from_datum(self.datum(position, T::type_oid())?, false) }
     }
 
-    /// An argument of type `tid`, as [`heap::Version::address`] gives it.
+    /// An argument of type `tid`, as [`heap::address_of`] gives it.
     #[inline]
     pub fn address(&self, position: usize) -> Option<u64> {
         // SAFETY: a `tid` is passed by reference.

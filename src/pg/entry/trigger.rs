@@ -2,6 +2,7 @@
 
 use std::ffi::CStr;
 
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::extension::{self, Key};
@@ -55,6 +56,22 @@ impl<'a> Firing<'a> {
                 (pg_sys::TRIGGER_EVENT_TRUNCATE, false) => Some(Write::Truncate),
                 _ => None,
             }
+        }
+    }
+
+    /// Whether the write left a new row that no later one has replaced or deleted, not
+    /// even one of this statement. False for a foreign table.
+    pub fn left_a_live_row(&self) -> bool {
+        let Some(Write::Insert(new) | Write::Update { new, .. }) = self.write() else {
+            return false;
+        };
+        let (table, now) = (self.0.tg_relation, &raw mut pg_sys::SnapshotSelfData);
+        // SAFETY: the slot was filled from the table for this call. The triggers
+        // of a foreign key ask the same of it.
+        unsafe {
+            let method = (*table).rd_tableam.as_ref();
+            let satisfies = method.and_then(|method| method.tuple_satisfies_snapshot);
+            satisfies.is_some_and(|test| pg_guard_ffi_boundary(|| test(table, new.slot(), now)))
         }
     }
 }

@@ -17,6 +17,7 @@ use crate::pg::expression::Expression;
 use crate::pg::hash::GroupHasher;
 use crate::pg::numeric::NumberType;
 use crate::pg::relation::{Column, Open};
+use crate::pg::tree::Ptr;
 use crate::pg::value::Value;
 use crate::pg::{report, role, transaction};
 
@@ -42,6 +43,8 @@ pub struct Evaluator {
 /// The expressions made ready to run.
 struct Program {
     steps: Vec<Step>,
+    /// Whether any step reads the slot.
+    computes: bool,
     context: *mut pg_sys::ExprContext,
     /// The transaction it was made for. `None` if it is all built in, and so good for any.
     transaction: Option<u32>,
@@ -50,7 +53,8 @@ struct Program {
 
 #[derive(Clone, Copy)]
 enum Step {
-    Column(usize),
+    /// An input as it is, by its position.
+    Input(usize),
     Compute(*mut pg_sys::ExprState),
 }
 
@@ -138,26 +142,20 @@ impl Evaluator {
         input: impl Fn(usize) -> Value<'a>,
         features: &mut Features,
     ) -> bool {
-        for (position, column) in self.inputs.iter().enumerate() {
-            let (datum, at) = (
-                input(position).datum_of(column.type_oid),
-                column.number as usize - 1,
-            );
-            // SAFETY: the slot has the table's attributes, and the type has been checked.
-            unsafe {
-                *(*self.slot).tts_values.add(at) = datum.unwrap_or(0.into());
-                *(*self.slot).tts_isnull.add(at) = datum.is_none();
-            }
-        }
         match &self.program {
             Some(program) if program.transaction.is_none() => {
-                survives_bad_value(|| self.run(program, features))
+                survives_bad_value(|| self.run(program, &input, features))
             }
-            _ => self.evaluate_as_owner(features),
+            _ => self.evaluate_as_owner(&input, features),
         }
     }
 
-    fn evaluate_as_owner(&mut self, features: &mut Features) -> bool {
+    #[inline(never)]
+    fn evaluate_as_owner<'a>(
+        &mut self,
+        input: &impl Fn(usize) -> Value<'a>,
+        features: &mut Features,
+    ) -> bool {
         // A function's cached state outlasts neither its transaction nor an error.
         let kept = self
             .program
@@ -165,7 +163,7 @@ impl Evaluator {
             .filter(|p| p.transaction == Some(transaction::id()));
         self.program = self.as_owner(|this| {
             let program = kept.unwrap_or_else(|| this.compile());
-            this.run(&program, features);
+            this.run(&program, input, features);
             program
         });
         self.program.is_some()
@@ -179,16 +177,16 @@ impl Evaluator {
         let (memory, mut built_in) = (Memory::new(), true);
         // SAFETY: the nodes are expressions over the slot's columns. All that is
         // made here lives in `memory`, which the result owns.
-        let (steps, context) = unsafe {
+        let (steps, context): (Vec<Step>, _) = unsafe {
             memory.hold(|| {
                 let steps = self.expressions.iter().map(|&node| {
                     let planned = pg_sys::expression_planner(node.cast());
                     built_in &= !needs_care(planned.cast(), std::ptr::null_mut());
-                    match (*planned).type_ {
-                        NodeTag::T_Var => {
-                            Step::Column((*planned.cast::<pg_sys::Var>()).varattno as usize - 1)
-                        }
-                        _ => Step::Compute(pg_sys::ExecInitExpr(planned, std::ptr::null_mut())),
+                    let variable = Ptr::of(planned).node().cast::<pg_sys::Var>();
+                    let number = variable.map(|variable| variable.varattno);
+                    match self.inputs.iter().position(|c| Some(c.number) == number) {
+                        Some(position) => Step::Input(position),
+                        None => Step::Compute(pg_sys::ExecInitExpr(planned, std::ptr::null_mut())),
                     }
                 });
                 let context = pg_sys::CreateStandaloneExprContext();
@@ -198,6 +196,7 @@ impl Evaluator {
         };
         let transaction = (!built_in).then(transaction::id);
         Program {
+            computes: steps.iter().any(|step| matches!(step, Step::Compute(_))),
             steps,
             context,
             transaction,
@@ -206,45 +205,61 @@ impl Evaluator {
     }
 
     /// Allocates in the current memory context, which the executor empties after each row.
-    #[inline]
-    fn run(&self, program: &Program, features: &mut Features) {
+    #[inline(always)]
+    fn run<'a>(
+        &self,
+        program: &Program,
+        input: &impl Fn(usize) -> Value<'a>,
+        features: &mut Features,
+    ) {
+        let input = |position: usize| input(position).datum_of(self.inputs[position].type_oid);
+        if program.computes {
+            self.fill_slot(&input);
+        }
+        let result = |step: &Step| match *step {
+            Step::Input(position) => input(position),
+            // SAFETY: the state was made for this context, whose slot is filled.
+            Step::Compute(state) => unsafe { compute(state, program.context) },
+        };
         let (measures, groups) = program.steps.split_at(self.measures.len());
         features.measures.clear();
         features.groups.clear();
-        // SAFETY: the slot is filled, and each step gives a value of its expression's type.
+        // SAFETY: each step gives a value of its expression's type.
         unsafe {
             for (step, number_type) in measures.iter().zip(&self.measures) {
-                let datum = step.run(program.context);
-                features
-                    .measures
-                    .push(datum.map(|datum| number_type.read_f64(datum)));
+                let number = result(step).map(|datum| number_type.read_f64(datum));
+                features.measures.push(number);
             }
             for (step, hasher) in groups.iter().zip(&self.groups) {
-                features.groups.push(hasher.hash(step.run(program.context)));
+                features.groups.push(hasher.hash(result(step)));
+            }
+        }
+    }
+
+    /// `input` gives datums of the inputs' types.
+    fn fill_slot(&self, input: &impl Fn(usize) -> Option<Datum>) {
+        for (position, column) in self.inputs.iter().enumerate() {
+            let (datum, at) = (input(position), column.number as usize - 1);
+            // SAFETY: the slot has the table's attributes.
+            unsafe {
+                *(*self.slot).tts_values.add(at) = datum.unwrap_or(0.into());
+                *(*self.slot).tts_isnull.add(at) = datum.is_none();
             }
         }
     }
 }
 
-impl Step {
-    /// # Safety
-    /// `context` is that of the step's program, and its slot is filled.
-    #[inline]
-    unsafe fn run(self, context: *mut pg_sys::ExprContext) -> Option<Datum> {
-        // SAFETY: the caller's promise.
-        unsafe {
-            match self {
-                Self::Column(at) => {
-                    let slot = &*(*context).ecxt_scantuple;
-                    (!*slot.tts_isnull.add(at)).then(|| *slot.tts_values.add(at))
-                }
-                Self::Compute(state) => {
-                    let (compute, mut is_null) = ((*state).evalfunc?, false);
-                    let datum = pg_guard_ffi_boundary(|| compute(state, context, &mut is_null));
-                    (!is_null).then_some(datum)
-                }
-            }
-        }
+/// # Safety
+/// `state` was made for `context`, whose slot is filled.
+unsafe fn compute(
+    state: *mut pg_sys::ExprState,
+    context: *mut pg_sys::ExprContext,
+) -> Option<Datum> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let (function, mut is_null) = ((*state).evalfunc?, false);
+        let datum = pg_guard_ffi_boundary(|| function(state, context, &mut is_null));
+        (!is_null).then_some(datum)
     }
 }
 

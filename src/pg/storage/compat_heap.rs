@@ -1,4 +1,4 @@
-//! Version differences in tables: writing rows, constraints and ALTER TABLE.
+//! Version differences in tables: finding and writing rows, constraints and ALTER TABLE.
 
 use std::ptr::null_mut;
 
@@ -28,6 +28,42 @@ pub unsafe fn insert_index_entries(
             #[cfg(not(feature = "pg15"))]
             false,
         );
+    }
+}
+
+/// Starts a scan for the entries that meet `conditions` at this moment. Without a table it can only fill a bitmap.
+///
+/// # Safety
+/// `index` is an open index of `table`, and the conditions suit its columns. Their values outlive the scan.
+#[inline]
+pub unsafe fn begin_index_scan(
+    table: Option<&Open>,
+    index: pg_sys::Relation,
+    conditions: &mut [pg_sys::ScanKeyData],
+) -> pg_sys::IndexScanDesc {
+    let (now, count) = (&raw mut pg_sys::SnapshotSelfData, conditions.len() as i32);
+    // SAFETY: the caller's promise.
+    unsafe {
+        let scan = match table {
+            Some(table) => pg_sys::index_beginscan(
+                table.as_ptr(),
+                index,
+                now,
+                #[cfg(feature = "pg18")]
+                null_mut(),
+                count,
+                0,
+            ),
+            None => pg_sys::index_beginscan_bitmap(
+                index,
+                now,
+                #[cfg(feature = "pg18")]
+                null_mut(),
+                count,
+            ),
+        };
+        pg_sys::index_rescan(scan, conditions.as_mut_ptr(), count, null_mut(), 0);
+        scan
     }
 }
 

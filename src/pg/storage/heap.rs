@@ -40,24 +40,6 @@ impl Version {
         }
     }
 
-    /// Its `ctid` as one number.
-    pub fn address(self) -> u64 {
-        address(self.place)
-    }
-
-    /// Whether no later write has replaced or deleted it, not even one of this statement.
-    pub fn is_live(mut self, table: &Open) -> bool {
-        let now = &raw mut pg_sys::SnapshotSelfData;
-        // SAFETY: the slot is of the table's own kind, and is dropped after use.
-        unsafe {
-            let slot = pg_sys::table_slot_create(table.as_ptr(), null_mut());
-            let live =
-                pg_sys::table_tuple_fetch_row_version(table.as_ptr(), &mut self.place, now, slot);
-            pg_sys::ExecDropSingleTupleTableSlot(slot);
-            live
-        }
-    }
-
     /// Deletes it from `table`, where it was found. Returns false, and does not
     /// wait, if another transaction has locked or changed it.
     pub fn delete(mut self, table: &Open) -> bool {
@@ -90,6 +72,14 @@ impl Version {
     }
 }
 
+/// The `ctid` of `row` as one number.
+#[inline]
+pub fn address_of(row: &Row) -> u64 {
+    // SAFETY: the slot lasts as long as the row.
+    address(unsafe { (*row.slot()).tts_tid })
+}
+
+#[inline]
 pub(in crate::pg) fn address(place: ItemPointerData) -> u64 {
     let block = u64::from(place.ip_blkid.bi_hi) << 16 | u64::from(place.ip_blkid.bi_lo);
     block << 16 | u64::from(place.ip_posid)

@@ -8,6 +8,9 @@ use crate::pg::relation::{Lock, Open};
 use crate::pg::row::Row;
 use crate::pg::value::Value;
 
+/// Room for the entries of one key, which are only counted.
+const BITMAP_BYTES: u16 = 1 << 15;
+
 /// An index on exactly some columns of a table, which compares them as `=` does.
 #[derive(Debug, Clone)]
 pub struct KeyIndex {
@@ -89,21 +92,76 @@ impl KeyIndex {
         self.table
     }
 
+    /// Whether the index has an entry for `key`, if only that of a dead row. `None` if
+    /// `is_current`, which is asked once the index is locked, no longer vouches for it.
+    ///
+    /// The table is not locked. So the index's lock is given up at once: holding it
+    /// while waiting for the table's would deadlock with a VACUUM FULL.
+    pub fn has_entry<'k>(
+        &self,
+        key: impl Fn(usize) -> Value<'k>,
+        is_current: impl FnOnce() -> bool,
+    ) -> Option<bool> {
+        let (mut conditions, lock) = (self.conditions(key)?, Lock::AccessShare as i32);
+        // SAFETY: the index is locked while it is open, and is the one that the conditions were made for.
+        unsafe {
+            pg_sys::LockRelationOid(self.index, lock);
+            if !is_current() {
+                pg_sys::UnlockRelationOid(self.index, lock);
+                return None;
+            }
+            let index = pg_sys::index_open(self.index, pg_sys::NoLock as i32);
+            let scan = compat_heap::begin_index_scan(None, index, &mut conditions);
+            let bitmap = pg_sys::tbm_create(BITMAP_BYTES.into(), std::ptr::null_mut());
+            let entries = pg_sys::index_getbitmap(scan, bitmap);
+            pg_sys::tbm_free(bitmap);
+            pg_sys::index_endscan(scan);
+            pg_sys::index_close(index, lock);
+            Some(entries > 0)
+        }
+    }
+
     /// Visits the rows that have `key` at this moment, whatever the transaction's
     /// snapshot. It takes no predicate lock, so it causes no serialization failure.
-    pub fn visit(&self, table: &Open, key: &[Value], mut visit: impl FnMut(&Row)) {
+    pub fn visit<'k>(
+        &self,
+        table: &Open,
+        key: impl Fn(usize) -> Value<'k>,
+        mut visit: impl FnMut(&Row),
+    ) {
         assert!(table.class().oid == self.table);
+        let Some(mut conditions) = self.conditions(key) else {
+            return;
+        };
+        let forward = pg_sys::ScanDirection::ForwardScanDirection;
+        // SAFETY: the steps of `index_getnext_slot`, but for a slot that is made only for an
+        // entry, since most keys have none. Each row is read while the slot is filled.
+        unsafe {
+            let index = pg_sys::index_open(self.index, Lock::AccessShare as i32);
+            let scan = compat_heap::begin_index_scan(Some(table), index, &mut conditions);
+            let mut made = None;
+            while (*scan).xs_heap_continue || !pg_sys::index_getnext_tid(scan, forward).is_null() {
+                let make = || pg_sys::table_slot_create(table.as_ptr(), std::ptr::null_mut());
+                let slot = *made.get_or_insert_with(make);
+                if pg_sys::index_fetch_heap(scan, slot) {
+                    visit(&Row::of(slot));
+                }
+            }
+            if let Some(slot) = made {
+                pg_sys::ExecDropSingleTupleTableSlot(slot);
+            }
+            pg_sys::index_endscan(scan);
+            pg_sys::index_close(index, pg_sys::NoLock as i32);
+        }
+    }
+
+    /// `key` gives a value by its position. `None` if one is NULL.
+    #[inline]
+    fn conditions<'k>(&self, key: impl Fn(usize) -> Value<'k>) -> Option<Vec<pg_sys::ScanKeyData>> {
         let mut conditions = vec![pg_sys::ScanKeyData::default(); self.columns.len()];
-        for (condition, column) in conditions.iter_mut().zip(&self.columns) {
-            let Some(datum) = key[column.position].datum_of(column.type_oid) else {
-                return;
-            };
-            let KeyColumn {
-                number,
-                collation,
-                equals,
-                ..
-            } = *column;
+        for (number, (condition, column)) in (1..).zip(conditions.iter_mut().zip(&self.columns)) {
+            let datum = key(column.position).datum_of(column.type_oid)?;
+            let (collation, equals) = (column.collation, column.equals);
             let (strategy, subtype) = (pg_sys::BTEqualStrategyNumber as u16, pg_sys::InvalidOid);
             // SAFETY: the function compares values of the datum's type.
             unsafe {
@@ -112,17 +170,7 @@ impl KeyIndex {
                 );
             }
         }
-        let now = &raw mut pg_sys::SnapshotSelfData;
-        let (count, first) = (conditions.len() as i32, conditions.as_mut_ptr());
-        // SAFETY: the conditions outlive the scan, and each row is read while its slot is filled.
-        unsafe {
-            let scan =
-                pg_sys::systable_beginscan(table.as_ptr(), self.index, true, now, count, first);
-            while !pg_sys::systable_getnext(scan).is_null() {
-                visit(&Row::of((*scan).slot));
-            }
-            pg_sys::systable_endscan(scan);
-        }
+        Some(conditions)
     }
 }
 

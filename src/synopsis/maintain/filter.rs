@@ -2,14 +2,15 @@
 //!
 //! It makes the trigger's own draw ahead of time, so that most rows are never
 //! queued. True is always a safe answer, and is given whenever anything is amiss.
+//! It serves where [`super::screen`] does not: in COPY, for rows that are routed
+//! to a partition, on a subscriber, and until the library is loaded.
 
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 
 use super::follower::{Follower, Mode, Rules};
-use super::triggers::{self, FIXED_ARGUMENTS};
-use crate::pg::evaluate::Features;
+use super::triggers::{self, Duty, FIXED_ARGUMENTS};
 use crate::pg::frame::Arguments;
 use crate::pg::role;
 use crate::stats::coin::Coin;
@@ -18,7 +19,6 @@ use crate::stats::coin::Coin;
 pub struct Filter {
     table: Oid,
     verdict: Verdict,
-    features: Features,
 }
 
 enum Verdict {
@@ -39,24 +39,25 @@ pub fn is_drawn(arguments: &Arguments, state: &mut Option<Filter>) -> bool {
     let filter = state.get_or_insert_with(|| Filter {
         table,
         verdict: Verdict::of(table, arguments),
-        features: Features::default(),
     });
     match &filter.verdict {
         Verdict::Always(answer) => *answer,
         Verdict::Draw(rules, coin) => {
             let input = |position| arguments.value(FIXED_ARGUMENTS + position);
-            coin.toss(address, rules.chance(input, &mut filter.features))
-                .is_some()
+            coin.toss(address, rules.assess(input).0).is_some()
         }
     }
 }
 
 impl Verdict {
+    #[inline(never)]
     fn of(table: Oid, arguments: &Arguments) -> Self {
-        let Some(id) = triggers::only_synopsis(table) else {
+        let installed = triggers::installed(table);
+        let mut callers = installed.iter().filter(|ours| ours.duty == Duty::Insert);
+        let (Some(only), None) = (callers.next(), callers.next()) else {
             return Self::Always(true);
         };
-        let Some(follower) = Follower::find(id, table) else {
+        let Some(follower) = Follower::find(only.synopsis, table) else {
             return Self::Always(false);
         };
         // The answers tell of thresholds and groups, so only a writer gets them.
@@ -69,7 +70,9 @@ impl Verdict {
         let types = (FIXED_ARGUMENTS..arguments.count()).map(|at| arguments.value(at).type_oid());
         match follower.mode() {
             Mode::Ignore => Self::Always(false),
-            Mode::Follow(mapping) if mapping.rules.suits_filter(types) && may_write() => {
+            Mode::Follow(mapping)
+                if mapping.rules.is_built_in && mapping.rules.takes(types) && may_write() =>
+            {
                 Self::Draw(mapping.rules.clone(), follower.coin(&mapping.rules))
             }
             _ => Self::Always(true),

@@ -12,11 +12,11 @@ use crate::pg::cache::{Cache, Validity};
 use crate::pg::evaluate::{Evaluator, Features};
 use crate::pg::extension::Extension;
 use crate::pg::index::KeyIndex;
-use crate::pg::relation::{Lock, Open};
+use crate::pg::relation::{Column, Lock, Open};
 use crate::pg::value::Value;
 use crate::pg::{replication, transaction};
 use crate::stats::admission::{Admission, Chance};
-use crate::stats::coin::Coin;
+use crate::stats::coin::{self, Coin};
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::{Definition, FIRST_STORED_COLUMN};
 use crate::synopsis::design::Follows;
@@ -47,10 +47,14 @@ pub struct Synopsis {
 
 pub struct Rules {
     admission: Admission,
-    evaluator: RefCell<Evaluator>,
-    /// The names of the stored columns and of the evaluator's inputs.
+    /// With room for its results.
+    evaluator: RefCell<(Evaluator, Features)>,
+    /// The names of the stored columns.
     column_names: Vec<String>,
-    input_names: Vec<String>,
+    /// The evaluator's inputs.
+    inputs: Vec<Column>,
+    /// Whether [`Self::assess`] is cheap and repeatable.
+    pub is_built_in: bool,
     /// The sample and the live outliers, by key. Empty without a key.
     pub indexes: Vec<KeyIndex>,
     /// Whether it is cheap to tell if a row is an outlier, and the answer never changes.
@@ -61,7 +65,7 @@ pub struct Rules {
 pub struct Follower {
     pub synopsis: Rc<Synopsis>,
     pub table: Oid,
-    mapping: Option<Result<Mapping, Flaw>>,
+    mapping: Option<Result<Rc<Mapping>, Flaw>>,
 }
 
 /// The rules in one table's attribute numbers, which can differ from its parent's.
@@ -70,6 +74,8 @@ pub struct Mapping {
     pub columns: Vec<i16>,
     pub inputs: Vec<i16>,
     pub key: Option<(Vec<i16>, KeyIndex)>,
+    /// How many of the table's columns it takes to reach the inputs and the key.
+    pub width: usize,
 }
 
 /// What to do about a write.
@@ -78,7 +84,7 @@ pub enum Mode<'a> {
     Ignore,
     Count,
     Fail(Flaw),
-    Follow(&'a Mapping),
+    Follow(&'a Rc<Mapping>),
 }
 
 impl Follower {
@@ -95,7 +101,7 @@ impl Follower {
                 validity.follow(&synopsis.validity);
                 let mapping = (synopsis.rules.clone())
                     .filter(|_| synopsis.entry.members.contains(&table))
-                    .map(|rules| Mapping::load(&synopsis.entry, rules?, table));
+                    .map(|rules| Mapping::load(&synopsis.entry, rules?, table).map(Rc::new));
                 Some(Rc::new(Self {
                     synopsis,
                     table,
@@ -222,37 +228,30 @@ impl Rules {
                     .chain(&definition.groups)
                     .all(|e| e.is_immutable()),
             column_names: definition.columns.iter().map(name).collect::<Option<_>>()?,
-            input_names: evaluator
-                .inputs()
-                .iter()
-                .map(|column| column.name.clone())
-                .collect(),
-            evaluator: RefCell::new(evaluator),
+            inputs: evaluator.inputs().to_vec(),
+            is_built_in: evaluator.is_built_in(),
+            evaluator: RefCell::new((evaluator, Features::default())),
             indexes,
         })
     }
 
-    /// Whether [`Self::chance`] is cheap and repeatable, and takes inputs of these types.
-    pub fn suits_filter(&self, types: impl Iterator<Item = Oid>) -> bool {
-        self.evaluator.try_borrow().is_ok_and(|evaluator| {
-            evaluator.is_built_in() && types.eq(evaluator.inputs().iter().map(|c| c.type_oid))
-        })
+    /// Whether [`Self::assess`] takes inputs of these types.
+    pub fn takes(&self, types: impl Iterator<Item = Oid>) -> bool {
+        types.eq(self.inputs.iter().map(|column| column.type_oid))
     }
 
-    /// The chance of a row with these inputs, whose measures and groups are left in `features`.
-    #[inline]
-    pub fn chance<'a>(
-        &self,
-        input: impl Fn(usize) -> Value<'a>,
-        features: &mut Features,
-    ) -> Chance {
+    /// The chance of a row with these inputs, and one hash of all its groups.
+    #[inline(always)]
+    pub fn assess<'a>(&self, input: impl Fn(usize) -> Value<'a>) -> (Chance, u64) {
         // It is in use if a measure's function writes to the table itself.
-        let evaluator = self.evaluator.try_borrow_mut();
-        if evaluator.is_ok_and(|mut evaluator| evaluator.evaluate(input, features)) {
-            return self.admission.chance(&features.measures, &features.groups);
+        if let Ok((evaluator, features)) = self.evaluator.try_borrow_mut().as_deref_mut()
+            && evaluator.evaluate(input, features)
+        {
+            let Features { measures, groups } = features;
+            let hash = (groups.iter()).fold(0, |hash, group| coin::split_mix(hash) ^ group);
+            return (self.admission.chance(measures, groups), hash);
         }
-        features.groups.clear();
-        UNCLASSIFIED
+        (UNCLASSIFIED, 0)
     }
 
     pub fn column_names(&self) -> &[String] {
@@ -264,15 +263,17 @@ impl Mapping {
     fn load(entry: &Entry, rules: Rc<Rules>, table: Oid) -> Result<Self, Flaw> {
         let table = Open::new(table, Lock::AccessShare).ok_or(Flaw::Partitions)?;
         let own = table.columns();
-        let numbers = |names: &[String]| {
-            let number = |name: &String| own.iter().find(|c| c.name == *name).map(|c| c.number);
-            names
-                .iter()
-                .map(number)
-                .collect::<Option<Vec<_>>>()
-                .ok_or(Flaw::Partitions)
+        let number = |name: &String| {
+            let column = own.iter().find(|column| column.name == *name);
+            column.map(|column| column.number).ok_or(Flaw::Partitions)
         };
-        let (columns, inputs) = (numbers(&rules.column_names)?, numbers(&rules.input_names)?);
+        let columns: Vec<i16> = rules
+            .column_names
+            .iter()
+            .map(number)
+            .collect::<Result<_, _>>()?;
+        let inputs = rules.inputs.iter().map(|input| number(&input.name));
+        let inputs: Vec<i16> = inputs.collect::<Result<_, _>>()?;
         let key: Vec<i16> = entry
             .design
             .layout
@@ -280,6 +281,11 @@ impl Mapping {
             .iter()
             .map(|&at| columns[at])
             .collect();
+        let width = inputs
+            .iter()
+            .chain(&key)
+            .max()
+            .map_or(0, |&last| last as usize);
         let key = match key.is_empty() {
             true => None,
             false => Some((
@@ -292,6 +298,7 @@ impl Mapping {
             columns,
             inputs,
             key,
+            width,
         })
     }
 }

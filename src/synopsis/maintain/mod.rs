@@ -5,6 +5,8 @@
 
 pub mod filter;
 mod follower;
+mod judge;
+pub mod screen;
 pub mod triggers;
 mod truncate;
 pub mod writes;

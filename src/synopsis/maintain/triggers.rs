@@ -4,6 +4,8 @@
 //! so that logical replication does not pass them by. PostgreSQL copies row
 //! triggers to partitions but not to other children, and TRUNCATE triggers to neither.
 
+use std::rc::Rc;
+
 use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::cache::Cache;
@@ -18,8 +20,19 @@ use crate::synopsis::design::Follows;
 /// The arguments of `approx.is_drawn` before the columns.
 pub const FIXED_ARGUMENTS: usize = 2;
 
+/// How the names of our triggers begin.
+pub const PREFIX: &str = "approx_";
+
 thread_local! {
-    static ONLY_SYNOPSIS: Cache<Oid, Option<i32>> = Cache::default();
+    static INSTALLED: Cache<Oid, Rc<[Installed]>> = Cache::default();
+}
+
+/// One of our triggers on a table.
+#[derive(Debug, Clone, Copy)]
+pub struct Installed {
+    pub trigger: Oid,
+    pub synopsis: i32,
+    pub duty: Duty,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -37,7 +50,7 @@ impl Duty {
     pub fn of_trigger(name: &[u8]) -> Option<(i32, Self)> {
         let (id, word) = str::from_utf8(name)
             .ok()?
-            .strip_prefix("approx_")?
+            .strip_prefix(PREFIX)?
             .split_once('_')?;
         let duty = Self::ALL.into_iter().find(|duty| duty.word() == word)?;
         let is_canonical = !id.starts_with(['0', '+']) || id == "0";
@@ -53,7 +66,7 @@ impl Duty {
     }
 
     fn trigger_name(self, id: i32) -> String {
-        format!("approx_{id}_{}", self.word())
+        format!("{PREFIX}{id}_{}", self.word())
     }
 
     fn create(self, id: i32, table: Oid, filter: &str) {
@@ -79,18 +92,28 @@ impl Duty {
     }
 }
 
-/// The synopsis that has an insert trigger on `table`, if just one has. A
-/// partition can have its parents' triggers beside its own.
-pub fn only_synopsis(table: Oid) -> Option<i32> {
-    ONLY_SYNOPSIS.with(|cache| {
+/// Our triggers on `table`. A partition can have its parents' beside its own.
+pub fn installed(table: Oid) -> Rc<[Installed]> {
+    INSTALLED.with(|cache| {
         cache.get(table, |validity| {
             validity.depend_on([table]);
+            let schema = Extension::find().map(|extension| extension.approx);
             let triggers = trigger::of_table(table).into_iter();
-            let duties = triggers.filter_map(|trigger| Duty::of_trigger(trigger.name.as_bytes()));
-            let mut ids = duties.filter_map(|(id, duty)| (duty == Duty::Insert).then_some(id));
-            ids.next().filter(|_| ids.next().is_none())
+            let ours = triggers.filter_map(|trigger| Installed::read(&trigger, schema?));
+            ours.collect()
         })
     })
+}
+
+impl Installed {
+    fn read(trigger: &Trigger, schema: Oid) -> Option<Self> {
+        let (synopsis, duty) = Duty::of_trigger(trigger.name.as_bytes())?;
+        (trigger.function_schema == schema).then_some(Self {
+            trigger: trigger.oid,
+            synopsis,
+            duty,
+        })
+    }
 }
 
 /// Whether each of `members` has all its triggers, in working order.
@@ -164,8 +187,7 @@ pub fn remove(extension: &Extension, id: i32, tables: &[Oid]) {
 fn ours(extension: &Extension, id: i32, table: Oid) -> impl Iterator<Item = Trigger> {
     let schema = extension.approx;
     trigger::of_table(table).into_iter().filter(move |trigger| {
-        let named = Duty::of_trigger(trigger.name.as_bytes());
-        trigger.function_schema == schema && named.is_some_and(|(owner, _)| owner == id)
+        Installed::read(trigger, schema).is_some_and(|ours| ours.synopsis == id)
     })
 }
 
