@@ -47,6 +47,7 @@ impl Validity {
         self.flag.set(false);
     }
 
+    #[inline]
     pub fn holds(&self) -> bool {
         self.flag.get() && self.source.get().is_none_or(|source| source.get())
     }
@@ -63,12 +64,18 @@ impl<K, V> Default for Cache<K, V> {
 
 impl<K: Hash + Eq, V: Clone> Cache<K, V> {
     /// The value for `key`, from `load` if none is valid.
+    #[inline]
     pub fn get(&self, key: K, load: impl FnOnce(&Validity) -> V) -> V {
         if let Some((validity, value)) = self.0.borrow().get(&key)
             && validity.holds()
         {
             return value.clone();
         }
+        self.reload(key, load)
+    }
+
+    #[cold]
+    fn reload(&self, key: K, load: impl FnOnce(&Validity) -> V) -> V {
         let validity = Validity {
             flag: Rc::new(Cell::new(true)),
             source: OnceCell::new(),

@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
+use crate::pg::bare;
 use crate::pg::extension::{self, Key};
 
 /// `pg_subscription_rel`, its index by table and its state column, the same in all versions.
@@ -35,9 +36,10 @@ pub fn subscription(table: Oid) -> Option<Subscription> {
 }
 
 /// Whether this process applies a subscription's changes.
+#[inline]
 pub fn is_applying() -> bool {
     // SAFETY: reads the process's state.
-    unsafe { pg_sys::IsLogicalWorker() }
+    unsafe { bare::IsLogicalWorker() }
 }
 
 pub fn is_standby() -> bool {
@@ -46,6 +48,7 @@ pub fn is_standby() -> bool {
 }
 
 /// Whether the session has the settings with which every dump begins.
+#[inline]
 pub fn runs_a_dump() -> bool {
     // SAFETY: reads two settings.
     unsafe { !pg_sys::check_function_bodies && !pg_sys::row_security }

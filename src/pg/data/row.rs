@@ -2,12 +2,7 @@
 
 use pgrx::{FromDatum, PgTupleDesc, pg_sys};
 
-use crate::pg::text;
-
-// Declared here without pgrx's guard: it raises an error only for an attribute that the slot lacks.
-unsafe extern "C-unwind" {
-    fn slot_getsomeattrs_int(slot: *mut pg_sys::TupleTableSlot, width: std::ffi::c_int);
-}
+use crate::pg::{bare, text};
 
 /// A view of a tuple slot, valid during the callback that it is passed to.
 pub struct Row<'a> {
@@ -35,7 +30,7 @@ impl Row<'_> {
         unsafe {
             let width = width.min((*(*slot).tts_tupleDescriptor).natts as usize) as i32;
             if i32::from((*slot).tts_nvalid) < width {
-                slot_getsomeattrs_int(slot, width);
+                bare::slot_getsomeattrs_int(slot, width);
             }
             Self {
                 values: std::slice::from_raw_parts((*slot).tts_values, width as usize),
@@ -60,6 +55,7 @@ impl Row<'_> {
         // SAFETY: the descriptor is the slot's, and is not released here.
         let descriptor =
             unsafe { PgTupleDesc::from_pg_unchecked((*self.slot).tts_tupleDescriptor) };
+        let descriptor = std::mem::ManuallyDrop::new(descriptor);
         let attribute = descriptor.get(column).expect("the row has the column");
         attribute.atttypid
     }

@@ -6,8 +6,10 @@
 
 use std::ffi::c_void;
 
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, CmdType, Datum, Oid};
 
+use crate::pg::bare;
 use crate::pg::hooks::executor::Execution;
 use crate::pg::row::Row;
 use crate::pg::tree::{Ptr, c_bytes, members};
@@ -90,7 +92,14 @@ impl RowTrigger {
         // SAFETY: all that is made here lives in the memory of the target, which has an entry
         // for each trigger. Both functions are given a pointer to the whole of `Compiled<F>`.
         unsafe {
-            let place = pg_sys::MemoryContextAllocZero(memory, size_of::<Compiled<F>>());
+            let place = pg_guard_ffi_boundary(|| {
+                // The executor looks for a compiled clause only where there is a text.
+                let text = &mut (*self.trigger.raw()).tgqual;
+                if text.is_null() {
+                    *text = bare::MemoryContextStrdup(memory, c"<>".as_ptr());
+                }
+                bare::MemoryContextAllocZero(memory, size_of::<Compiled<F>>())
+            });
             let compiled = place.cast::<Compiled<F>>();
             (*compiled).expression.type_ = pg_sys::NodeTag::T_ExprState;
             (*compiled).expression.flags = pg_sys::EEO_FLAG_IS_QUAL as u8;
@@ -98,12 +107,8 @@ impl RowTrigger {
             (*compiled).at_end.func = Some(release::<F>);
             (*compiled).at_end.arg = place;
             (&raw mut (*compiled).condition).write(condition);
-            pg_sys::MemoryContextRegisterResetCallback(memory, &raw mut (*compiled).at_end);
+            bare::MemoryContextRegisterResetCallback(memory, &raw mut (*compiled).at_end);
             *self.target.ri_TrigWhenExprs.add(self.position) = compiled.cast();
-            // The executor looks for a compiled clause only where there is a text.
-            if self.trigger.tgqual.is_null() {
-                (*self.trigger.raw()).tgqual = pg_sys::MemoryContextStrdup(memory, c"<>".as_ptr());
-            }
         }
     }
 }

@@ -5,6 +5,7 @@
 //! `relay` copies each error as it is raised, which covers any number of calls through
 //! pgrx, but falls back on pgrx's version of one that was thrown again after another.
 
+pub(in crate::pg) mod bare;
 pub(in crate::pg) mod intact;
 pub mod relay;
 pub mod report;

@@ -15,12 +15,22 @@ pub type Execution = Ptr<pg_sys::QueryDesc>;
 pub type Handler = fn(Execution);
 
 thread_local! {
-    static HANDLERS: RefCell<Vec<Handler>> = const { RefCell::new(Vec::new()) };
+    /// Each with whether it is only for plans that write.
+    static HANDLERS: RefCell<Vec<(Handler, bool)>> = const { RefCell::new(Vec::new()) };
     static PREVIOUS: Cell<pg_sys::ExecutorStart_hook_type> = const { Cell::new(None) };
 }
 
 /// Adds a handler, during `_PG_init`.
 pub fn add(handler: Handler) {
+    register(handler, false);
+}
+
+/// As [`add`], for the plans that write to a table.
+pub fn add_for_writes(handler: Handler) {
+    register(handler, true);
+}
+
+fn register(handler: Handler, only_writes: bool) {
     if HANDLERS.with_borrow(Vec::is_empty) {
         // SAFETY: hooks are set while the library loads.
         unsafe {
@@ -28,7 +38,7 @@ pub fn add(handler: Handler) {
             pg_sys::ExecutorStart_hook = Some(hook);
         }
     }
-    HANDLERS.with_borrow_mut(|handlers| handlers.push(handler));
+    HANDLERS.with_borrow_mut(|handlers| handlers.push((handler, only_writes)));
 }
 
 // Declared here without pgrx's guard; see `intact`.
@@ -44,10 +54,13 @@ unsafe extern "C-unwind" fn hook(execution: *mut pg_sys::QueryDesc, flags: c_int
         if pg_sys::ParallelWorkerNumber < 0 && flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0
         {
             intact::entry(|| {
+                let execution = Ptr::of(execution);
+                let writes = !execution.plan().resultRelations.is_null();
                 HANDLERS.with_borrow(|handlers| {
-                    handlers
+                    let wanted = handlers
                         .iter()
-                        .for_each(|handler| handler(Ptr::of(execution)))
+                        .filter(|(_, only_writes)| writes || !only_writes);
+                    wanted.for_each(|(handler, _)| handler(execution));
                 })
             });
         }

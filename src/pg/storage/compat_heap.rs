@@ -2,8 +2,9 @@
 
 use std::ptr::null_mut;
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, IndexScanDesc};
 
+use crate::pg::bare;
 use crate::pg::relation::Open;
 
 /// Indexes the new row in `slot`.
@@ -31,39 +32,40 @@ pub unsafe fn insert_index_entries(
     }
 }
 
-/// Starts a scan for the entries that meet `conditions` at this moment. Without a table it can only fill a bitmap.
+/// Starts a scan for the rows that meet `count` conditions at this moment.
 ///
 /// # Safety
-/// `index` is an open index of `table`, and the conditions suit its columns. Their values outlive the scan.
-#[inline]
-pub unsafe fn begin_index_scan(
-    table: Option<&Open>,
-    index: pg_sys::Relation,
-    conditions: &mut [pg_sys::ScanKeyData],
-) -> pg_sys::IndexScanDesc {
-    let (now, count) = (&raw mut pg_sys::SnapshotSelfData, conditions.len() as i32);
+/// `index` is an open index of `table`.
+pub unsafe fn begin_index_scan(table: &Open, index: pg_sys::Relation, count: i32) -> IndexScanDesc {
     // SAFETY: the caller's promise.
     unsafe {
-        let scan = match table {
-            Some(table) => pg_sys::index_beginscan(
-                table.as_ptr(),
-                index,
-                now,
-                #[cfg(feature = "pg18")]
-                null_mut(),
-                count,
-                0,
-            ),
-            None => pg_sys::index_beginscan_bitmap(
-                index,
-                now,
-                #[cfg(feature = "pg18")]
-                null_mut(),
-                count,
-            ),
-        };
-        pg_sys::index_rescan(scan, conditions.as_mut_ptr(), count, null_mut(), 0);
-        scan
+        pg_sys::index_beginscan(
+            table.as_ptr(),
+            index,
+            &raw mut pg_sys::SnapshotSelfData,
+            #[cfg(feature = "pg18")]
+            null_mut(),
+            count,
+            0,
+        )
+    }
+}
+
+/// As [`begin_index_scan`], for the entries alone.
+///
+/// # Safety
+/// `index` is open, and the caller is within a guard.
+#[inline]
+pub unsafe fn begin_bitmap_scan(index: pg_sys::Relation, count: i32) -> IndexScanDesc {
+    // SAFETY: the caller's promise.
+    unsafe {
+        bare::index_beginscan_bitmap(
+            index,
+            &raw mut pg_sys::SnapshotSelfData,
+            #[cfg(feature = "pg18")]
+            null_mut(),
+            count,
+        )
     }
 }
 

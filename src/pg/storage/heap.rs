@@ -9,7 +9,7 @@ use crate::pg::compat_heap;
 use crate::pg::relation::Open;
 use crate::pg::row::Row;
 use crate::pg::value::Value;
-use crate::pg::{index, report, transaction};
+use crate::pg::{bare, index, report, transaction};
 
 /// The bytes of values that surely fit in an index entry, whose limit is a third of a page.
 const SAFE_LENGTH: usize = 1000;
@@ -24,6 +24,7 @@ pub struct Version {
 
 impl Version {
     /// The version that `row` shows, which must have been read from a table.
+    #[inline]
     pub fn of(row: &Row) -> Self {
         let (slot, mut is_null) = (row.slot(), false);
         let xmin = pg_sys::MinTransactionIdAttributeNumber;
@@ -32,11 +33,12 @@ impl Version {
             let read = (*(*slot).tts_ops)
                 .getsysattr
                 .expect("every slot has the routine");
-            let writer = pg_guard_ffi_boundary(|| read(slot, xmin, &mut is_null)).value() as u32;
-            Self {
-                place: (*slot).tts_tid,
-                is_ours: pg_sys::TransactionIdIsCurrentTransactionId(writer.into()),
-            }
+            let is_ours = pg_guard_ffi_boundary(|| {
+                let writer = read(slot, xmin, &mut is_null).value() as u32;
+                bare::TransactionIdIsCurrentTransactionId(writer.into())
+            });
+            let place = (*slot).tts_tid;
+            Self { place, is_ours }
         }
     }
 

@@ -1,12 +1,16 @@
 //! Finding rows by key through a B-tree index.
 
-use pgrx::PgList;
-use pgrx::pg_sys::{self, Oid};
+use std::mem::MaybeUninit;
+use std::ptr::null_mut;
 
-use crate::pg::compat_heap;
+use pgrx::PgList;
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, Datum, Oid};
+
 use crate::pg::relation::{Lock, Open};
 use crate::pg::row::Row;
 use crate::pg::value::Value;
+use crate::pg::{bare, compat_heap};
 
 /// Room for the entries of one key, which are only counted.
 const BITMAP_BYTES: u16 = 1 << 15;
@@ -18,6 +22,12 @@ pub struct KeyIndex {
     index: Oid,
     /// In the index's order.
     columns: Vec<KeyColumn>,
+}
+
+/// The attributes `numbers` of a row.
+pub struct Key<'a> {
+    pub row: &'a Row<'a>,
+    pub numbers: &'a [i16],
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -67,7 +77,7 @@ impl KeyIndex {
                 let (index, predicate) = (&*index.as_ptr(), pg_sys::Anum_pg_index_indpred as i32);
                 (
                     &*index.rd_index,
-                    pg_sys::heap_attisnull(index.rd_indextuple, predicate, std::ptr::null_mut()),
+                    pg_sys::heap_attisnull(index.rd_indextuple, predicate, null_mut()),
                 )
             };
             let suits = index.class().relam == pg_sys::BTREE_AM_OID
@@ -97,51 +107,50 @@ impl KeyIndex {
     ///
     /// The table is not locked. So the index's lock is given up at once: holding it
     /// while waiting for the table's would deadlock with a VACUUM FULL.
-    pub fn has_entry<'k>(
-        &self,
-        key: impl Fn(usize) -> Value<'k>,
-        is_current: impl FnOnce() -> bool,
-    ) -> Option<bool> {
-        let (mut conditions, lock) = (self.conditions(key)?, Lock::AccessShare as i32);
-        // SAFETY: the index is locked while it is open, and is the one that the conditions were made for.
-        unsafe {
-            pg_sys::LockRelationOid(self.index, lock);
+    #[inline]
+    pub fn has_entry(&self, key: &Key, is_current: impl Fn() -> bool) -> Option<bool> {
+        let lock = Lock::AccessShare as i32;
+        // SAFETY: the index is locked while it is open, and is the one that was described.
+        // Nothing that needs dropping is held across a call.
+        self.with_conditions(key, |conditions, count| unsafe {
+            bare::LockRelationOid(self.index, lock);
             if !is_current() {
-                pg_sys::UnlockRelationOid(self.index, lock);
+                bare::UnlockRelationOid(self.index, lock);
                 return None;
             }
-            let index = pg_sys::index_open(self.index, pg_sys::NoLock as i32);
-            let scan = compat_heap::begin_index_scan(None, index, &mut conditions);
-            let bitmap = pg_sys::tbm_create(BITMAP_BYTES.into(), std::ptr::null_mut());
-            let entries = pg_sys::index_getbitmap(scan, bitmap);
-            pg_sys::tbm_free(bitmap);
-            pg_sys::index_endscan(scan);
-            pg_sys::index_close(index, lock);
+            let index = bare::index_open(self.index, pg_sys::NoLock as i32);
+            let scan = compat_heap::begin_bitmap_scan(index, count);
+            bare::index_rescan(scan, conditions, count, null_mut(), 0);
+            let bitmap = bare::tbm_create(BITMAP_BYTES.into(), null_mut());
+            let entries = bare::index_getbitmap(scan, bitmap);
+            bare::tbm_free(bitmap);
+            bare::index_endscan(scan);
+            bare::index_close(index, lock);
             Some(entries > 0)
-        }
+        })?
     }
 
     /// Visits the rows that have `key` at this moment, whatever the transaction's
     /// snapshot. It takes no predicate lock, so it causes no serialization failure.
-    pub fn visit<'k>(
-        &self,
-        table: &Open,
-        key: impl Fn(usize) -> Value<'k>,
-        mut visit: impl FnMut(&Row),
-    ) {
+    pub fn visit(&self, table: &Open, key: &Key, mut visit: impl FnMut(&Row)) {
         assert!(table.class().oid == self.table);
-        let Some(mut conditions) = self.conditions(key) else {
-            return;
-        };
         let forward = pg_sys::ScanDirection::ForwardScanDirection;
         // SAFETY: the steps of `index_getnext_slot`, but for a slot that is made only for an
-        // entry, since most keys have none. Each row is read while the slot is filled.
+        // entry, since most keys have none. The scan copies the conditions, whose values
+        // outlive it. Each row is read while the slot is filled.
         unsafe {
             let index = pg_sys::index_open(self.index, Lock::AccessShare as i32);
-            let scan = compat_heap::begin_index_scan(Some(table), index, &mut conditions);
+            let scan = compat_heap::begin_index_scan(table, index, self.columns.len() as i32);
+            let is_possible = self
+                .with_conditions(key, |conditions, count| {
+                    bare::index_rescan(scan, conditions, count, null_mut(), 0);
+                })
+                .is_some();
             let mut made = None;
-            while (*scan).xs_heap_continue || !pg_sys::index_getnext_tid(scan, forward).is_null() {
-                let make = || pg_sys::table_slot_create(table.as_ptr(), std::ptr::null_mut());
+            while is_possible
+                && ((*scan).xs_heap_continue || !pg_sys::index_getnext_tid(scan, forward).is_null())
+            {
+                let make = || pg_sys::table_slot_create(table.as_ptr(), null_mut());
                 let slot = *made.get_or_insert_with(make);
                 if pg_sys::index_fetch_heap(scan, slot) {
                     visit(&Row::of(slot));
@@ -155,22 +164,34 @@ impl KeyIndex {
         }
     }
 
-    /// `key` gives a value by its position. `None` if one is NULL.
-    #[inline]
-    fn conditions<'k>(&self, key: impl Fn(usize) -> Value<'k>) -> Option<Vec<pg_sys::ScanKeyData>> {
-        let mut conditions = vec![pg_sys::ScanKeyData::default(); self.columns.len()];
-        for (number, (condition, column)) in (1..).zip(conditions.iter_mut().zip(&self.columns)) {
-            let datum = key(column.position).datum_of(column.type_oid)?;
-            let (collation, equals) = (column.collation, column.equals);
-            let (strategy, subtype) = (pg_sys::BTEqualStrategyNumber as u16, pg_sys::InvalidOid);
-            // SAFETY: the function compares values of the datum's type.
-            unsafe {
-                pg_sys::ScanKeyEntryInitialize(
-                    condition, 0, number, strategy, subtype, collation, equals, datum,
-                );
-            }
+    /// Calls `work` within a guard, with the conditions for `key` and their number. `None` if a value is NULL.
+    #[inline(always)]
+    fn with_conditions<T>(
+        &self,
+        key: &Key,
+        work: impl FnOnce(pg_sys::ScanKey, i32) -> T,
+    ) -> Option<T> {
+        const ROOM: usize = pg_sys::INDEX_MAX_KEYS as usize;
+        let mut conditions = [const { MaybeUninit::<pg_sys::ScanKeyData>::uninit() }; ROOM];
+        let mut datums = [Datum::null(); ROOM];
+        for (at, column) in self.columns.iter().enumerate() {
+            let value = Value::in_row(key.row, key.numbers[column.position]);
+            datums[at] = value.datum_of(column.type_oid)?;
         }
-        Some(conditions)
+        let (strategy, subtype) = (pg_sys::BTEqualStrategyNumber as u16, pg_sys::InvalidOid);
+        // SAFETY: each function compares values of its datum's type. As many conditions are filled as are passed on.
+        unsafe {
+            Some(pg_guard_ffi_boundary(|| {
+                for (at, column) in self.columns.iter().enumerate() {
+                    let (condition, number) = (conditions[at].as_mut_ptr(), at as i16 + 1);
+                    let (collation, equals) = (column.collation, column.equals);
+                    bare::ScanKeyEntryInitialize(
+                        condition, 0, number, strategy, subtype, collation, equals, datums[at],
+                    );
+                }
+                work(conditions.as_mut_ptr().cast(), self.columns.len() as i32)
+            }))
+        }
     }
 }
 

@@ -2,9 +2,11 @@
 
 use std::ffi::c_void;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use pgrx::pg_sys::{SubTransactionId, SubXactEvent, XactEvent};
-use pgrx::{pg_guard, pg_sys};
+use pgrx::pg_sys::{self, SubTransactionId, SubXactEvent, XactEvent};
+
+use crate::pg::bare;
 
 #[derive(Debug, Clone, Copy)]
 pub enum Moment {
@@ -25,7 +27,10 @@ pub enum Moment {
 
 static LISTENER: OnceLock<fn(Moment)> = OnceLock::new();
 
-/// Calls `listener` from now on. The first listener of a process is its only one.
+/// Whether the current transaction has asked for the listener. The server has one thread.
+static IS_LISTENING: AtomicBool = AtomicBool::new(false);
+
+/// Calls `listener` until this transaction is over. The first listener of a process is its only one.
 pub fn listen(listener: fn(Moment)) {
     if LISTENER.get().is_none() && LISTENER.set(listener).is_ok() {
         // SAFETY: both callbacks are plain functions that ignore their argument.
@@ -34,12 +39,14 @@ pub fn listen(listener: fn(Moment)) {
             pg_sys::RegisterSubXactCallback(Some(subtransaction_event), std::ptr::null_mut());
         }
     }
+    IS_LISTENING.store(true, Ordering::Relaxed);
 }
 
 /// The id of the top transaction, or 0 if it has written nothing.
+#[inline]
 pub fn id() -> u32 {
     // SAFETY: reads the session's state.
-    unsafe { pg_sys::GetTopTransactionIdIfAny() }.into_inner()
+    unsafe { bare::GetTopTransactionIdIfAny() }.into_inner()
 }
 
 /// Names the current command, among those of all transactions.
@@ -74,13 +81,15 @@ pub fn forget_plans() {
     unsafe { pg_sys::ResetPlanCache() };
 }
 
+#[inline]
 fn tell(moment: Moment) {
-    if let Some(listener) = LISTENER.get() {
-        listener(moment);
+    if let (true, Some(listener)) = (IS_LISTENING.load(Ordering::Relaxed), LISTENER.get()) {
+        IS_LISTENING.store(!matches!(moment, Moment::Over), Ordering::Relaxed);
+        // SAFETY: the server called our caller, which owns nothing that needs dropping.
+        unsafe { pg_sys::panic::pgrx_extern_c_guard(|| listener(moment)) };
     }
 }
 
-#[pg_guard]
 extern "C-unwind" fn transaction_event(event: XactEvent::Type, _argument: *mut c_void) {
     match event {
         XactEvent::XACT_EVENT_PRE_COMMIT => tell(Moment::Closing { preparing: false }),
@@ -90,7 +99,6 @@ extern "C-unwind" fn transaction_event(event: XactEvent::Type, _argument: *mut c
     }
 }
 
-#[pg_guard]
 extern "C-unwind" fn subtransaction_event(
     event: SubXactEvent::Type,
     child: SubTransactionId,

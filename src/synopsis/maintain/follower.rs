@@ -111,6 +111,7 @@ impl Follower {
         })
     }
 
+    #[inline]
     pub fn mode(&self) -> Mode<'_> {
         let subscribed = self.synopsis.is_subscribed();
         if subscribed && replication::is_applying()
@@ -125,6 +126,7 @@ impl Follower {
         }
     }
 
+    #[inline]
     pub fn coin(&self, rules: &Rules) -> Coin {
         Coin::new(rules.admission.salt, self.table.to_u32(), transaction::id())
     }
@@ -170,6 +172,7 @@ impl Synopsis {
     }
 
     /// Whether nothing that it was loaded from has changed since.
+    #[inline]
     pub fn is_current(&self) -> bool {
         self.validity.holds()
     }
@@ -180,6 +183,7 @@ impl Synopsis {
     }
 
     /// A change of subscription sends no invalidation, so those it concerns look in each transaction.
+    #[inline]
     fn is_subscribed(&self) -> bool {
         let (was, when) = self.subscribed.get();
         if (was || replication::is_applying()) && when != transaction::id() {

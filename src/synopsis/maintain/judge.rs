@@ -6,7 +6,7 @@ use pgrx::pg_sys::Oid;
 
 use super::follower::{Follower, Mapping};
 use crate::pg::heap::{self, Version};
-use crate::pg::index::KeyIndex;
+use crate::pg::index::{Key, KeyIndex};
 use crate::pg::relation::{Lock, Open};
 use crate::pg::row::Row;
 use crate::pg::value::Value;
@@ -47,6 +47,7 @@ pub struct Judge {
 
 impl Judge {
     /// Call this after the write, which gives the transaction its id.
+    #[inline]
     pub fn new(follower: &Rc<Follower>, mapping: &Rc<Mapping>) -> Self {
         Self {
             coin: follower.coin(&mapping.rules),
@@ -68,15 +69,17 @@ impl Judge {
 
     /// Whether an outlier may stand for `old`. A version from an earlier transaction was stored
     /// by its own values, while an event for one that `is_ours` may be still to come.
+    #[inline]
     pub fn may_be_outlier(&self, old: &Row, is_ours: bool) -> bool {
         is_ours || !self.mapping.rules.has_lasting_outliers || self.assess(old).0.outlier
     }
 
     /// `None` if the update changed the key. `is_ours` says that this transaction wrote `old`.
+    #[inline]
     pub fn revise(&self, old: &Row, is_ours: bool, new: &Row) -> Option<Revision> {
         let is_kept =
             |&number: &i16| Value::in_row(old, number).is_identical(Value::in_row(new, number));
-        if !self.key_numbers().iter().all(is_kept) {
+        if !self.key(new).numbers.iter().all(is_kept) {
             return None;
         }
         let ((old_chance, old_groups), (chance, groups)) = (self.assess(old), self.assess(new));
@@ -91,9 +94,10 @@ impl Judge {
     }
 
     /// Whether [`Self::find`] would surely find nothing. This is quicker, and leaves no lock.
+    #[inline]
     pub fn is_absent(&self, row: &Row, among_outliers: bool) -> bool {
         let lacks =
-            |index: &KeyIndex| index.has_entry(self.key(row), || self.is_current()) == Some(false);
+            |index: &KeyIndex| index.has_entry(&self.key(row), || self.is_current()) == Some(false);
         self.indexes(among_outliers).all(lacks)
     }
 
@@ -106,7 +110,7 @@ impl Judge {
                 true => index,
                 false => &index.find_again(&part).ok_or(Flaw::Parts)?,
             };
-            index.visit(&part, self.key(row), |row| {
+            index.visit(&part, &self.key(row), |row| {
                 found = Some((Version::of(row), Standing::read(row)));
             });
             if let Some((version, standing)) = found {
@@ -120,18 +124,14 @@ impl Judge {
         Ok(None)
     }
 
-    /// The values of the key of `row`, by their position.
-    pub fn key<'r>(&self, row: &'r Row) -> impl Fn(usize) -> Value<'r> {
-        move |position| Value::in_row(row, self.key_numbers()[position])
+    #[inline]
+    pub fn key<'a>(&'a self, row: &'a Row) -> Key<'a> {
+        let key = self.mapping.key.as_ref();
+        let numbers = key.map_or(&[][..], |(numbers, _)| numbers);
+        Key { row, numbers }
     }
 
-    fn key_numbers(&self) -> &[i16] {
-        self.mapping
-            .key
-            .as_ref()
-            .map_or(&[], |(numbers, _)| numbers)
-    }
-
+    #[inline]
     fn indexes(&self, among_outliers: bool) -> impl Iterator<Item = &KeyIndex> {
         let indexes = self.mapping.rules.indexes.iter();
         indexes.take(1 + usize::from(among_outliers))

@@ -149,6 +149,7 @@ pub fn erase_records(extension: &Extension, entry: &Entry) {
 
 /// Whether this session restores a dump that holds the synopsis. Its rows then come
 /// from the dump, even if a trigger is already there when the table's rows arrive.
+#[inline]
 pub fn is_being_restored(entry: &Entry) -> bool {
     replication::runs_a_dump() && !replication::is_populated(entry.parts.outliers)
 }

@@ -18,7 +18,7 @@ use crate::pg::trigger::Write;
 
 /// Installs the hook, during `_PG_init`.
 pub fn install() {
-    executor::add(start);
+    executor::add_for_writes(start);
 }
 
 fn start(execution: Execution) {
@@ -47,7 +47,6 @@ fn screen(ours: Installed, table: Oid) -> impl FnMut(&Event) -> bool {
 }
 
 /// `None` if each write must reach the trigger, or would cost much to judge twice.
-#[inline(never)]
 fn appoint(ours: Installed, table: Oid) -> Option<Judge> {
     let follower = Follower::find(ours.synopsis, table)?;
     let Mode::Follow(mapping) = follower.mode() else {

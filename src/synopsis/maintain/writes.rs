@@ -85,7 +85,7 @@ impl Writer<'_> {
         let stored = self.judge.find(old, among_outliers)?;
         let mut outcome = Ok(());
         if let (Some(_), Some((_, index))) = (self.unstore(stored)?, &self.judge.mapping.key) {
-            index.visit(&open(index.table())?, self.judge.key(old), |heir| {
+            index.visit(&open(index.table())?, &self.judge.key(old), |heir| {
                 if let Some(standing) = self.judge.draw(heir) {
                     outcome = self.store(heir, standing);
                 }
