@@ -6,11 +6,14 @@ use pg_approx_client_tests::Session;
 use pg_approx_client_tests::datasets::heavy_tailed::select_rows;
 
 use super::{Bench, cost_row, cost_table, synopsis_arguments};
-use crate::report::count;
+use crate::report::{Table, count};
 use crate::server::rebuild_synopsis;
 use crate::timing::{milliseconds, take_turns};
 
-const TABLES: [&str; 2] = ["maintained", "unmaintained"];
+/// In each pair the first has the synopsis.
+const PLAIN: [&str; 2] = ["maintained", "unmaintained"];
+const PARTITIONED: [&str; 2] = ["maintained_parted", "unmaintained_parted"];
+const PARTITIONS: usize = 8;
 const BULK_ROUNDS: usize = 21;
 const SINGLE_ROUNDS: usize = 301;
 const STATEMENTS_A_TURN: i64 = 100;
@@ -18,13 +21,47 @@ const LIMIT: Option<f64> = Some(1.2);
 
 pub fn run(bench: &mut Bench) {
     let rows = bench.rows / 10;
-    let batch = rows / 10;
-    for name in TABLES {
+    for name in PLAIN {
         bench.need_table(name, rows);
     }
-    let session = &mut bench.session;
+    let caption = format!(
+        "A table of {} rows with a primary key and a 1% synopsis.",
+        count(rows)
+    );
+    let table = measure(bench, PLAIN, rows);
+    bench.report.section("maintenance", &caption, &table);
+
+    for name in PARTITIONED {
+        create_partitioned(&mut bench.loader(), name, rows);
+    }
+    let caption =
+        format!("The same in {PARTITIONS} hash partitions, written through their parent.");
+    let table = measure(bench, PARTITIONED, rows);
+    bench
+        .report
+        .section("maintenance-partitioned", &caption, &table);
+}
+
+fn create_partitioned(session: &mut Session, table: &str, rows: i64) {
+    session.run(&format!(
+        "CREATE TABLE {table} (LIKE {}) PARTITION BY HASH (id)",
+        PLAIN[1]
+    ));
+    for part in 0..PARTITIONS {
+        session.run(&format!(
+            "CREATE TABLE {table}_{part} PARTITION OF {table} FOR VALUES WITH (MODULUS {PARTITIONS}, REMAINDER {part})"
+        ));
+    }
+    session.run(&format!("INSERT INTO {table} {}", select_rows(1, rows, 1)));
+    session.run(&format!("ALTER TABLE {table} ADD PRIMARY KEY (id)"));
+    session.run(&format!("VACUUM (FREEZE, ANALYZE) {table}"));
+    session.run("CHECKPOINT");
+}
+
+fn measure(bench: &mut Bench, tables: [&str; 2], rows: i64) -> Table {
+    let (session, batch) = (&mut bench.session, rows / 10);
     let arguments = format!("{}, maintain => true", synopsis_arguments(rows / 100));
-    rebuild_synopsis(session, TABLES[0], &arguments, 1);
+    rebuild_synopsis(session, tables[0], &arguments, 1);
     let mut table = cost_table("Write", "With a synopsis", "Without");
     let mut add =
         |label: &str, [with, without]: [f64; 2]| table.row(cost_row(label, with, without, LIMIT));
@@ -36,14 +73,14 @@ pub fn run(bench: &mut Bench) {
         select_rows(first, first + batch - 1, 1)
     };
     let times = take_turns(rounds, |index, round| {
-        bulk_insert(session, TABLES[index], &batch_rows(round))
+        bulk_insert(session, tables[index], &batch_rows(round))
     });
     add(
         &format!("`INSERT ... SELECT` of {} rows", count(batch)),
         times,
     );
     let times = take_turns(rounds, |index, round| {
-        copy(session, TABLES[index], &batch_rows(rounds + round))
+        copy(session, tables[index], &batch_rows(rounds + round))
     });
     add(&format!("`COPY` of {} rows", count(batch)), times);
 
@@ -63,18 +100,14 @@ pub fn run(bench: &mut Bench) {
         let times = take_turns(rounds, |index, round| {
             single_rows(
                 session,
-                &template.replace("{}", TABLES[index]),
+                &template.replace("{}", tables[index]),
                 round,
                 kind == "UPDATE",
             )
         });
         add(&format!("{STATEMENTS_A_TURN} single-row `{kind}`s"), times);
     }
-    let caption = format!(
-        "A table of {} rows with a primary key and a 1% synopsis.",
-        count(rows)
-    );
-    bench.report.section("maintenance", &caption, &table);
+    table
 }
 
 fn bulk_insert(session: &mut Session, table: &str, rows: &str) -> f64 {

@@ -6,7 +6,7 @@ use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, ItemPointerData};
 
 use crate::pg::compat_heap;
-use crate::pg::relation::Open;
+use crate::pg::relation::{Lock, Open};
 use crate::pg::row::Row;
 use crate::pg::value::Value;
 use crate::pg::{bare, index, report, transaction};
@@ -163,8 +163,15 @@ pub fn pages(table: &Open) -> u32 {
     unsafe { pg_sys::RelationGetNumberOfBlocksInFork(table.as_ptr(), fork) }
 }
 
-/// Whether a statement that is still running has written to `table`.
+/// Whether a trigger on `table` is queued and has yet to fire.
 pub fn has_pending_triggers(table: pg_sys::Oid) -> bool {
     // SAFETY: reads the session's queue of trigger events.
     unsafe { pg_sys::AfterTriggerPendingOnRel(table) }
+}
+
+/// Whether a running statement or a cursor of this session has `table` open.
+pub fn is_open(table: pg_sys::Oid) -> bool {
+    // SAFETY: the relation is open, which accounts for one reference.
+    let is_shared = |open: Open| unsafe { (*open.as_ptr()).rd_refcnt > 1 };
+    Open::new(table, Lock::AccessShare).is_some_and(is_shared)
 }

@@ -14,6 +14,7 @@ pub mod writes;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
+use self::triggers::Duty;
 use super::catalog::Entry;
 use super::ddl::Quiet;
 use super::design::Follows;
@@ -52,16 +53,6 @@ pub struct Watch {
 pub fn before_scan(table: &Table, id: i32, follows: Follows) -> Watch {
     let extension = Extension::require();
     let members = relation::members(table.oid, Lock::ShareUpdateExclusive);
-    if members
-        .iter()
-        .any(|&member| heap::has_pending_triggers(member))
-    {
-        let message = format!(
-            "cannot build a synopsis while this statement writes to {}",
-            table.name
-        );
-        Report::new(PgSqlErrorCode::ERRCODE_OBJECT_IN_USE, message).raise();
-    }
     let previous = Entry::of_table(&extension, table.oid, None);
     let was_following = previous
         .as_ref()
@@ -77,7 +68,6 @@ pub fn before_scan(table: &Table, id: i32, follows: Follows) -> Watch {
     }
     let knows_members = |entry: &Entry| members.iter().all(|member| entry.members.contains(member));
     let overlap = if follows != Follows::Nothing || was_following {
-        lock::take_together(&members, Lock::ShareRowExclusive);
         Overlap::Excluded
     } else if previous.as_ref().is_some_and(knows_members)
         && triggers::are_intact(&extension, id, &members)
@@ -86,6 +76,10 @@ pub fn before_scan(table: &Table, id: i32, follows: Follows) -> Watch {
     } else {
         Overlap::Unseen
     };
+    refuse_if_in_use(table, &members, overlap);
+    if overlap == Overlap::Excluded {
+        lock::take_together(&members, Lock::ShareRowExclusive);
+    }
     if let Some(previous) = &previous {
         // Keeps writers from merging rows of the log that the snapshot sees with later ones.
         lock::take(previous.parts.stored, Lock::ShareUpdateExclusive);
@@ -96,6 +90,24 @@ pub fn before_scan(table: &Table, id: i32, follows: Follows) -> Watch {
         overlap,
         is_first: previous.is_none(),
         _quiet: Quiet::new(),
+    }
+}
+
+/// A write that is under way would fall between two builds. And the server changes no
+/// trigger of a table that is being read, which is better said before the scan than after it.
+fn refuse_if_in_use(table: &Table, members: &[Oid], overlap: Overlap) {
+    let is_in_use = |&member: &Oid| {
+        let gets_triggers = overlap != Overlap::Counted && !Duty::falls_to(member).is_empty();
+        heap::has_pending_triggers(member) || gets_triggers && heap::is_open(member)
+    };
+    if members.iter().any(is_in_use) {
+        let message = format!(
+            "cannot build a synopsis while this session uses {}",
+            table.name
+        );
+        Report::new(PgSqlErrorCode::ERRCODE_OBJECT_IN_USE, message)
+            .hint("Build it in a statement of its own, with no cursor open on the table.")
+            .raise();
     }
 }
 

@@ -83,7 +83,7 @@ impl Duty {
         );
     }
 
-    fn falls_to(member: Oid) -> &'static [Self] {
+    pub fn falls_to(member: Oid) -> &'static [Self] {
         match Kind::of(member) {
             Kind::Table | Kind::Partitioned => &Self::ALL,
             Kind::Foreign => &[Self::Insert, Self::Change],

@@ -6,6 +6,7 @@ mod estimates;
 mod owners;
 mod partitions;
 mod replicas;
+mod screening;
 mod staleness;
 mod stress;
 mod support;
