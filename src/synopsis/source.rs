@@ -4,11 +4,12 @@ use pgrx::{PgSqlErrorCode, pg_sys, pg_sys::Oid};
 
 use super::design::Follows;
 use super::limits;
+use super::progress::Progress;
 use crate::pg::index::KeyIndex;
 use crate::pg::relation::{self, Kind, Lock, Open, Persistence, Table};
 use crate::pg::report::Report;
-use crate::pg::role;
 use crate::pg::spi::{self, Arg};
+use crate::pg::{lock, role};
 
 /// Checks that the caller owns `relation`, and takes the lock that lets only one
 /// build or drop run on it. Readers and writers pass that lock.
@@ -17,6 +18,41 @@ pub fn lock_as_owner(relation: Oid) -> Table {
     let table = Table::open(relation, Lock::ShareUpdateExclusive);
     role::require_owner(&table);
     table
+}
+
+/// Takes a lock that keeps writers out of `relation` and its partitions, if the caller owns it.
+///
+/// Call this before [`lock_as_owner`]. Waiting for a writer while holding even a weak
+/// lock would deadlock with one that goes on to ANALYZE or TRUNCATE the table.
+pub fn lock_out_writers(relation: Oid, lock: Lock) {
+    if relation::owner(relation).is_some_and(role::has_rights_of) {
+        let progress = Progress::new(Some(relation::sql_name(relation)));
+        progress.enter("waiting for writers");
+        lock::take_together(&relation::unlocked_members(relation), lock);
+    }
+}
+
+/// Whether a synopsis built now would follow writes. Without a lock, the answer may not last.
+pub fn would_follow(relation: Oid, maintain: Option<bool>) -> bool {
+    maintain != Some(false)
+        && relation.to_u32() >= pg_sys::FirstNormalObjectId
+        && matches!(Kind::of(relation), Kind::Table | Kind::Partitioned)
+        && obstacle(relation, &relation::unlocked_members(relation)).is_none()
+}
+
+/// Why the writes to a table cannot be followed.
+fn obstacle(relation: Oid, members: &[Oid]) -> Option<&'static str> {
+    if Kind::of(relation) == Kind::MaterializedView {
+        Some("A materialized view has no triggers.")
+    } else if members
+        .iter()
+        .any(|&member| Kind::of(member) == Kind::Foreign)
+    {
+        Some("Writes to a foreign partition can bypass this server.")
+    } else {
+        relation::has_virtual_column(relation)
+            .then_some("A trigger cannot read a virtual generated column.")
+    }
 }
 
 pub struct Source {
@@ -86,25 +122,9 @@ impl Source {
         self.leaves.iter().any(|leaf| leaf.kind == Kind::Foreign)
     }
 
-    fn has_virtual_column(&self) -> bool {
-        let is_virtual = |column: &pg_sys::FormData_pg_attribute| {
-            !column.attisdropped && column.attgenerated as u8 == b'v'
-        };
-        let open = Open::new(self.table.oid, Lock::AccessShare);
-        open.is_some_and(|open| open.descriptor().iter().any(is_virtual))
-    }
-
     /// The writes that can be followed, and the columns of the key that it takes.
     pub fn follows(&self, maintain: Option<bool>) -> (Follows, Vec<i16>) {
-        let obstacle = match self.table.kind {
-            Kind::MaterializedView => Some("A materialized view has no triggers."),
-            _ if self.has_shards() => Some("Writes to a foreign partition can bypass this server."),
-            _ if self.has_virtual_column() => {
-                Some("A trigger cannot read a virtual generated column.")
-            }
-            _ => None,
-        };
-        match (maintain, obstacle) {
+        match (maintain, obstacle(self.table.oid, &self.members)) {
             (Some(true), Some(why)) => Report::new(
                 PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED,
                 format!("the synopsis of {} cannot be maintained", self.table.name),

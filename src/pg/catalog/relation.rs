@@ -5,6 +5,7 @@ use std::ffi::{c_int, c_void};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::{PgList, PgSqlErrorCode, PgTupleDesc, pg_sys};
 
+use crate::pg::extension::{self, Key};
 use crate::pg::report::Report;
 use crate::pg::text;
 
@@ -248,6 +249,22 @@ pub fn pages(relation: pg_sys::Oid) -> u64 {
         pg_sys::RelationGetNumberOfBlocksInFork(open.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM)
     };
     stored.map(pages).map(u64::from).sum()
+}
+
+/// Whether `relation` has a virtual generated column. Takes no lock.
+pub fn has_virtual_column(relation: pg_sys::Oid) -> bool {
+    let key = Key {
+        index: pg_sys::AttributeRelidNumIndexId.into(),
+        column: pg_sys::Anum_pg_attribute_attrelid as i16,
+        equals: pg_sys::F_OIDEQ,
+        value: relation.into(),
+    };
+    let mut found = false;
+    // Dropping a column also clears this mark.
+    extension::scan(pg_sys::AttributeRelationId, &key, None, |row| {
+        found |= row.get(pg_sys::Anum_pg_attribute_attgenerated as usize - 1) == Some(b'v' as i8);
+    });
+    found
 }
 
 /// The owner of `relation`, if it exists. Takes no lock.

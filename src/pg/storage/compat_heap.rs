@@ -90,3 +90,6 @@ pub const SET_EXPRESSION: Option<pg_sys::AlterTableType::Type> = {
     let code = Some(pg_sys::AlterTableType::AT_SetExpression);
     code
 };
+
+/// Whether a foreign table can have a trigger on TRUNCATE.
+pub const HAS_FOREIGN_TRUNCATE_TRIGGERS: bool = !cfg!(feature = "pg15");

@@ -152,6 +152,24 @@ pub fn insert(table: &Open, values: &[Value]) {
     }
 }
 
+/// Deletes the rows that `is_doomed` picks among those that `table` has at this moment. It takes no
+/// predicate lock. False if another transaction has locked or changed one of them.
+pub fn delete_where(table: &Open, is_doomed: impl Fn(&Row) -> bool) -> bool {
+    let (now, no_index) = (&raw mut pg_sys::SnapshotSelfData, pg_sys::InvalidOid);
+    let mut is_complete = true;
+    // SAFETY: each row is read while its slot is filled.
+    unsafe {
+        let scan = pg_sys::systable_beginscan(table.as_ptr(), no_index, false, now, 0, null_mut());
+        while is_complete && !pg_sys::systable_getnext(scan).is_null() {
+            pgrx::check_for_interrupts!();
+            let row = Row::of((*scan).slot);
+            is_complete = !is_doomed(&row) || Version::of(&row).delete(table);
+        }
+        pg_sys::systable_endscan(scan);
+    }
+    is_complete
+}
+
 /// The size of a table in pages. 0 for a relation without storage.
 pub fn pages(table: &Open) -> u32 {
     if ![pg_sys::RELKIND_RELATION, pg_sys::RELKIND_MATVIEW].contains(&(table.class().relkind as u8))

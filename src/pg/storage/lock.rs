@@ -46,12 +46,22 @@ pub fn take_together(relations: &[Oid], lock: Lock) {
 }
 
 /// Opens `relation` if this transaction has it all to itself, as after a TRUNCATE.
+/// Otherwise it leaves no lock, which another transaction's TRUNCATE would have to wait for.
 pub fn open_if_exclusive(relation: Oid) -> Option<Open> {
-    let free = try_take(relation, Lock::AccessShare);
-    let open = free.then(|| Open::new(relation, Lock::AccessShare))??;
-    let exclusive = Lock::AccessExclusive as i32;
-    // SAFETY: the relation is open.
-    unsafe { pg_sys::CheckRelationLockedByMe(open.as_ptr(), exclusive, false) }.then_some(open)
+    let (weak, exclusive) = (Lock::AccessShare as i32, Lock::AccessExclusive as i32);
+    // SAFETY: the relation is locked while it is open, and the lock is released once.
+    let is_exclusive = try_take(relation, Lock::AccessShare)
+        && unsafe {
+            let open = pg_sys::try_relation_open(relation, pg_sys::NoLock as i32);
+            let is_held =
+                !open.is_null() && pg_sys::CheckRelationLockedByMe(open, exclusive, false);
+            if !open.is_null() {
+                pg_sys::relation_close(open, pg_sys::NoLock as i32);
+            }
+            pg_sys::UnlockRelationOid(relation, weak);
+            is_held
+        };
+    is_exclusive.then(|| Open::new(relation, Lock::AccessShare))?
 }
 
 fn poll(relation: Oid, lock: Lock, deadline: Instant) -> bool {

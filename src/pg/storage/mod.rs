@@ -5,6 +5,7 @@ pub mod compat_heap;
 pub mod heap;
 pub mod index;
 pub mod lock;
+pub mod partition;
 pub mod snapshot;
 pub mod tape;
 pub mod transaction;

@@ -23,7 +23,7 @@ use super::{limits, maintain};
 use crate::pg::expression::Expression;
 use crate::pg::extension::Extension;
 use crate::pg::hash::GroupHasher;
-use crate::pg::relation::{self, Table};
+use crate::pg::relation::{self, Lock, Table};
 use crate::pg::report::Report;
 use crate::pg::snapshot::Snapshot;
 use crate::pg::{role, session};
@@ -41,8 +41,12 @@ const SCAN_SETTINGS: [(&std::ffi::CStr, &str); 3] = [
 /// Builds the first synopsis of a table, and returns its view.
 pub fn create(relation: Oid, options: Options, wishes: &Wishes) -> Oid {
     let extension = Extension::require();
+    let exists = || Entry::of_table(&extension, relation, None).is_some();
+    if !exists() && source::would_follow(relation, options.maintain) {
+        source::lock_out_writers(relation, Lock::ShareRowExclusive);
+    }
     let table = source::lock_as_owner(relation);
-    if Entry::of_table(&extension, relation, None).is_some() {
+    if exists() {
         Report::new(PgSqlErrorCode::ERRCODE_DUPLICATE_OBJECT, format!("{} already has a synopsis", table.name))
             .hint("Use approx.refresh_synopsis to rebuild it, or approx.drop_synopsis to change its options.")
             .raise();
@@ -55,6 +59,13 @@ pub fn create(relation: Oid, options: Options, wishes: &Wishes) -> Oid {
 /// Builds a table's synopsis again with the same options, and returns its view.
 pub fn refresh(relation: Oid, seed: Option<i64>) -> Oid {
     let extension = Extension::require();
+    let stops_writers = |Entry { design, .. }| {
+        design.follows != Follows::Nothing
+            || source::would_follow(relation, design.options.maintain)
+    };
+    if Entry::of_table(&extension, relation, None).is_some_and(stops_writers) {
+        source::lock_out_writers(relation, Lock::ShareRowExclusive);
+    }
     let table = source::lock_as_owner(relation);
     let old = Entry::of_table(&extension, relation, None).unwrap_or_else(|| absent(&table).raise());
     build(&extension, table, Some(&old), |table| {
@@ -64,6 +75,9 @@ pub fn refresh(relation: Oid, seed: Option<i64>) -> Oid {
 
 pub fn drop(relation: Oid, if_exists: bool) {
     let extension = Extension::require();
+    if Entry::of_table(&extension, relation, None).is_some() {
+        source::lock_out_writers(relation, Lock::AccessExclusive);
+    }
     let table = source::lock_as_owner(relation);
     match Entry::of_table(&extension, relation, None) {
         None if if_exists => {

@@ -9,13 +9,14 @@ pub mod structure;
 use std::fmt;
 
 use pgrx::pg_sys::Oid;
+use rustc_hash::FxHashSet;
 
 use super::catalog::Entry;
 use super::staleness::log::Log;
 use super::staleness::{Flaw, Tally, pending};
 use crate::pg::cache::{self, Cache};
 use crate::pg::extension::Extension;
-use crate::pg::relation;
+use crate::pg::relation::{self, Kind};
 use crate::pg::replication::{self, Subscription};
 use crate::pg::snapshot::Snapshot;
 use crate::settings;
@@ -63,7 +64,7 @@ impl Unusable {
             Cause::Flawed(_) => format!("{refresh}."),
             Cause::Superseded => "The next transaction will use it again.".into(),
             Cause::Replicating => {
-                "Subscribe to all tables of the synopsis and of schema approx, and wait for the copy."
+                "Subscribe to the whole table and to all tables of the synopsis and of schema approx, and wait for the copy."
                     .into()
             }
         }
@@ -89,9 +90,8 @@ impl fmt::Display for Unusable {
             Cause::Superseded => formatter.write_str(
                 "this transaction has written to a newer synopsis than its snapshot shows",
             ),
-            Cause::Replicating => {
-                formatter.write_str("a subscription has copied only part of the synopsis")
-            }
+            Cause::Replicating => formatter
+                .write_str("a subscription has copied only part of the synopsis or of its table"),
         }
     }
 }
@@ -156,9 +156,20 @@ fn is_fully_subscribed(entry: &Entry) -> bool {
     let ready = |table| replication::subscription(table) == Some(Subscription::Ready);
     let copying = |&table: &Oid| replication::subscription(table) == Some(Subscription::Copying);
     let ours = ["synopsis_catalog", "change_log"].map(|name| extension.relation(name));
+    // A partitioned table can be published in the name of its root.
+    let whole = |member| match Kind::of(member) {
+        Kind::Partitioned => relation::unlocked_members(member),
+        _ => vec![member],
+    };
+    let filled: FxHashSet<Oid> = (entry.members.iter().copied())
+        .filter(|&member| ready(member))
+        .flat_map(whole)
+        .collect();
+    let is_filled = |member: &Oid| filled.contains(member) || Kind::of(*member) != Kind::Table;
     (ready(parts.stored) || ready(parts.sample) && ready(parts.live_outliers))
         && ours.into_iter().all(|table| table.is_some_and(ready))
-        && entry.members.iter().any(|&member| ready(member))
+        && !filled.is_empty()
+        && entry.members.iter().all(is_filled)
         && !entry.members.iter().any(copying)
 }
 

@@ -71,7 +71,7 @@ impl Verdict {
         match follower.mode() {
             Mode::Ignore => Self::Always(false),
             Mode::Follow(mapping)
-                if mapping.rules.is_built_in && mapping.rules.takes(types) && may_write() =>
+                if mapping.rules.is_repeatable && mapping.rules.takes(types) && may_write() =>
             {
                 Self::Draw(mapping.rules.clone(), follower.coin(&mapping.rules))
             }

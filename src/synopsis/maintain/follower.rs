@@ -53,12 +53,11 @@ pub struct Rules {
     column_names: Vec<String>,
     /// The evaluator's inputs.
     inputs: Vec<Column>,
-    /// Whether [`Self::assess`] is cheap and repeatable.
-    pub is_built_in: bool,
     /// The sample and the live outliers, by key. Empty without a key.
     pub indexes: Vec<KeyIndex>,
-    /// Whether it is cheap to tell if a row is an outlier, and the answer never changes.
-    pub has_lasting_outliers: bool,
+    /// Whether [`Self::assess`] is cheap, and no setting can change its answer. If one could,
+    /// a row that was picked early and stored by a later answer would bias the sample.
+    pub is_repeatable: bool,
 }
 
 /// A synopsis as seen from one of the tables that hold its rows.
@@ -225,7 +224,7 @@ impl Rules {
         };
         Some(Self {
             admission,
-            has_lasting_outliers: evaluator.is_built_in()
+            is_repeatable: evaluator.is_built_in()
                 && definition
                     .measures
                     .iter()
@@ -233,7 +232,6 @@ impl Rules {
                     .all(|e| e.is_immutable()),
             column_names: definition.columns.iter().map(name).collect::<Option<_>>()?,
             inputs: evaluator.inputs().to_vec(),
-            is_built_in: evaluator.is_built_in(),
             evaluator: RefCell::new((evaluator, Features::default())),
             indexes,
         })
@@ -256,10 +254,6 @@ impl Rules {
             return (self.admission.chance(measures, groups), hash);
         }
         (UNCLASSIFIED, 0)
-    }
-
-    pub fn column_names(&self) -> &[String] {
-        &self.column_names
     }
 }
 

@@ -71,7 +71,7 @@ impl Judge {
     /// by its own values, while an event for one that `is_ours` may be still to come.
     #[inline]
     pub fn may_be_outlier(&self, old: &Row, is_ours: bool) -> bool {
-        is_ours || !self.mapping.rules.has_lasting_outliers || self.assess(old).0.outlier
+        is_ours || !self.mapping.rules.is_repeatable || self.assess(old).0.outlier
     }
 
     /// `None` if the update changed the key. `is_ours` says that this transaction wrote `old`.
@@ -85,7 +85,7 @@ impl Judge {
         let ((old_chance, old_groups), (chance, groups)) = (self.assess(old), self.assess(new));
         let keeps = !is_ours && old_groups == groups && coin::draw_still_serves(old_chance, chance);
         let drawn = if keeps { None } else { self.toss(new, chance) };
-        let is_unsettled = is_ours || !self.mapping.rules.has_lasting_outliers;
+        let is_unsettled = is_ours || !self.mapping.rules.is_repeatable;
         Some(Revision {
             keeps,
             drawn,

@@ -46,14 +46,14 @@ fn screen(ours: Installed, table: Oid) -> impl FnMut(&Event) -> bool {
     }
 }
 
-/// `None` if each write must reach the trigger, or would cost much to judge twice.
+/// `None` if each write must reach the trigger, or cannot be judged twice.
 fn appoint(ours: Installed, table: Oid) -> Option<Judge> {
     let follower = Follower::find(ours.synopsis, table)?;
     let Mode::Follow(mapping) = follower.mode() else {
         return None;
     };
     let is_followed = ours.duty == Duty::Insert || mapping.key.is_some();
-    (is_followed && mapping.rules.is_built_in).then(|| Judge::new(&follower, mapping))
+    (is_followed && mapping.rules.is_repeatable).then(|| Judge::new(&follower, mapping))
 }
 
 /// A version from an earlier transaction has held its key until now, so no event for that key

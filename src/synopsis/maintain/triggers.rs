@@ -12,7 +12,7 @@ use crate::pg::cache::Cache;
 use crate::pg::extension::Extension;
 use crate::pg::relation::{self, Kind, Lock, Open, Table};
 use crate::pg::trigger::{self, Trigger};
-use crate::pg::{event, spi, text};
+use crate::pg::{compat_heap, event, spi, text};
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::design::Follows;
@@ -86,6 +86,7 @@ impl Duty {
     pub fn falls_to(member: Oid) -> &'static [Self] {
         match Kind::of(member) {
             Kind::Table | Kind::Partitioned => &Self::ALL,
+            Kind::Foreign if compat_heap::HAS_FOREIGN_TRUNCATE_TRIGGERS => &Self::ALL,
             Kind::Foreign => &[Self::Insert, Self::Change],
             _ => &[],
         }
@@ -119,8 +120,17 @@ impl Installed {
 /// Whether each of `members` has all its triggers, in working order.
 pub fn are_intact(extension: &Extension, id: i32, members: &[Oid]) -> bool {
     members.iter().all(|&member| {
-        let working = ours(extension, id, member).filter(|trigger| trigger.always_fires);
-        working.count() >= Duty::falls_to(member).len()
+        let triggers: Vec<Trigger> = ours(extension, id, member).collect();
+        Duty::falls_to(member).iter().all(|&duty| {
+            match triggers
+                .iter()
+                .find(|trigger| trigger.name == duty.trigger_name(id))
+            {
+                Some(trigger) => trigger.always_fires,
+                // The synopsis may come from a server that had no such trigger.
+                None => duty == Duty::Truncate && Kind::of(member) == Kind::Foreign,
+            }
+        })
     })
 }
 

@@ -5,12 +5,17 @@ use std::cell::Cell;
 use pgrx::pg_sys::Oid;
 
 use super::follower::{Follower, Mapping, Mode};
+use super::judge::open;
 use crate::pg::extension::Extension;
+use crate::pg::partition::Constraint;
 use crate::pg::relation::{Kind, Lock, Open, Table};
+use crate::pg::row::Row;
 use crate::pg::snapshot::Snapshot;
-use crate::pg::spi::{self, Arg};
-use crate::pg::{heap, lock, report, role, text, transaction};
+use crate::pg::value::Value;
+use crate::pg::{heap, lock, report, role, transaction};
 use crate::synopsis::catalog::Entry;
+use crate::synopsis::definition::FIRST_STORED_COLUMN;
+use crate::synopsis::design::Follows;
 use crate::synopsis::staleness::log::Log;
 use crate::synopsis::staleness::{Flaw, Tally, pending};
 
@@ -32,25 +37,28 @@ pub fn follow(follower: &Follower, mode: &Mode) -> Result<(), Flaw> {
     }
     pending::mark_written(entry.id);
     super::before_clearing(entry);
-    let stored = Table::find(entry.parts.stored, Lock::RowExclusive).ok_or(Flaw::Parts)?;
+    if entry.design.follows != Follows::AllWrites {
+        entry.note(Tally::shrinkage());
+    }
     let is_emptied = |&member: &Oid| {
         Kind::of(member) == Kind::Partitioned
             || lock::open_if_exclusive(member).is_some_and(|open| heap::pages(&open) == 0)
     };
     if entry.members.iter().all(is_emptied) {
-        return empty(entry, &stored);
+        return empty(entry);
     }
     // A user's trigger may have fired first and put new rows in.
     let leaf = Open::new(follower.table, Lock::AccessShare).filter(|open| heap::pages(open) == 0);
-    match leaf.ok_or(Flaw::Truncated)?.class().relispartition {
+    let leaf = leaf.ok_or(Flaw::Truncated)?;
+    match leaf.class().relispartition {
         _ if Kind::of(follower.table) == Kind::Partitioned => Ok(()),
-        true => forget_partition(follower.table, mapping, &stored),
+        true => forget_partition(entry, &leaf, mapping),
         false => Err(Flaw::Truncated),
     }
 }
 
-fn empty(entry: &Entry, stored: &Table) -> Result<(), Flaw> {
-    run(stored, || format!("DELETE FROM {}", stored.sql()))?;
+fn empty(entry: &Entry) -> Result<(), Flaw> {
+    delete_where(entry, |_| true)?;
     let logged = Log::of(&Extension::require(), entry.id).take(&Snapshot::moving());
     let tally = logged.plus(pending::read(entry.id));
     pending::replace(entry.id, entry.parts.stored, tally.without_rows());
@@ -61,29 +69,32 @@ fn empty(entry: &Entry, stored: &Table) -> Result<(), Flaw> {
 
 /// Deletes the stored rows that meet the partition's constraint. That fails if
 /// the synopsis does not store a column of it.
-fn forget_partition(partition: Oid, mapping: &Mapping, stored: &Table) -> Result<(), Flaw> {
-    run(stored, || {
-        let describe = "SELECT coalesce(pg_get_partition_constraintdef($1), 'true')";
-        let constraint = spi::query(describe, &[Arg::of(partition)], |row| row.text(0));
-        let names = mapping
-            .rules
-            .column_names()
+fn forget_partition(entry: &Entry, partition: &Open, mapping: &Mapping) -> Result<(), Flaw> {
+    let sample = Table::find(entry.parts.sample, Lock::RowExclusive).ok_or(Flaw::Parts)?;
+    let forget = || {
+        let constraint = Constraint::of(partition);
+        let stored_as = |number: &i16| {
+            let position = mapping.columns.iter().position(|column| column == number);
+            Ok(FIRST_STORED_COLUMN + position.ok_or(Flaw::Truncated)? as i16)
+        };
+        let numbers: Vec<i16> = constraint
+            .columns()
             .iter()
-            .map(|name| text::quote_name(name));
-        // Our own columns take names of system columns, which no user's column can have.
-        format!(
-            "WITH gone AS (SELECT tableoid, ctid FROM (SELECT tableoid, ctid, * FROM {table}) \
-               AS stored (tableoid, ctid, xmin, xmax, {names}) WHERE {constraint}) \
-             DELETE FROM {table} WHERE (tableoid, ctid) IN (TABLE gone)",
-            table = stored.sql(),
-            names = names.collect::<Vec<_>>().join(", "),
-            constraint = constraint.into_iter().flatten().collect::<String>(),
-        )
-    })
+            .map(stored_as)
+            .collect::<Result<_, _>>()?;
+        delete_where(entry, |row| {
+            constraint.admits(|at| Value::in_row(row, numbers[at]))
+        })
+    };
+    report::attempt(|| role::run_as_owner(&sample, forget)).unwrap_or(Err(Flaw::Truncated))
 }
 
-fn run(stored: &Table, sql: impl FnOnce() -> String) -> Result<(), Flaw> {
-    let work = || Snapshot::latest().apply(|| spi::run(&sql(), &[]));
-    let deleted = report::attempt(|| role::run_as_owner(stored, work));
-    deleted.map(|_| ()).map_err(|_| Flaw::Truncated)
+/// No SQL does this, since its predicate locks would make serializable transactions fail one another.
+fn delete_where(entry: &Entry, is_doomed: impl Fn(&Row) -> bool) -> Result<(), Flaw> {
+    for part in [entry.parts.sample, entry.parts.live_outliers] {
+        if !heap::delete_where(&open(part)?, &is_doomed) {
+            return Err(Flaw::Truncated);
+        }
+    }
+    Ok(())
 }

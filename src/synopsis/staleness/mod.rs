@@ -55,6 +55,9 @@ impl fmt::Display for Flaw {
     }
 }
 
+/// The bit beside the flaws which says that the rows of the build may all be gone.
+const SHRUNK: i32 = 1 << 9;
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Tally {
     /// Rows inserted, updated or deleted without the synopsis following.
@@ -72,6 +75,14 @@ impl Tally {
 
     pub fn flaw(flaw: Flaw) -> Self {
         Self::default().with(flaw)
+    }
+
+    /// Rows were removed without being counted, and the synopsis followed.
+    pub fn shrinkage() -> Self {
+        Self {
+            rows: 0,
+            flaws: SHRUNK,
+        }
     }
 
     pub fn with(self, flaw: Flaw) -> Self {
@@ -99,7 +110,13 @@ impl Tally {
     }
 
     /// The changed rows as a share of the rows at the build. It can pass 1.
+    /// Once the table has shrunk by an unknown amount, it is taken to have been empty.
     pub fn staleness(self, table_rows: u64) -> f64 {
-        self.rows as f64 / table_rows.max(1) as f64
+        let known = if self.flaws & SHRUNK == 0 {
+            table_rows
+        } else {
+            0
+        };
+        self.rows as f64 / known.max(1) as f64
     }
 }

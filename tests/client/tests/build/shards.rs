@@ -98,5 +98,35 @@ fn a_shard_that_is_down_fails_a_refresh_but_no_query() {
     let query = "SELECT approx_sum(x)::float8 FROM t";
     session.assert_approximated(query);
     assert!((session.value::<f64>(query) / exact - 1.0).abs() < 0.1);
-    assert_eq!(session.text("SELECT maintained FROM approx.synopses"), "f");
+    assert_eq!(
+        session.rows("SELECT maintained, follows FROM approx.synopses"),
+        [[
+            "f",
+            "nothing: as of last build, and writes on shards are not counted"
+        ]]
+    );
+}
+
+#[test]
+fn writes_through_the_coordinator_count_toward_staleness() {
+    let Some((_shards, _database, mut session)) = sharded() else {
+        return;
+    };
+    create(&mut session, "'{x}', fraction => 0.02, seed => 1");
+    let query = "SELECT approx_count(*) FROM t";
+    session.run("UPDATE t SET x = 1 WHERE id < 30; DELETE FROM t1 WHERE id < 20009; INSERT INTO t VALUES (1)");
+    assert_eq!(
+        session.text("SELECT staleness FROM approx.synopses"),
+        "0.001"
+    );
+    session.assert_approximated(query);
+
+    // Before 16, a foreign table has no trigger on TRUNCATE.
+    let table = if Installation::from_env().major_version() < 16 {
+        "t"
+    } else {
+        "t0"
+    };
+    session.run(&format!("TRUNCATE {table}"));
+    assert!(session.assert_exact(query).contains("truncated"));
 }

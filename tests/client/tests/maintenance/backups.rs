@@ -10,6 +10,7 @@ const STATE: &str =
                      FROM approx.synopses ORDER BY 1";
 
 /// A whole synopsis on `t`, a sampled one on `sampled` and a stale one on `stale`, each written to since.
+/// That on `narrow` has the remaining options.
 fn source() -> Database {
     let database = Database::fresh();
     connect(&database).run(&format!(
@@ -19,12 +20,14 @@ fn source() -> Database {
          INSERT INTO sampled VALUES (0, 'r1', 1e7);
          SELECT approx.add_workload('SELECT sum(amount) FROM sampled WHERE region = ''r1''', 3); {}
          INSERT INTO sampled VALUES (-1, 'r1', 1e9);
-         CREATE TABLE stale {COLUMNS}; {} {} DELETE FROM stale WHERE id <= 5",
+         CREATE TABLE stale {COLUMNS}; {} {} DELETE FROM stale WHERE id <= 5;
+         CREATE TABLE narrow AS TABLE sampled; UPDATE narrow SET amount = 1e4 * id WHERE id < 20; {}",
         partitioned_table(WHOLE),
         insert("sampled", 1, 3_000),
         build("sampled", "max_rows => 300, group_by => '{region}'"),
         insert("stale", 1, 100),
         build("stale", "maintain => false"),
+        build("narrow", "fraction => 0.05, method => 'uniform', outlier_rows => 7, columns => '{amount}'"),
     ));
     database
 }
@@ -42,6 +45,16 @@ fn assert_same(source: &Database, copy: &Database) -> Session {
     ] {
         assert_eq!(session.rows(query), original.rows(query), "{query}");
     }
+    // The options are kept if the same seed gives the same synopsis again.
+    let again = "BEGIN; SELECT approx.refresh_synopsis('narrow', 1)";
+    let narrow = "SELECT * FROM narrow_synopsis ORDER BY amount, approx_probability";
+    session.run(again);
+    assert_eq!(session.rows(narrow), original.rows(narrow));
+    assert_eq!(
+        session.status("narrow", "method, outlier_rows"),
+        "(uniform,7)"
+    );
+    session.run("ROLLBACK");
     session.assert_mirrors("t");
     session.run(&format!(
         "TRUNCATE t3a; DELETE FROM t2; {}",

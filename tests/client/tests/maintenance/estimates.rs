@@ -1,6 +1,8 @@
 //! Writes against a real sample, which must stay unbiased.
 
-use crate::support::{COLUMNS, Checks, insert, session, table};
+use std::io::Write;
+
+use crate::support::{COLUMNS, Checks, build, insert, session, table};
 
 const TENTH: &str = "fraction => 0.1";
 
@@ -103,4 +105,32 @@ fn a_group_that_is_stored_whole_stays_whole() {
     session.run("INSERT INTO t VALUES (-1, 'rare', 1); UPDATE t SET region = 'rare' WHERE id BETWEEN 6 AND 30");
     let rare = "SELECT count(*), min(approx_probability) FROM t_synopsis WHERE region = 'rare'";
     assert_eq!(session.rows(rare), [["31", "1"]]);
+}
+
+#[test]
+fn copied_rows_are_stored_as_often_as_their_probability_says() {
+    let mut session = session(&table(2_000, TENTH));
+    let mut copy = session.copy_in("COPY t FROM STDIN").unwrap();
+    (2_001..20_000).for_each(|id| writeln!(copy, "{id}\tr1\t{}", 1 + id % 100).unwrap());
+    copy.finish().unwrap();
+    session.assert_unbiased();
+}
+
+#[test]
+fn a_time_zone_that_changes_before_the_triggers_fire_biases_nothing() {
+    let mut session = session(&format!(
+        "SET TimeZone = 'UTC';
+         CREATE TABLE t (id int PRIMARY KEY, region text, amount numeric, at timestamptz DEFAULT '2024-01-01 10:00');
+         {} UPDATE t SET at = '2024-01-02 10:00' WHERE id <= 5; {}
+         CREATE FUNCTION travel() RETURNS trigger LANGUAGE plpgsql AS
+             $$ BEGIN SET LOCAL TimeZone = 'UTC-9'; RETURN NULL; END $$;
+         CREATE TRIGGER a_first AFTER INSERT OR UPDATE ON t FOR EACH ROW EXECUTE FUNCTION travel()",
+        insert("t", 1, 3_000),
+        build("t", &format!("{TENTH}, group_by => '{{at::date}}'"))
+    ));
+    // 16:00 is on the first day in UTC, and on the second, which is stored whole, nine hours east.
+    session.run("UPDATE t SET at = at + interval '6 hours' WHERE id > 5");
+    session.assert_unbiased();
+    session.run("INSERT INTO t SELECT -id, region, amount, at FROM t");
+    session.assert_unbiased();
 }

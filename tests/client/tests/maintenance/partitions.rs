@@ -1,6 +1,8 @@
 //! Partitioned tables and inheritance.
 
-use crate::support::{COLUMNS, Checks, WHOLE, build, insert, partitioned_table, session};
+use pg_approx_client_tests::Database;
+
+use crate::support::{COLUMNS, Checks, WHOLE, build, connect, insert, partitioned_table, session};
 
 #[test]
 fn writes_through_the_parent_and_straight_to_a_partition_are_followed() {
@@ -139,4 +141,35 @@ fn a_partition_and_its_parent_each_follow_an_insert() {
     session.run(&build("t3a", "max_rows => 2"));
     session.run(&insert("t", 311, 400));
     session.assert_mirrors("t");
+}
+
+#[test]
+fn serializable_transactions_that_reload_different_partitions_neither_wait_nor_fail() {
+    let database = Database::fresh();
+    let mut sessions = [connect(&database), connect(&database)];
+    sessions[0].run(&partitioned_table(WHOLE));
+    for (session, (partition, first)) in sessions.iter_mut().zip([("t1", 1), ("t2", 101)]) {
+        session.run(&format!(
+            "SET lock_timeout = '20s'; BEGIN ISOLATION LEVEL SERIALIZABLE; TRUNCATE {partition}; {}",
+            insert(partition, first, first + 9)
+        ));
+    }
+    sessions
+        .iter_mut()
+        .for_each(|session| session.run("COMMIT"));
+    sessions[0].assert_mirrors("t");
+}
+
+#[test]
+fn truncating_a_default_partition_under_an_expression_keeps_the_other_rows() {
+    let mut session = session(&format!(
+        "CREATE TABLE t (id int, region text, amount numeric) PARTITION BY LIST (upper(region));
+         CREATE TABLE t1 PARTITION OF t FOR VALUES IN ('R1', NULL);
+         CREATE TABLE rest PARTITION OF t DEFAULT;
+         {} INSERT INTO t VALUES (0, NULL, 1); {} TRUNCATE rest",
+        insert("t", 1, 100),
+        build("t", WHOLE)
+    ));
+    session.assert_mirrors("t");
+    assert_eq!(session.text("SELECT count(*) FROM t_synopsis"), "26");
 }

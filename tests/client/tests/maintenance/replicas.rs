@@ -2,7 +2,7 @@
 
 use pg_approx_client_tests::{Cluster, Database, Session, output_of};
 
-use crate::support::{COLUMNS, Checks, WHOLE, build, connect, insert, table};
+use crate::support::{COLUMNS, Checks, WHOLE, build, connect, insert, partitioned_table, table};
 
 const WRITES: &str =
     "UPDATE t SET amount = 0 WHERE id % 3 = 0; UPDATE t SET id = -id WHERE id % 5 = 0;
@@ -104,6 +104,39 @@ fn a_subscribers_own_synopsis_follows_what_it_is_sent() {
     }
     pair.publish(&insert("u", 1, 10));
     pair.subscriber.assert_needs_refresh("u", "stale");
+}
+
+#[test]
+fn a_subscribers_own_sample_stays_unbiased() {
+    let mut pair = Pair::new();
+    pair.publisher.run(&format!(
+        "CREATE TABLE t {COLUMNS}; {}",
+        insert("t", 2_001, 6_000)
+    ));
+    pair.subscriber.run(&table(2_000, "fraction => 0.1"));
+    pair.subscribe("TABLE t");
+    pair.subscriber.assert_unbiased();
+    for write in [&insert("t", 6_001, 10_000), WRITES] {
+        pair.publish(write);
+        pair.subscriber.assert_unbiased();
+    }
+}
+
+#[test]
+fn a_subscribed_synopsis_is_used_only_with_all_the_partitions_of_its_table() {
+    let ours = "t_sample, t_outliers_live, approx.synopsis_catalog, approx.change_log";
+    for (tables, is_whole) in [("t1, t2, t3a", false), ("t", true)] {
+        let mut pair = Pair::new();
+        pair.publisher.run(&partitioned_table(WHOLE));
+        pair.copy_schema();
+        pair.subscribe(&format!(
+            "TABLE {tables}, {ours} WITH (publish_via_partition_root)"
+        ));
+        match is_whole {
+            true => pair.subscriber.assert_mirrors("t"),
+            false => pair.subscriber.assert_unused("t", "subscription"),
+        }
+    }
 }
 
 #[test]

@@ -215,3 +215,18 @@ fn refresh_stale_commits_each_synopsis_before_it_waits_for_the_next() {
     caller.join().unwrap();
     blocker.assert_mirrors("u");
 }
+
+#[test]
+fn after_a_truncate_changes_are_not_weighed_against_rows_that_are_gone() {
+    let mut session = session(&format!(
+        "CREATE TABLE t (id int, region text, amount numeric); {} {}",
+        insert("t", 1, 2_000),
+        build("t", WHOLE)
+    ));
+    session.run(&format!("TRUNCATE t; {}", insert("t", 1, 10)));
+    session.assert_mirrors("t");
+    session.run("UPDATE t SET amount = 0");
+    session.assert_needs_refresh("t", "staleness");
+    session.run("UPDATE t SET amount = 1 WHERE id = 1");
+    assert_eq!(session.status("t", "staleness"), "0.1");
+}

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::thread;
 
 use pg_approx_client_tests::postgres::error::SqlState;
-use pg_approx_client_tests::{Cluster, Database, Session, wait_until};
+use pg_approx_client_tests::{Cluster, Database, wait_until};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -12,6 +12,13 @@ use crate::support::{COLUMNS, Checks, WHOLE, build, connect, insert, table};
 
 const ROWS: i32 = 20_000;
 const WRITERS: u64 = 4;
+const REFRESHES: u32 = 6;
+/// The writes after the last refresh of a run without a crash. They touch about half the rows of `t`.
+const LAST_WRITES: u32 = 1_500;
+
+const ASSERT_WHOLE: &str = "BEGIN; DO $$ BEGIN ASSERT NOT EXISTS (
+    WITH stored AS (SELECT id, region, amount FROM whole_synopsis)
+    (TABLE whole EXCEPT ALL TABLE stored) UNION ALL (TABLE stored EXCEPT ALL TABLE whole)); END $$";
 
 /// One statement on a few keys, in key order, so that writers do not deadlock by themselves.
 fn random_write(random: &mut ChaCha8Rng, table: &str, writer: u64) -> String {
@@ -45,14 +52,16 @@ struct Run {
 }
 
 impl Run {
-    /// Runs statements until the run ends. Only the writers' conflicts over rows may fail them.
-    fn work(&self, mut session: Session, done: &AtomicU32, mut next: impl FnMut() -> String) {
-        let allowed = [
-            SqlState::T_R_SERIALIZATION_FAILURE,
-            SqlState::UNIQUE_VIOLATION,
-        ];
+    /// Runs statements until the run ends. Only the crash and the `allowed` errors may fail them.
+    fn work(
+        &self,
+        allowed: &[SqlState],
+        done: &AtomicU32,
+        mut next: impl FnMut() -> Option<String>,
+    ) {
+        let mut session = self.database.connect();
         while !self.ending.load(Relaxed) {
-            let sql = next();
+            let Some(sql) = next() else { return };
             if let Err(error) = session.batch_execute(&sql) {
                 let expected = error.code().is_none_or(|code| allowed.contains(code));
                 assert!(
@@ -69,8 +78,15 @@ impl Run {
 
     fn write(&self, seed: u64, writer: u64) {
         let mut random = ChaCha8Rng::seed_from_u64(seed * WRITERS + writer);
-        let level = ["READ COMMITTED", "REPEATABLE READ"][writer as usize % 2];
-        self.work(self.database.connect(), &self.writes, || {
+        let conflicts = [
+            SqlState::UNIQUE_VIOLATION,
+            SqlState::T_R_SERIALIZATION_FAILURE,
+        ];
+        let (level, allowed) = match writer % 2 {
+            0 => ("READ COMMITTED", &conflicts[..1]),
+            _ => ("REPEATABLE READ", &conflicts[..]),
+        };
+        self.work(allowed, &self.writes, || {
             let table = ["t", "whole", "counted"][random.random_range(0..3)];
             let end = if random.random_bool(0.1) {
                 "ROLLBACK"
@@ -78,19 +94,21 @@ impl Run {
                 "COMMIT"
             };
             let write = random_write(&mut random, table, writer);
-            format!("BEGIN ISOLATION LEVEL {level}; SELECT 1; {write}; {end}")
+            Some(format!(
+                "BEGIN ISOLATION LEVEL {level}; SELECT 1; {write}; {end}"
+            ))
         });
     }
 
-    /// Refreshes each table in turn, with some writes between.
-    fn refresh(&self) {
-        let mut tables = ["whole", "t", "counted"].into_iter().cycle();
-        self.work(self.database.connect(), &self.refreshes, || {
+    /// Refreshes each table in turn, with some writes between. `whole` is checked before each.
+    fn refresh(&self, times: usize) {
+        let mut tables = ["whole", "t", "counted"].into_iter().cycle().take(times);
+        self.work(&[], &self.refreshes, || {
+            let table = tables.next()?;
             self.await_writes(40);
-            format!(
-                "SELECT approx.refresh_synopsis('{}', 7)",
-                tables.next().unwrap()
-            )
+            Some(format!(
+                "{ASSERT_WHOLE}; COMMIT; SELECT approx.refresh_synopsis('{table}', 7)"
+            ))
         });
     }
 
@@ -126,11 +144,12 @@ fn random_writes_refreshes_and_a_crash_leave_every_synopsis_right() {
             for writer in 0..WRITERS {
                 scope.spawn(move || run.write(seed, writer));
             }
-            scope.spawn(|| run.refresh());
+            // The crash may come in the middle of one more.
+            scope.spawn(|| run.refresh(REFRESHES as usize + usize::from(crash)));
             wait_until("refreshes", || {
-                run.refreshes.load(Relaxed) >= 6 || run.ending.load(Relaxed)
+                run.refreshes.load(Relaxed) >= REFRESHES || run.ending.load(Relaxed)
             });
-            run.await_writes(45);
+            run.await_writes(if crash { 45 } else { LAST_WRITES });
             if crash {
                 cluster.kill();
             }
