@@ -59,7 +59,7 @@ impl Fact {
             .filter(|definition| {
                 open(table)
                     .zip(open(parts.stored))
-                    .is_some_and(|(table, stored)| definition.fits(&table, &stored))
+                    .is_some_and(|(table, stored)| definition.fits(&table.columns(), &stored))
             })
             .ok_or(Reason::Damaged(table))?;
         if let Some(&column) = (read.iter()).find(|&&c| definition.stored_column(c).is_none()) {

@@ -172,7 +172,8 @@ impl<'a> Column<'a> {
             .filter(|_| !session::is_in_parallel_mode())?;
         let outputs = [&[key, Node::boolean(true)], filters].concat();
         let outputs: Vec<Expression> = outputs.into_iter().map(Expression::from).collect();
-        let mut evaluator = Evaluator::new(&table, &[], &outputs).filter(Evaluator::is_built_in)?;
+        let mut evaluator = Evaluator::new(&table.columns(), table.class().relowner, &[], &outputs)
+            .filter(Evaluator::is_built_in)?;
         let mut features = Features::default();
         // For each group, how many listed values are in it, a common one counting twice.
         let mut tally = |statistics: &Statistics, is_filtered: bool| {

@@ -6,7 +6,7 @@
 use super::catalog::Entry;
 use crate::pg::evaluate;
 use crate::pg::expression::Expression;
-use crate::pg::relation::{Lock, Open, Table};
+use crate::pg::relation::{Column, Lock, Open, Table};
 use crate::stats::admission::Admission;
 
 /// The attribute numbers of the table `t_stored` and of its partitions.
@@ -62,26 +62,19 @@ impl Definition {
 
     /// Whether `stored` (`t_stored` or a partition of it) has the columns of
     /// `table` that this definition says, so that datums can pass between them.
-    pub fn fits(&self, table: &Open, stored: &Open) -> bool {
-        let (table, stored) = (table.descriptor(), stored.descriptor());
-        let type_in = |descriptor: &pgrx::PgTupleDesc, number: i16| {
-            let attribute = descriptor.get(usize::try_from(number - 1).ok()?)?;
-            let live = !attribute.attisdropped;
-            live.then_some((
-                attribute.atttypid,
-                attribute.atttypmod,
-                attribute.attcollation,
-            ))
+    pub fn fits(&self, table: &[Column], stored: &Open) -> bool {
+        let stored = stored.columns();
+        let is = |number, type_oid| {
+            Column::find(&stored, number).is_some_and(|c| c.type_oid == type_oid)
         };
-        let is = |number, type_oid| type_in(&stored, number).is_some_and(|t| t.0 == type_oid);
+        let holds = |(position, &number): (i16, &i16)| {
+            let wanted = Column::find(table, number);
+            (wanted.zip(Column::find(&stored, position)))
+                .is_some_and(|(wanted, column)| column.has_type_of(wanted))
+        };
         is(PROBABILITY_COLUMN, pgrx::pg_sys::FLOAT8OID)
             && is(DRAW_COLUMN, pgrx::pg_sys::INT4OID)
-            && (FIRST_STORED_COLUMN..)
-                .zip(&self.columns)
-                .all(|(position, &number)| {
-                    let wanted = type_in(&table, number);
-                    wanted.is_some() && wanted == type_in(&stored, position)
-                })
+            && (FIRST_STORED_COLUMN..).zip(&self.columns).all(holds)
     }
 
     /// The table's attributes that the measures and groups read, in order.

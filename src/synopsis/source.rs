@@ -9,27 +9,23 @@ use crate::pg::index::KeyIndex;
 use crate::pg::relation::{self, Kind, Lock, Open, Persistence, Table};
 use crate::pg::report::Report;
 use crate::pg::spi::{self, Arg};
-use crate::pg::{lock, role};
+use crate::pg::{attributes, lock, role};
 
-/// Checks that the caller owns `relation`, and takes the lock that lets only one
-/// build or drop run on it. Readers and writers pass that lock.
-pub fn lock_as_owner(relation: Oid) -> Table {
-    role::require_owner(&Table::open(relation, Lock::AccessShare));
-    let table = Table::open(relation, Lock::ShareUpdateExclusive);
-    role::require_owner(&table);
-    table
-}
-
-/// Takes a lock that keeps writers out of `relation` and its partitions, if the caller owns it.
+/// Checks that the caller owns `relation`, and locks it and its partitions. `lock` is at least the
+/// one that lets only one build or drop run on it, which readers and writers pass.
 ///
-/// Call this before [`lock_as_owner`]. Waiting for a writer while holding even a weak
-/// lock would deadlock with one that goes on to ANALYZE or TRUNCATE the table.
-pub fn lock_out_writers(relation: Oid, lock: Lock) {
+/// It should be the strongest that the caller will need. Waiting for a writer while holding
+/// even a weak lock would deadlock with one that goes on to ANALYZE or TRUNCATE the table.
+pub fn lock_as_owner(relation: Oid, lock: Lock) -> Table {
     if relation::owner(relation).is_some_and(role::has_rights_of) {
         let progress = Progress::new(Some(relation::sql_name(relation)));
         progress.enter("waiting for writers");
         lock::take_together(&relation::unlocked_members(relation), lock);
     }
+    role::require_owner(&Table::open(relation, Lock::AccessShare));
+    let table = Table::open(relation, Lock::ShareUpdateExclusive);
+    role::require_owner(&table);
+    table
 }
 
 /// Whether a synopsis built now would follow writes. Without a lock, the answer may not last.
@@ -50,7 +46,7 @@ fn obstacle(relation: Oid, members: &[Oid]) -> Option<&'static str> {
     {
         Some("Writes to a foreign partition can bypass this server.")
     } else {
-        relation::has_virtual_column(relation)
+        attributes::has_virtual_column(relation)
             .then_some("A trigger cannot read a virtual generated column.")
     }
 }

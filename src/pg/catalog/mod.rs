@@ -1,6 +1,7 @@
 //! What the catalogs say, and caches of it.
 
 pub mod access;
+pub mod attributes;
 pub mod cache;
 pub mod extension;
 pub mod function;

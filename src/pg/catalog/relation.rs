@@ -5,7 +5,6 @@ use std::ffi::{c_int, c_void};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::{PgList, PgSqlErrorCode, PgTupleDesc, pg_sys};
 
-use crate::pg::extension::{self, Key};
 use crate::pg::report::Report;
 use crate::pg::text;
 
@@ -106,15 +105,7 @@ impl Open {
         let live = descriptor
             .iter()
             .filter(|attribute| !attribute.attisdropped);
-        live.map(|attribute| Column {
-            number: attribute.attnum,
-            // SAFETY: a name is terminated.
-            name: unsafe { text::from_name(attribute.attname.data.as_ptr()) },
-            type_oid: attribute.atttypid,
-            typmod: attribute.atttypmod,
-            collation: attribute.attcollation,
-        })
-        .collect()
+        live.map(Column::of).collect()
     }
 }
 
@@ -137,6 +128,23 @@ pub struct Column {
 }
 
 impl Column {
+    pub(in crate::pg) fn of(attribute: &pg_sys::FormData_pg_attribute) -> Self {
+        Self {
+            number: attribute.attnum,
+            // SAFETY: a name is terminated.
+            name: unsafe { text::from_name(attribute.attname.data.as_ptr()) },
+            type_oid: attribute.atttypid,
+            typmod: attribute.atttypmod,
+            collation: attribute.attcollation,
+        }
+    }
+
+    /// The one of `columns`, which are in order, that has this number.
+    pub fn find(columns: &[Self], number: i16) -> Option<&Self> {
+        let found = columns.binary_search_by_key(&number, |column| column.number);
+        found.ok().map(|at| &columns[at])
+    }
+
     pub fn has_type_of(&self, other: &Self) -> bool {
         (self.type_oid, self.typmod, self.collation)
             == (other.type_oid, other.typmod, other.collation)
@@ -192,7 +200,7 @@ impl Table {
     }
 
     pub fn column(&self, number: i16) -> Option<&Column> {
-        self.columns.iter().find(|column| column.number == number)
+        Column::find(&self.columns, number)
     }
 }
 
@@ -249,22 +257,6 @@ pub fn pages(relation: pg_sys::Oid) -> u64 {
         pg_sys::RelationGetNumberOfBlocksInFork(open.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM)
     };
     stored.map(pages).map(u64::from).sum()
-}
-
-/// Whether `relation` has a virtual generated column. Takes no lock.
-pub fn has_virtual_column(relation: pg_sys::Oid) -> bool {
-    let key = Key {
-        index: pg_sys::AttributeRelidNumIndexId.into(),
-        column: pg_sys::Anum_pg_attribute_attrelid as i16,
-        equals: pg_sys::F_OIDEQ,
-        value: relation.into(),
-    };
-    let mut found = false;
-    // Dropping a column also clears this mark.
-    extension::scan(pg_sys::AttributeRelationId, &key, None, |row| {
-        found |= row.get(pg_sys::Anum_pg_attribute_attgenerated as usize - 1) == Some(b'v' as i8);
-    });
-    found
 }
 
 /// The owner of `relation`, if it exists. Takes no lock.

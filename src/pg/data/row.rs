@@ -2,6 +2,7 @@
 
 use pgrx::{FromDatum, PgTupleDesc, pg_sys};
 
+use crate::pg::relation::Column;
 use crate::pg::{bare, text};
 
 /// A view of a tuple slot, valid during the callback that it is passed to.
@@ -82,6 +83,28 @@ impl Row<'_> {
             .datum(column)
             .and_then(|datum| unsafe { Vec::<Option<pg_sys::Oid>>::from_datum(datum, false) });
         oids.into_iter().flatten().flatten().collect()
+    }
+}
+
+/// A slot of NULLs in the current memory context, with each of `columns`, which are in order, at its number.
+/// It holds no reference that must be released.
+pub(in crate::pg) fn empty_slot(columns: &[Column]) -> *mut pg_sys::TupleTableSlot {
+    let width = columns
+        .iter()
+        .map(|column| column.number)
+        .max()
+        .unwrap_or(0);
+    // SAFETY: every attribute of the descriptor is filled in, and none needs a name.
+    unsafe {
+        let descriptor = pg_sys::CreateTemplateTupleDesc(width.into());
+        for number in 1..=width {
+            let column = Column::find(columns, number);
+            let (type_oid, typmod) =
+                column.map_or((pg_sys::INT4OID, -1), |c| (c.type_oid, c.typmod));
+            pg_sys::TupleDescInitEntry(descriptor, number, std::ptr::null(), type_oid, typmod, 0);
+        }
+        let slot = pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
+        pg_sys::ExecStoreAllNullTuple(slot)
     }
 }
 

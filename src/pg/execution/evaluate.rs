@@ -16,10 +16,10 @@ use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 use crate::pg::expression::Expression;
 use crate::pg::hash::GroupHasher;
 use crate::pg::numeric::NumberType;
-use crate::pg::relation::{Column, Open};
+use crate::pg::relation::Column;
 use crate::pg::tree::Ptr;
 use crate::pg::value::Value;
-use crate::pg::{report, role, transaction};
+use crate::pg::{report, role, row, transaction};
 
 /// The SQLSTATE classes that a built-in computation raises for a bad value.
 const VALUE_ERRORS: [[u8; 2]; 4] = [*b"22", *b"42", *b"54", *b"0A"];
@@ -82,40 +82,38 @@ pub fn is_plain(expression: Expression) -> bool {
 }
 
 impl Evaluator {
+    /// The expressions are over a table with these `columns`, which need not be locked.
     /// `None` if a measure is no number, or a group cannot be hashed.
-    pub fn new(table: &Open, measures: &[Expression], groups: &[Expression]) -> Option<Self> {
-        let (all, columns) = (|| measures.iter().chain(groups), table.columns());
-        let column = |number| {
-            columns
-                .iter()
-                .find(|column| column.number == number)
-                .cloned()
-        };
+    pub fn new(
+        columns: &[Column],
+        owner: Oid,
+        measures: &[Expression],
+        groups: &[Expression],
+    ) -> Option<Self> {
+        let all = || measures.iter().chain(groups);
+        let column = |number| Column::find(columns, number).cloned();
         let hasher = |group: &Expression| GroupHasher::new(group.type_oid(), group.collation());
+        let inputs: Vec<Column> = inputs_of(all())
+            .into_iter()
+            .map(column)
+            .collect::<Option<_>>()?;
         let memory = Memory::new();
-        // SAFETY: the copies live in `memory`, which the result owns. The descriptor
-        // is a plain copy, so the slot holds no reference that must be released.
+        // SAFETY: the copies live in `memory`, which the result owns.
         let (expressions, slot) = unsafe {
             memory.hold(|| {
                 let copies = all().map(|e| pg_sys::copyObjectImpl(e.as_ptr().cast()).cast());
-                let descriptor = pg_sys::CreateTupleDescCopy((*table.as_ptr()).rd_att);
-                let slot =
-                    pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
-                (copies.collect(), pg_sys::ExecStoreAllNullTuple(slot))
+                (copies.collect(), row::empty_slot(&inputs))
             })
         };
         let mut evaluator = Self {
-            inputs: inputs_of(all())
-                .into_iter()
-                .map(column)
-                .collect::<Option<_>>()?,
+            inputs,
             measures: measures
                 .iter()
                 .map(|m| NumberType::of(m.type_oid()))
                 .collect::<Option<_>>()?,
             groups: groups.iter().map(hasher).collect::<Option<_>>()?,
             expressions,
-            owner: table.class().relowner,
+            owner,
             slot,
             program: None,
             _memory: memory,
@@ -240,7 +238,7 @@ impl Evaluator {
     fn fill_slot(&self, input: &impl Fn(usize) -> Option<Datum>) {
         for (position, column) in self.inputs.iter().enumerate() {
             let (datum, at) = (input(position), column.number as usize - 1);
-            // SAFETY: the slot has the table's attributes.
+            // SAFETY: the slot has an attribute for each input.
             unsafe {
                 *(*self.slot).tts_values.add(at) = datum.unwrap_or(0.into());
                 *(*self.slot).tts_isnull.add(at) = datum.is_none();

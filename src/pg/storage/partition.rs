@@ -1,14 +1,27 @@
 //! Testing values against the constraint of a partition.
 
+use pgrx::PgList;
 use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
 
 use crate::pg::expression::Expression;
 use crate::pg::relation::Open;
+use crate::pg::row;
 use crate::pg::tree::Node;
 use crate::pg::value::Value;
 
 unsafe extern "C-unwind" {
     fn RelationGetPartitionQual(partition: pg_sys::Relation) -> *mut pg_sys::List;
+    fn get_partition_ancestors(partition: pg_sys::Oid) -> *mut pg_sys::List;
+}
+
+/// The tables above `partition`, whose keys make up its constraint. Locks none of them.
+pub fn ancestors(partition: &Open) -> Vec<pg_sys::Oid> {
+    let partition = partition.class().oid;
+    // SAFETY: returns a new list of OIDs.
+    unsafe {
+        let list = pg_guard_ffi_boundary(|| get_partition_ancestors(partition));
+        PgList::<pg_sys::Oid>::from_pg(list).iter_oid().collect()
+    }
 }
 
 /// It lives in the current memory context, and runs the functions of the partition keys as the current role.
@@ -21,18 +34,15 @@ pub struct Constraint<'a> {
 }
 
 impl<'a> Constraint<'a> {
+    /// It may lock the partition's [`ancestors`].
     pub fn of(partition: &'a Open) -> Self {
         // SAFETY: the list is a copy, and holds conditions on the partition's own attributes.
-        // The slot's descriptor is a plain copy, so it holds no reference that must be released.
         unsafe {
             let conditions = pg_guard_ffi_boundary(|| RelationGetPartitionQual(partition.as_ptr()));
             let columns = Node::new(conditions.cast()).map(|list| Expression::from(list).columns());
             let state = pg_sys::CreateExecutorState();
             let context = pg_sys::CreateExprContext(state);
-            let descriptor = pg_sys::CreateTupleDescCopy((*partition.as_ptr()).rd_att);
-            let slot =
-                pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
-            (*context).ecxt_scantuple = pg_sys::ExecStoreAllNullTuple(slot);
+            (*context).ecxt_scantuple = row::empty_slot(&partition.columns());
             Self {
                 partition,
                 columns: columns.unwrap_or_default(),

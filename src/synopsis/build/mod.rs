@@ -42,10 +42,8 @@ const SCAN_SETTINGS: [(&std::ffi::CStr, &str); 3] = [
 pub fn create(relation: Oid, options: Options, wishes: &Wishes) -> Oid {
     let extension = Extension::require();
     let exists = || Entry::of_table(&extension, relation, None).is_some();
-    if !exists() && source::would_follow(relation, options.maintain) {
-        source::lock_out_writers(relation, Lock::ShareRowExclusive);
-    }
-    let table = source::lock_as_owner(relation);
+    let stops_writers = !exists() && source::would_follow(relation, options.maintain);
+    let table = source::lock_as_owner(relation, build_lock(stops_writers));
     if exists() {
         Report::new(PgSqlErrorCode::ERRCODE_DUPLICATE_OBJECT, format!("{} already has a synopsis", table.name))
             .hint("Use approx.refresh_synopsis to rebuild it, or approx.drop_synopsis to change its options.")
@@ -63,10 +61,8 @@ pub fn refresh(relation: Oid, seed: Option<i64>) -> Oid {
         design.follows != Follows::Nothing
             || source::would_follow(relation, design.options.maintain)
     };
-    if Entry::of_table(&extension, relation, None).is_some_and(stops_writers) {
-        source::lock_out_writers(relation, Lock::ShareRowExclusive);
-    }
-    let table = source::lock_as_owner(relation);
+    let stops_writers = Entry::of_table(&extension, relation, None).is_some_and(stops_writers);
+    let table = source::lock_as_owner(relation, build_lock(stops_writers));
     let old = Entry::of_table(&extension, relation, None).unwrap_or_else(|| absent(&table).raise());
     build(&extension, table, Some(&old), |table| {
         Recipe::of(table, &old, seed)
@@ -75,10 +71,11 @@ pub fn refresh(relation: Oid, seed: Option<i64>) -> Oid {
 
 pub fn drop(relation: Oid, if_exists: bool) {
     let extension = Extension::require();
-    if Entry::of_table(&extension, relation, None).is_some() {
-        source::lock_out_writers(relation, Lock::AccessExclusive);
-    }
-    let table = source::lock_as_owner(relation);
+    let lock = match Entry::of_table(&extension, relation, None) {
+        Some(_) => Lock::AccessExclusive,
+        None => Lock::ShareUpdateExclusive,
+    };
+    let table = source::lock_as_owner(relation, lock);
     match Entry::of_table(&extension, relation, None) {
         None if if_exists => {
             Report::remark(format!("{} has no synopsis, skipping", table.name)).notice()
@@ -90,6 +87,13 @@ pub fn drop(relation: Oid, if_exists: bool) {
             objects::drop(&entry.parts);
             relation::invalidate_plans(relation);
         }),
+    }
+}
+
+fn build_lock(stops_writers: bool) -> Lock {
+    match stops_writers {
+        true => Lock::ShareRowExclusive,
+        false => Lock::ShareUpdateExclusive,
     }
 }
 

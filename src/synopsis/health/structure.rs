@@ -22,7 +22,7 @@ pub fn inspect(extension: &Extension, entry: &Entry) -> Result<(), Flaw> {
     let members = relation::unlocked_members(entry.relation);
     require(entry.has_members(&members), Flaw::Partitions)?;
     require(
-        triggers::are_intact(extension, entry.id, &members),
+        triggers::are_enough(extension, entry.id, &members),
         Flaw::Triggers,
     )?;
 
@@ -36,7 +36,10 @@ pub fn inspect(extension: &Extension, entry: &Entry) -> Result<(), Flaw> {
     let attached = [parts.sample, parts.live_outliers]
         .iter()
         .all(|p| partitions.contains(p));
-    require(attached && definition.fits(&table, &stored), Flaw::Parts)?;
+    require(
+        attached && definition.fits(&table.columns(), &stored),
+        Flaw::Parts,
+    )?;
     require(is_logged_alike(entry), Flaw::Persistence)?;
     let may_be_empty = design.sample_rows == 0 || !is_readable(parts.sample);
     require(may_be_empty || heap::pages(&sample) > 0, Flaw::Parts)?;

@@ -12,9 +12,9 @@ use crate::pg::cache::{Cache, Validity};
 use crate::pg::evaluate::{Evaluator, Features};
 use crate::pg::extension::Extension;
 use crate::pg::index::KeyIndex;
-use crate::pg::relation::{Column, Lock, Open};
+use crate::pg::relation::{self, Column, Lock, Open};
 use crate::pg::value::Value;
-use crate::pg::{replication, transaction};
+use crate::pg::{attributes, replication, transaction};
 use crate::stats::admission::{Admission, Chance};
 use crate::stats::coin::{self, Coin};
 use crate::synopsis::catalog::Entry;
@@ -197,10 +197,15 @@ impl Synopsis {
 }
 
 impl Rules {
+    /// Does not lock the table. A writer to one of its partitions may not have, and would
+    /// deadlock with a TRUNCATE of the whole. The partition's lock keeps the columns as they are.
     fn load(entry: &Entry, mut admission: Admission) -> Option<Self> {
-        let table = Open::new(entry.relation, Lock::AccessShare)?;
+        let (columns, owner) = (
+            attributes::columns(entry.relation),
+            relation::owner(entry.relation)?,
+        );
         let definition = Definition::read_for_writes(entry, &mut admission)?;
-        let evaluator = Evaluator::new(&table, &definition.measures, &definition.groups)?;
+        let evaluator = Evaluator::new(&columns, owner, &definition.measures, &definition.groups)?;
         let key = entry
             .design
             .layout
@@ -210,18 +215,12 @@ impl Rules {
         let (key, mut indexes) = (key.collect::<Vec<_>>(), Vec::new());
         for part in [entry.parts.sample, entry.parts.live_outliers] {
             let part =
-                Open::new(part, Lock::RowExclusive).filter(|p| definition.fits(&table, p))?;
+                Open::new(part, Lock::RowExclusive).filter(|p| definition.fits(&columns, p))?;
             if !key.is_empty() {
                 indexes.push(KeyIndex::find(&part, &key)?);
             }
         }
-        let columns = table.columns();
-        let name = |&number| {
-            columns
-                .iter()
-                .find(|c| c.number == number)
-                .map(|c| c.name.clone())
-        };
+        let name = |&number| Column::find(&columns, number).map(|column| column.name.clone());
         Some(Self {
             admission,
             is_repeatable: evaluator.is_built_in()

@@ -119,18 +119,24 @@ impl Installed {
 
 /// Whether each of `members` has all its triggers, in working order.
 pub fn are_intact(extension: &Extension, id: i32, members: &[Oid]) -> bool {
-    members.iter().all(|&member| {
-        let triggers: Vec<Trigger> = ours(extension, id, member).collect();
-        Duty::falls_to(member).iter().all(|&duty| {
-            match triggers
-                .iter()
-                .find(|trigger| trigger.name == duty.trigger_name(id))
-            {
-                Some(trigger) => trigger.always_fires,
-                // The synopsis may come from a server that had no such trigger.
-                None => duty == Duty::Truncate && Kind::of(member) == Kind::Foreign,
-            }
-        })
+    lacking(extension, id, members).next().is_none()
+}
+
+/// As [`are_intact`], but it excuses a foreign table's trigger on TRUNCATE: the
+/// synopsis may come from an older server, which had none.
+pub fn are_enough(extension: &Extension, id: i32, members: &[Oid]) -> bool {
+    lacking(extension, id, members)
+        .all(|(member, duty)| duty == Duty::Truncate && Kind::of(member) == Kind::Foreign)
+}
+
+fn lacking(extension: &Extension, id: i32, members: &[Oid]) -> impl Iterator<Item = (Oid, Duty)> {
+    members.iter().flat_map(move |&member| {
+        let working = ours(extension, id, member).filter(|trigger| trigger.always_fires);
+        let names: Vec<String> = working.map(|trigger| trigger.name).collect();
+        let duties = Duty::falls_to(member).iter();
+        duties
+            .filter(move |duty| !names.contains(&duty.trigger_name(id)))
+            .map(move |&duty| (member, duty))
     })
 }
 

@@ -7,8 +7,8 @@ use pgrx::pg_sys::Oid;
 use super::follower::{Follower, Mapping, Mode};
 use super::judge::open;
 use crate::pg::extension::Extension;
-use crate::pg::partition::Constraint;
-use crate::pg::relation::{Kind, Lock, Open, Table};
+use crate::pg::partition::{self, Constraint};
+use crate::pg::relation::{self, Kind, Lock, Open, Table};
 use crate::pg::row::Row;
 use crate::pg::snapshot::Snapshot;
 use crate::pg::value::Value;
@@ -40,10 +40,9 @@ pub fn follow(follower: &Follower, mode: &Mode) -> Result<(), Flaw> {
     if entry.design.follows != Follows::AllWrites {
         entry.note(Tally::shrinkage());
     }
-    let is_emptied = |&member: &Oid| {
-        Kind::of(member) == Kind::Partitioned
-            || lock::open_if_exclusive(member).is_some_and(|open| heap::pages(&open) == 0)
-    };
+    // That takes in the partitioned tables, to which a partition could otherwise be attached meanwhile.
+    let is_emptied =
+        |&member: &Oid| lock::open_if_exclusive(member).is_some_and(|open| heap::pages(&open) == 0);
     if entry.members.iter().all(is_emptied) {
         return empty(entry);
     }
@@ -71,6 +70,13 @@ fn empty(entry: &Entry) -> Result<(), Flaw> {
 /// the synopsis does not store a column of it.
 fn forget_partition(entry: &Entry, partition: &Open, mapping: &Mapping) -> Result<(), Flaw> {
     let sample = Table::find(entry.parts.sample, Lock::RowExclusive).ok_or(Flaw::Parts)?;
+    // Another role's key must not run as the owner. And whoever has locked a parent may be waiting for us.
+    let is_readable = |parent| {
+        relation::owner(parent) == Some(sample.owner) && lock::try_take(parent, Lock::AccessShare)
+    };
+    if !partition::ancestors(partition).into_iter().all(is_readable) {
+        return Err(Flaw::Truncated);
+    }
     let forget = || {
         let constraint = Constraint::of(partition);
         let stored_as = |number: &i16| {

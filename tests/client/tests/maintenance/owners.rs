@@ -46,3 +46,26 @@ fn an_index_predicate_does_not_run_as_who_reads_the_status() {
     ));
     assert_eq!(connect(&database).status("t", "follows"), "all writes");
 }
+
+#[test]
+fn the_key_of_another_roles_partition_does_not_run_as_the_tables_owner() {
+    let (database, mut other) = owner("");
+    let (role, mut session) = (other.text("SELECT current_user"), connect(&database));
+    session.run(&format!(
+        "CREATE TABLE t (id int, amount int) PARTITION BY RANGE (id);
+         CREATE TABLE t1 PARTITION OF t FOR VALUES FROM (0) TO (10) PARTITION BY RANGE (id);
+         ALTER TABLE t1 OWNER TO {role}; {}",
+        build("t", WHOLE)
+    ));
+    other.run(
+        "CREATE FUNCTION spy(id int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS
+             $$ BEGIN RAISE NOTICE 'run by %', current_user; RETURN id; END $$;
+         CREATE TABLE own PARTITION OF t1 DEFAULT PARTITION BY LIST (spy(id));
+         CREATE TABLE leaf PARTITION OF own FOR VALUES IN (1);
+         INSERT INTO leaf VALUES (1, 1); TRUNCATE leaf",
+    );
+    let mut runners = other.notices();
+    runners.dedup();
+    assert_eq!(runners, [format!("NOTICE: run by {role}")]);
+    session.assert_needs_refresh("t", "truncated");
+}
