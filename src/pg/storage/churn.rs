@@ -59,9 +59,18 @@ fn running(snapshot: &Snapshot) -> (u32, Vec<u32>) {
     }
 }
 
+/// Whether a version was written before `horizon` and has not been touched since. Writers
+/// may be waiting, and this spares most rows the server's test of visibility.
+fn is_settled(version: pg_sys::HeapTupleFields, horizon: pg_sys::TransactionId) -> bool {
+    let age = horizon
+        .into_inner()
+        .wrapping_sub(version.t_xmin.into_inner()) as i32;
+    age > 0 && version.t_xmax == pg_sys::InvalidTransactionId
+}
+
 impl Churn {
     /// # Safety
-    /// `buffer` holds page `number` of `table`, a heap, and is locked.
+    /// `buffer` holds page `number` of `table`, a heap, and is locked. The earlier snapshot comes first.
     unsafe fn add_page(
         &mut self,
         table: &Open,
@@ -71,16 +80,20 @@ impl Churn {
     ) {
         // SAFETY: the caller's promise. Only line pointers in use are followed.
         unsafe {
-            let page = pg_sys::BufferGetPage(buffer);
+            let (page, horizon) = (pg_sys::BufferGetPage(buffer), (*snapshots[0].as_ptr()).xmin);
             for offset in 1..=pg_sys::PageGetMaxOffsetNumber(page) {
                 let item = pg_sys::PageGetItemId(page, offset);
                 if (*item).lp_flags() != pg_sys::LP_NORMAL {
                     continue;
                 }
+                let header: pg_sys::HeapTupleHeader = pg_sys::PageGetItem(page, item).cast();
+                if is_settled((*header).t_choice.t_heap, horizon) {
+                    continue;
+                }
                 let mut tuple = pg_sys::HeapTupleData {
                     t_len: (*item).lp_len(),
                     t_tableOid: table.class().oid,
-                    t_data: pg_sys::PageGetItem(page, item).cast(),
+                    t_data: header,
                     ..Default::default()
                 };
                 pgrx::itemptr::item_pointer_set_all(&mut tuple.t_self, number, offset);
