@@ -14,7 +14,8 @@ use crate::timing::{milliseconds, take_turns};
 const PLAIN: [&str; 2] = ["maintained", "unmaintained"];
 const PARTITIONED: [&str; 2] = ["maintained_parted", "unmaintained_parted"];
 const PARTITIONS: usize = 8;
-const BULK_ROUNDS: usize = 21;
+/// Many short turns, since a shared machine changes pace within a long one.
+const BULK_ROUNDS: usize = 105;
 const SINGLE_ROUNDS: usize = 301;
 const STATEMENTS_A_TURN: i64 = 100;
 const LIMIT: Option<f64> = Some(1.2);
@@ -59,7 +60,7 @@ fn create_partitioned(session: &mut Session, table: &str, rows: i64) {
 }
 
 fn measure(bench: &mut Bench, tables: [&str; 2], rows: i64) -> Table {
-    let (session, batch) = (&mut bench.session, rows / 10);
+    let (session, batch) = (&mut bench.session, rows / 50);
     let arguments = format!("{}, maintain => true", synopsis_arguments(rows / 100));
     rebuild_synopsis(session, tables[0], &arguments, 1);
     let mut table = cost_table("Write", "With a synopsis", "Without");
