@@ -2,7 +2,7 @@ CREATE SCHEMA approx;
 COMMENT ON SCHEMA approx IS 'functions, views and catalog of pg_approx';
 GRANT USAGE ON SCHEMA approx TO PUBLIC;
 
--- Relations are kept as regclass, which a dump writes by name.
+-- Row security without a policy keeps pg_read_all_data and pg_write_all_data out of our tables.
 CREATE TABLE approx.synopsis_catalog (
     relation      regclass PRIMARY KEY,
     id            integer NOT NULL UNIQUE,
@@ -18,10 +18,9 @@ CREATE TABLE approx.synopsis_catalog (
     admission     jsonb NOT NULL
 );
 COMMENT ON TABLE approx.synopsis_catalog IS 'internal: one row for each synopsis; read approx.synopses instead';
-SELECT pg_catalog.pg_extension_config_dump('approx.synopsis_catalog', '');
+ALTER TABLE approx.synopsis_catalog ENABLE ROW LEVEL SECURITY;
 
--- A synopsis's table is partitioned by this function of its own source. That
--- makes it depend on both the source and the extension, in a way that a dump keeps.
+-- The stored rows are partitioned by this function. Its first argument is NULL, except in a dump of 0.1.0.
 CREATE FUNCTION approx.is_outlier(source regclass, draw integer) RETURNS boolean
     LANGUAGE sql IMMUTABLE PARALLEL SAFE
     RETURN draw < 0;

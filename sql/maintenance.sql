@@ -10,7 +10,7 @@ CREATE TABLE approx.change_log (
 CREATE INDEX change_log_synopsis_id_idx ON approx.change_log (synopsis_id);
 ALTER TABLE approx.change_log REPLICA IDENTITY FULL;
 COMMENT ON TABLE approx.change_log IS 'internal: the changes that each synopsis does not reflect';
-SELECT pg_catalog.pg_extension_config_dump('approx.change_log', '');
+ALTER TABLE approx.change_log ENABLE ROW LEVEL SECURITY;
 
 CREATE FUNCTION approx.follow_write() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'approx_follow_write';
@@ -19,6 +19,18 @@ COMMENT ON FUNCTION approx.follow_write IS 'internal: the trigger that carries a
 CREATE FUNCTION approx.is_drawn(row_id tid, VARIADIC table_and_columns "any") RETURNS boolean
     LANGUAGE c AS 'MODULE_PATHNAME', 'approx_is_drawn';
 COMMENT ON FUNCTION approx.is_drawn IS 'internal: whether a new row may enter a synopsis';
+
+CREATE FUNCTION approx.count_write(synopsis_id integer) RETURNS boolean
+    LANGUAGE c AS 'MODULE_PATHNAME', 'approx_count_write';
+COMMENT ON FUNCTION approx.count_write IS 'internal: counts a write that a synopsis does not follow; true if it could not';
+
+CREATE FUNCTION approx.guard_stored_rows() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'approx_guard_stored_rows';
+COMMENT ON FUNCTION approx.guard_stored_rows IS 'internal: the trigger that lets only its owner change a synopsis';
+
+CREATE FUNCTION approx.unrestricted_rows(rowtype anyelement) RETURNS SETOF anyelement
+    LANGUAGE c AS 'MODULE_PATHNAME', 'unrestricted_rows_wrapper';
+COMMENT ON FUNCTION approx.unrestricted_rows IS 'internal: the stored rows of this type, or none if they have row security';
 
 -- DDL ---------------------------------------------------------------------
 
@@ -32,11 +44,17 @@ COMMENT ON FUNCTION approx.follow_drop IS 'internal: removes what a drop leaves 
 
 CREATE EVENT TRIGGER approx_follow_ddl ON ddl_command_end
     WHEN TAG IN ('CREATE TABLE', 'CREATE FOREIGN TABLE', 'CREATE SCHEMA', 'CREATE TRIGGER',
-                 'ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER MATERIALIZED VIEW', 'ALTER TRIGGER',
-                 'REFRESH MATERIALIZED VIEW')
+                 'ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER MATERIALIZED VIEW', 'ALTER TRIGGER', 'ALTER TYPE',
+                 'REFRESH MATERIALIZED VIEW', 'REVOKE', 'ALTER EXTENSION')
     EXECUTE FUNCTION approx.follow_ddl();
 ALTER EVENT TRIGGER approx_follow_ddl ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER approx_follow_ddl IS 'keeps synopses right when their tables change';
+
+CREATE EVENT TRIGGER approx_before_refresh ON ddl_command_start
+    WHEN TAG IN ('REFRESH MATERIALIZED VIEW')
+    EXECUTE FUNCTION approx.follow_ddl();
+ALTER EVENT TRIGGER approx_before_refresh ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER approx_before_refresh IS 'internal: upgrades a synopsis from a dump of 0.1.0 as it is restored';
 
 CREATE EVENT TRIGGER approx_follow_drop ON sql_drop EXECUTE FUNCTION approx.follow_drop();
 ALTER EVENT TRIGGER approx_follow_drop ENABLE ALWAYS;
@@ -44,7 +62,7 @@ COMMENT ON EVENT TRIGGER approx_follow_drop IS 'removes a synopsis with its tabl
 
 CREATE FUNCTION approx.follow_restore() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'approx_follow_restore';
-COMMENT ON FUNCTION approx.follow_restore IS 'internal: notices a restore of data without its schema';
+COMMENT ON FUNCTION approx.follow_restore IS 'internal: notices an entry that comes from a dump of 0.1.0';
 
 CREATE TRIGGER follow_restore AFTER INSERT ON approx.synopsis_catalog
     FOR EACH ROW EXECUTE FUNCTION approx.follow_restore();
@@ -58,18 +76,21 @@ COMMENT ON FUNCTION approx.synopsis_status IS 'internal: one row of approx.synop
 CREATE VIEW approx.synopses WITH (security_barrier) AS
 SELECT c.relation, c.synopsis, s.method, s.measures, s.table_rows, s.outlier_rows, s.sample_rows,
        s.size_bytes, c.built_at, s.maintained, s.staleness, s.needs_refresh,
-       s.group_by, s.budget_rows, s.follows, s.unusable_reason
+       s.group_by, s.budget_rows, s.follows, s.unusable_reason, s.outlier_low, s.outlier_high
 FROM approx.synopsis_catalog AS c,
      pg_catalog.json_to_record(approx.synopsis_status(c.relation)::pg_catalog.json) AS s (
          method text, measures text[], group_by text[], table_rows bigint, outlier_rows bigint,
          sample_rows bigint, budget_rows bigint, size_bytes bigint, maintained boolean, follows text,
-         staleness double precision, needs_refresh boolean, unusable_reason text)
+         staleness double precision, needs_refresh boolean, unusable_reason text,
+         outlier_low double precision[], outlier_high double precision[])
 WHERE s.method IS NOT NULL;
 COMMENT ON VIEW approx.synopses IS 'the synopses of the tables that you may read';
 COMMENT ON COLUMN approx.synopses.table_rows IS 'rows of the table at the last build';
 COMMENT ON COLUMN approx.synopses.staleness IS 'rows changed and not followed, as a share of table_rows';
 COMMENT ON COLUMN approx.synopses.follows IS 'the writes that change the synopsis in their own transaction';
 COMMENT ON COLUMN approx.synopses.unusable_reason IS 'why queries do not use the synopsis now; NULL if they may';
+COMMENT ON COLUMN approx.synopses.outlier_low IS 'for each measure, the value below which a row is an outlier';
+COMMENT ON COLUMN approx.synopses.outlier_high IS 'for each measure, the value above which a row is an outlier';
 
 CREATE FUNCTION approx.may_commit() RETURNS boolean
     LANGUAGE c AS 'MODULE_PATHNAME', 'approx_may_commit';
@@ -103,3 +124,4 @@ COMMENT ON PROCEDURE approx.refresh_stale IS 'refreshes each of your synopses th
 -- Stated, so that default privileges cannot make a write fail.
 GRANT SELECT ON approx.synopses TO PUBLIC;
 GRANT EXECUTE ON FUNCTION approx.follow_write, approx.is_drawn, approx.synopsis_status, approx.may_commit TO PUBLIC;
+GRANT EXECUTE ON FUNCTION approx.count_write, approx.guard_stored_rows, approx.unrestricted_rows TO PUBLIC;

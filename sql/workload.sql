@@ -14,9 +14,7 @@ CREATE TABLE approx.workload_catalog (
 );
 COMMENT ON TABLE approx.workload_catalog IS 'internal: the stored workload; read approx.workload instead';
 COMMENT ON SEQUENCE approx.workload_catalog_id_seq IS 'internal: the ids of workload queries';
-SELECT pg_catalog.pg_extension_config_dump('approx.workload_catalog',
-    $$WHERE relation IN (SELECT oid FROM pg_catalog.pg_class WHERE relpersistence <> 't')$$);
-SELECT pg_catalog.pg_extension_config_dump('approx.workload_catalog_id_seq', '');
+ALTER TABLE approx.workload_catalog ENABLE ROW LEVEL SECURITY;
 
 CREATE FUNCTION approx.captured_queries()
     RETURNS TABLE (slot integer, relation regclass, role oid, search_path text, query text, calls bigint, since bigint)

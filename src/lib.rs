@@ -25,6 +25,7 @@ pub extern "C-unwind" fn _PG_init() {
     settings::define();
     rewrite::install();
     synopsis::maintain::screen::install();
+    pg::hooks::dump::filter_tables(synopsis::maintain::triggers::is_guarded);
     workload::capture::install();
 }
 

@@ -1,8 +1,8 @@
-//! The `approx.*` settings. A change to one makes this session plan again.
+//! The `approx.*` settings. A change to one makes this session plan again the queries that it bears on.
 
 use pgrx::{GucSetting, PostgresGucEnum};
 
-use crate::pg::guc;
+use crate::pg::guc::{self, watched};
 
 #[derive(PostgresGucEnum, Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -33,43 +33,43 @@ pub static MAX_STALENESS: GucSetting<f64> = GucSetting::<f64>::new(0.01);
 pub static CAPTURE: GucSetting<bool> = GucSetting::<bool>::new(false);
 
 pub fn define() {
-    guc::define_planning_enum(
+    guc::define_enum(
         c"approx.mode",
         c"Which aggregates may use a synopsis.",
-        &MODE,
+        watched!(MODE: enum),
     );
-    guc::define_planning_real(
+    guc::define_real(
         c"approx.confidence",
         c"The confidence level of intervals.",
-        &CONFIDENCE,
+        watched!(CONFIDENCE: f64),
         (0.01, 0.999_999),
     );
-    guc::define_planning_real(
+    guc::define_real(
         c"approx.min_speedup",
         c"How many times cheaper a plan on a synopsis must be; 0 uses one wherever possible.",
-        &MIN_SPEEDUP,
+        watched!(MIN_SPEEDUP: f64),
         (0.0, f64::MAX),
     );
-    guc::define_planning_share(
+    guc::define_share(
         c"approx.max_error",
         c"The relative error allowed on each estimate, such as 0.05 for 5%; 0 sets no target.",
-        &MAX_ERROR,
+        watched!(MAX_ERROR: f64),
     );
-    guc::define_planning_enum(
+    guc::define_enum(
         c"approx.on_miss",
         c"What happens when an estimate misses approx.max_error.",
-        &ON_MISS,
+        watched!(ON_MISS: enum),
     );
-    guc::define_planning_real(
+    guc::define_real(
         c"approx.max_staleness",
         c"The share of changed rows past which an unmaintained synopsis is not used.",
-        &MAX_STALENESS,
+        watched!(MAX_STALENESS: f64),
         (0.0, f64::MAX),
     );
     guc::define_preloaded_bool(
         c"approx.capture",
         c"Records the aggregate queries that run as workload.",
-        &CAPTURE,
+        watched!(CAPTURE: bool),
     );
     guc::reserve_prefix(c"approx");
 }

@@ -14,7 +14,12 @@ PG_CONFIG=${PG_CONFIG:-pg_config}
 # Under /tmp, since the account that runs the server may be shut out of the checkout.
 scratch=$(mktemp -d /tmp/pg_approx.XXXXXXXX)
 chmod 755 "$scratch"
-trap 'rm -rf "$scratch"' EXIT
+
+remove_scratch() {
+    [[ ! -f $scratch/links ]] || xargs -rd '\n' rm -f <"$scratch/links"
+    rm -rf "$scratch"
+}
+trap remove_scratch EXIT
 
 # The directories that make up the installation of a pg_config.
 installation_directories() {
@@ -26,10 +31,27 @@ installation_directories() {
         sed -n "s|.* => \($bindir/.*\)/[^/]* (0x.*|\1|p" | sort -u | xargs -rd '\n' realpath
 }
 
+# Some builds, such as conda's, have their prefix written into their programs, and a copy goes on using
+# the original's files. This overwrites the prefix in the last copy with a link of the same length.
+relocate_copy() {
+    local prefix=$1 bindir=$2 link
+    ((${#prefix} >= 7)) || die "cannot make a private copy of a PostgreSQL in $prefix: its path is too short"
+    for _ in {1..100}; do
+        link=/tmp/$(printf '%x' "$RANDOM$RANDOM" | rev | cut -c "1-$((${#prefix} - 5))")
+        ln -sT "$root$prefix" "$link" 2>/dev/null && break
+        link=
+    done
+    [[ -n $link ]] || die "could not make a link in /tmp"
+    echo "$link" >>"$scratch/links"
+    while ((${#link} < ${#prefix})); do link+=/; done
+    OLD=$prefix/ NEW=$link/ perl -0777 -pi -e 's/\Q$ENV{OLD}\E/$ENV{NEW}/g' "$root$bindir"/{postgres,initdb,pg_config,pg_ctl}
+}
+
 # Copies the installation of a pg_config, less any pg_approx, and points pgrx at the copy.
 # Sets `root`, under which the copy keeps its original paths, `pg_config` and `feature`.
 copy_postgres() {
-    local directory link
+    local bindir directory link
+    bindir=$("$1" --bindir)
     root=$(mktemp -d "$scratch/postgres.XXXX")
     while read -r directory; do
         mkdir -p "$root$directory"
@@ -38,8 +60,12 @@ copy_postgres() {
             tar -C "$root$directory" -x --no-same-owner
     done < <(installation_directories "$1")
     chmod -R a+rX "$root"
-    pg_config=$root$("$1" --bindir)/pg_config
-    [[ $("$pg_config" --pkglibdir) == "$root"/* ]] || die "the PostgreSQL of $1 cannot be relocated"
+    pg_config=$root$bindir/pg_config
+    [[ $("$pg_config" --pkglibdir) == "$root"/* ]] || relocate_copy "$(dirname "$bindir")" "$bindir"
+    for directory in --pkglibdir --sharedir; do
+        [[ $(realpath "$("$pg_config" "$directory")") == "$root"/* ]] ||
+            die "cannot make a private copy of the PostgreSQL of $1"
+    done
     feature=pg$(major_version "$1")
 
     # pgrx regenerates its bindings whenever this path changes, so it gets one that lasts.

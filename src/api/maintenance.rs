@@ -1,22 +1,29 @@
 //! The functions behind the triggers, the event triggers and the view `approx.synopses`.
 
-use pgrx::IntoDatum;
 use pgrx::pg_sys::Datum;
+use pgrx::{IntoDatum, pg_extern};
 
+use crate::pg::call::Call;
 use crate::pg::event::Statement;
+use crate::pg::extension::{self, Extension};
 use crate::pg::frame::{Frame, export_functions};
 use crate::pg::trigger::Firing;
 use crate::pg::{text, transaction};
-use crate::synopsis::ddl;
 use crate::synopsis::health::status::Status;
 use crate::synopsis::maintain::{filter, writes};
+use crate::synopsis::store::outlier_view;
+use crate::synopsis::{ddl, upgrade};
+use crate::workload;
 
 export_functions! {
     approx_follow_write => follow_write;
     approx_is_drawn => is_drawn;
+    approx_count_write => count_write;
+    approx_guard_stored_rows => guard_stored_rows;
     approx_follow_ddl => follow_ddl;
     approx_follow_drop => follow_drop;
     approx_follow_restore => follow_restore;
+    approx_upgrade_synopses => upgrade_synopses;
     approx_synopsis_status => synopsis_status;
     approx_may_commit => may_commit;
 }
@@ -34,14 +41,45 @@ fn is_drawn(frame: &Frame) -> Option<Datum> {
     unsafe { frame.with_state(filter::is_drawn) }.into_datum()
 }
 
+fn count_write(frame: &Frame) -> Option<Datum> {
+    // SAFETY: this is the function's only use of a state.
+    unsafe { frame.with_state(filter::count_write) }.into_datum()
+}
+
+fn guard_stored_rows(frame: &Frame) -> Option<Datum> {
+    ddl::before_stored_write(&Firing::of(frame));
+    NO_ROW
+}
+
 fn follow_ddl(frame: &Frame) -> Option<Datum> {
-    ddl::after_command(&Statement::of(frame));
+    if ddl::on_command(&Statement::of(frame)) {
+        super::backups::take_dump(frame);
+    }
     NO_ROW
 }
 
 fn follow_drop(frame: &Frame) -> Option<Datum> {
-    ddl::after_drop(&Statement::of(frame));
+    let gone = ddl::after_drop(&Statement::of(frame));
+    if let Some(extension) = Extension::readable() {
+        gone.into_iter()
+            .for_each(|table| workload::catalog::forget(&extension, table));
+    }
     NO_ROW
+}
+
+fn upgrade_synopses(_: &Frame) -> Option<Datum> {
+    extension::outside_script(|| ddl::handle(|extension, _| upgrade::all(extension)));
+    NO_ROW
+}
+
+#[pg_extern(sql = false)]
+fn unrestricted_rows(_rowtype: Option<pgrx::AnyElement>, info: pgrx::pg_sys::FunctionCallInfo) {
+    super::enter(|| {
+        // SAFETY: `info` is this call's.
+        let call = unsafe { Call::new(info) };
+        let table = call.relation_of_argument(0).unwrap_or_default();
+        call.return_rows(|emit| outlier_view::unrestricted_rows(table, emit));
+    });
 }
 
 fn follow_restore(frame: &Frame) -> Option<Datum> {
@@ -50,8 +88,7 @@ fn follow_restore(frame: &Frame) -> Option<Datum> {
 }
 
 fn synopsis_status(frame: &Frame) -> Option<Datum> {
-    // SAFETY: this is the function's only use of a state.
-    let table = unsafe { frame.with_state(|arguments, _: &mut Option<()>| arguments.get(0)) };
+    let table = frame.first_argument();
     let status = serde_json::to_string(&Status::of(table?)?).ok()?;
     Some(text::datum(&status))
 }

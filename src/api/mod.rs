@@ -1,6 +1,7 @@
 //! The SQL-callable functions. They check arguments and call inward.
 
 mod arguments;
+mod backups;
 mod blocks;
 mod evaluate;
 mod explain;

@@ -8,3 +8,4 @@ extension_sql_file!("../../sql/synopsis.sql", name = "synopsis");
 extension_sql_file!("../../sql/checking.sql", name = "checking");
 extension_sql_file!("../../sql/workload.sql", name = "workload");
 extension_sql_file!("../../sql/maintenance.sql", name = "maintenance");
+extension_sql_file!("../../sql/backups.sql", name = "backups", finalize);

@@ -7,9 +7,13 @@ use super::levels::{self, Level};
 use super::reason::Reason;
 use super::route::{self, Route, Sighting};
 use super::scope::Scope;
-use crate::pg::extension::{Extension, LIBRARY_VERSION};
-use crate::pg::tree::{Call, Query, Step};
+use crate::pg::extension::Extension;
+use crate::pg::tree::{Call, Query, Rte, Source, Step};
 use crate::settings::{MAX_ERROR, Mode, ON_MISS, OnMiss};
+use crate::synopsis::source::unsupported;
+
+/// Rewriting recurses through an expression, with larger stack frames than the planner has.
+const MAX_DEPTH: u32 = 200;
 
 /// The circumstances in which a statement is planned.
 #[derive(Clone, Copy)]
@@ -128,11 +132,12 @@ pub fn decide(statement: Query, request: Request, extension: &Extension) -> Vec<
         }
         let refusal = (request.mode == Mode::Off)
             .then_some(Reason::ModeOff)
-            .or_else(|| (extension.version != LIBRARY_VERSION).then_some(Reason::OtherVersion))
+            .or_else(|| (!extension.is_current()).then_some(Reason::OtherVersion))
             .or_else(|| refuse_calls(query, &forms))
             .or_else(|| refuse_plain(statement, level, &forms, request))
             .or_else(|| refuse_level(query))
-            .or_else(|| refuse_target(statement));
+            .or_else(|| refuse_target(statement))
+            .or_else(|| refuse_statement(statement));
         if refusal.is_none() || explicit || request.explain {
             decisions.push(Decision::new(
                 position,
@@ -229,6 +234,24 @@ fn refuse_level(query: Query) -> Option<Reason> {
             .any(|alias| alias.is_volatile())
     };
     (per_row.any(|node| node.is_volatile()) || aliases_volatile()).then_some(Reason::Volatile)
+}
+
+fn refuse_statement(statement: Query) -> Option<Reason> {
+    let mut citus_table = None;
+    if unsupported::has_citus() {
+        statement.any(|node, _| {
+            if let Some(Source::Relation(table)) = node.cast().map(Rte::source) {
+                citus_table = Some(table).filter(|&table| unsupported::is_citus_table(table));
+            }
+            citus_table.is_some()
+        });
+    }
+    (citus_table.map(Reason::Citus)).or_else(|| {
+        statement
+            .node()
+            .is_deeper_than(MAX_DEPTH)
+            .then_some(Reason::TooDeep)
+    })
 }
 
 /// A missed target may take a second run, which must not repeat any effect of the first.

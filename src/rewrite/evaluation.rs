@@ -10,7 +10,7 @@ use super::decision::Request;
 use super::outputs::{self, Output};
 use super::{aggregates, levels, planning};
 use crate::pg::extension::Extension;
-use crate::pg::hooks::planner::Planner;
+use crate::pg::hooks::planner::Arguments;
 use crate::pg::report::Report;
 use crate::pg::result::HeldRows;
 use crate::pg::row::Row;
@@ -79,7 +79,7 @@ pub fn evaluate(query: Query, text: &CStr, extension: &Extension) -> Evaluation 
         .collect();
     // Groups are matched by their keys, selected or not.
     query.reveal_junk();
-    let (planner, snapshot) = (Planner::direct(text), Snapshot::active());
+    let snapshot = Snapshot::active();
     let run = |plan: &mut dyn FnMut() -> Plan| {
         let start = Instant::now();
         let rows = session::read_only(|| HeldRows::of(plan(), text, &snapshot));
@@ -93,7 +93,7 @@ pub fn evaluate(query: Query, text: &CStr, extension: &Extension) -> Evaluation 
             from_client: true,
             explain: true,
         };
-        let planned = planning::plan(query.copy(), planner, request, extension);
+        let planned = planning::plan_own(query.copy(), text, request, extension);
         decisions = planned.decisions;
         planned.plan
     });
@@ -121,11 +121,12 @@ pub fn evaluate(query: Query, text: &CStr, extension: &Extension) -> Evaluation 
             .hint("Select a sum, count or avg, or one of the approx_ aggregates.")
             .raise();
     }
-    if let Some(reason) = decisions[0].refusal() {
+    if let Some(reason) = decisions.first().and_then(|decision| decision.refusal()) {
         super::notify(&reason.to_string(), &reason.hint());
     }
 
-    let (exact, exact_ms) = run(&mut || planner.plan(aggregates::make_exact(query, extension)));
+    let (exact, exact_ms) =
+        run(&mut || Arguments::of(text).plan(aggregates::make_exact(query, extension)));
     let (groups, missed_groups) = compare(exact, estimates, &kinds, &mut scores);
     Evaluation {
         scores,

@@ -3,24 +3,63 @@
 use pgrx::pg_sys::{FLOAT8OID, INT4OID, Oid};
 
 use super::reason::{Obstacle, Reason};
-use crate::pg::relation::{Lock, Open};
-use crate::pg::tree::{Node, Query, Rte};
-use crate::pg::{access, role};
+use super::scope::Scope;
+use crate::pg::extension::Extension;
+use crate::pg::relation::{self, Lock, Open};
+use crate::pg::tree::{Node, Query};
+use crate::pg::{access, role, user_mapping};
 use crate::synopsis::catalog::Entry;
-use crate::synopsis::definition::{DRAW_COLUMN, Definition, PROBABILITY_COLUMN};
+use crate::synopsis::definition::Definition;
 use crate::synopsis::health;
+use crate::synopsis::store::{DRAW_COLUMN, PROBABILITY_COLUMN};
 
 pub struct Fact {
     pub entry: Entry,
     pub definition: Definition,
-    /// Whether a plan that reads it must not be cached for long.
-    pub transient: bool,
+    /// The role whose privileges on the table count: a view's owner, or the current user.
+    pub reader: Oid,
+    /// The columns that the probabilities depend on, and that the query does not read.
+    pub unread_inputs: Vec<i16>,
+}
+
+/// Checks that the synopsis stands for its table under the active snapshot, and locks it.
+pub fn check_state(extension: &Extension, entry: &Entry) -> Result<(), Reason> {
+    let parts = entry.parts;
+    if !parts
+        .tables()
+        .into_iter()
+        .chain([parts.definition])
+        .all(access::try_lock)
+    {
+        return Err(Reason::Busy(entry.relation));
+    }
+    health::check(extension, entry).map_err(|unusable| Reason::Unusable {
+        why: unusable.to_string(),
+        hint: unusable.hint(),
+    })
+}
+
+/// Checks that the shards would show `reader` the rows that they showed the owner, who built the synopsis.
+pub fn check_user_mappings(entry: &Entry, reader: Oid) -> Result<(), Reason> {
+    let owner = relation::owner(entry.relation).unwrap_or_default();
+    let is_alike = reader == owner
+        || entry
+            .shards()
+            .all(|shard| user_mapping::is_shared(reader, owner, shard));
+    is_alike
+        .then_some(())
+        .ok_or(Reason::UserMapping(entry.relation))
 }
 
 impl Fact {
-    /// Checks that the synopsis can stand for the table as `query` reads it in `rte`.
-    pub fn new(entry: Entry, query: Query, rte: Rte) -> Result<Self, Reason> {
-        let table = entry.relation;
+    /// Checks that the synopsis can stand for the table as `scope` reads it at `index` of its range table.
+    pub fn new(
+        extension: &Extension,
+        entry: Entry,
+        scope: &Scope,
+        index: usize,
+    ) -> Result<Self, Reason> {
+        let (table, rte) = (entry.relation, scope.query.rte(index));
         if rte.has_row_security() {
             return Err(Reason::RowSecurity(table));
         }
@@ -32,50 +71,31 @@ impl Fact {
         }
         // The planner runs a query's operators on the statistics of the synopsis with its
         // owner's rights, before the executor has checked those of the reader.
-        let (read, reader) = (query.columns_read(rte), query.reader_of(rte));
+        let (read, reader) = (scope.columns_read(index), scope.query.reader_of(rte));
         if !(read.iter()).all(|&column| access::may_select_column(reader, table, column)) {
             return Err(Reason::Denied(table));
         }
-        let parts = entry.parts;
-        if ![
-            parts.stored,
-            parts.sample,
-            parts.live_outliers,
-            parts.definition,
-        ]
-        .into_iter()
-        .all(access::try_lock)
-        {
-            return Err(Reason::Busy(table));
-        }
+        check_user_mappings(&entry, reader)?;
+        check_state(extension, &entry)?;
 
-        let health = health::check(&entry).map_err(|unusable| Reason::Unusable {
-            why: unusable.to_string(),
-            hint: unusable.hint(),
-        })?;
-
-        let open = |relation| Open::new(relation, Lock::AccessShare);
-        let definition = Definition::read(&entry)
-            .filter(|definition| {
-                open(table)
-                    .zip(open(parts.stored))
-                    .is_some_and(|(table, stored)| definition.fits(&table.columns(), &stored))
-            })
-            .ok_or(Reason::Damaged(table))?;
+        let definition = Definition::read(&entry).ok_or(Reason::Damaged(table))?;
         if let Some(&column) = (read.iter()).find(|&&c| definition.stored_column(c).is_none()) {
             return Err(Reason::Column(table, column));
         }
-        let fact = Self {
-            entry,
-            definition,
-            transient: health.transient,
-        };
         // An estimate over one row shows its probability, which tells of its measures and groups.
-        let is_hidden =
-            |c: &i16| !read.contains(c) && !access::may_select_column(role::current(), table, *c);
-        match fact.definition.inputs().into_iter().find(is_hidden) {
-            Some(column) if !fact.is_whole() => Err(Reason::HiddenInput(table, column)),
-            _ => Ok(fact),
+        let mut unread_inputs = definition.inputs();
+        unread_inputs.retain(|column| entry.design.unseen_rows > 0.0 && !read.contains(column));
+        match unread_inputs
+            .iter()
+            .find(|&&column| !access::may_select_column(role::current(), table, column))
+        {
+            Some(&column) => Err(Reason::HiddenInput(table, column)),
+            None => Ok(Self {
+                entry,
+                definition,
+                reader,
+                unread_inputs,
+            }),
         }
     }
 

@@ -10,13 +10,13 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::fact::Fact;
 use super::route::{Route, Via};
 use super::substitute::{on_table, same};
-use crate::pg::evaluate::{self, Evaluator, Features};
+use crate::pg::evaluate::{Evaluator, Features};
 use crate::pg::expression::Expression;
 use crate::pg::hash::GroupHasher;
 use crate::pg::relation::{Lock, Open};
 use crate::pg::statistics::{Listed, Statistics};
 use crate::pg::tree::{Node, Query, Source, Var};
-use crate::pg::{access, pattern, role, session};
+use crate::pg::{access, role, session};
 use crate::synopsis::design::Method;
 
 /// The share of the groups that the synopsis may lack.
@@ -46,6 +46,7 @@ pub fn groups(query: Query, route: &Route) -> Option<String> {
 /// Whether the build has stored every group of `key`.
 fn is_served(fact: &Fact, key: Node) -> bool {
     fact.entry.design.options.method == Method::Auto
+        && !key.calls_replaceable_function()
         && fact.definition.groups.iter().any(|&entry| same(key, entry))
 }
 
@@ -158,11 +159,12 @@ impl<'a> Column<'a> {
     /// Whether `expr` may be run on the listed values, which can be from rows that a view hides.
     fn may_compute(&self, expr: Node) -> bool {
         let (role, table) = (role::current(), self.fact.entry.relation);
-        evaluate::is_plain(expr.into())
+        expr.is_pure()
+            && !expr.any(|node, _| node.is::<pg_sys::Param>() || node.is::<pg_sys::SubLink>())
             && expr.vars().into_iter().all(|var| self.is(var))
             && GroupHasher::new(expr.type_oid(), Expression::from(expr).collation()).is_some()
             && access::may_select_column(role, table, self.var.varattno)
-            && !pattern::has_row_security(role, table)
+            && !access::has_row_security(role, table)
     }
 
     /// Whether the table's listed values that pass `filters` fall in groups that the synopsis's do not.
@@ -172,8 +174,7 @@ impl<'a> Column<'a> {
             .filter(|_| !session::is_in_parallel_mode())?;
         let outputs = [&[key, Node::boolean(true)], filters].concat();
         let outputs: Vec<Expression> = outputs.into_iter().map(Expression::from).collect();
-        let mut evaluator = Evaluator::new(&table.columns(), table.class().relowner, &[], &outputs)
-            .filter(Evaluator::is_built_in)?;
+        let mut evaluator = Evaluator::of_pure(&table.columns(), &outputs)?;
         let mut features = Features::default();
         // For each group, how many listed values are in it, a common one counting twice.
         let mut tally = |statistics: &Statistics, is_filtered: bool| {

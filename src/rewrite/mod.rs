@@ -3,7 +3,7 @@
 //! A planner hook examines the analysed query (`decision`, with `levels` and
 //! `route`), rewrites a copy (`substitute`), and keeps that copy's plan if it
 //! pays (`planning`). Whatever is not known to be safe is answered exactly,
-//! for a stated `reason`.
+//! for a stated `reason`. Each execution checks again that the synopsis may be used (`revalidation`).
 
 mod aggregates;
 mod decision;
@@ -13,9 +13,9 @@ mod groups;
 mod levels;
 mod missing;
 mod outputs;
-mod own_builds;
 mod planning;
 mod reason;
+mod revalidation;
 mod route;
 mod scope;
 mod substitute;
@@ -25,14 +25,15 @@ use std::ffi::CStr;
 
 use decision::{Request, Verdict};
 use reason::Reason;
+use revalidation::Assumptions;
 
 use crate::pg::checkpoint;
 use crate::pg::extension::Extension;
 use crate::pg::hooks::executor::Execution;
-use crate::pg::hooks::planner::Planner;
+use crate::pg::hooks::planner::{Arguments, Planner};
 use crate::pg::hooks::{client, executor, grouping, planner};
 use crate::pg::report::Report;
-use crate::pg::tree::{Plan, Query};
+use crate::pg::tree::{self, Plan, Query};
 use crate::settings::{MODE, Mode};
 
 /// The tag of the note that holds a plan's reason for being exact, and the hint.
@@ -41,6 +42,7 @@ const NOTICE: &str = "approx notice";
 /// Installs the hooks, during `_PG_init`.
 pub fn install() {
     planner::add(plan);
+    executor::install(revalidate);
     executor::add(start);
     client::install(|| MODE.get() == Mode::Auto);
     grouping::install();
@@ -48,23 +50,30 @@ pub fn install() {
 }
 
 fn plan(query: Query, planner: Planner) -> Plan {
+    plan_for(planner.is_for_client(query), query, planner)
+}
+
+fn plan_for(from_client: bool, query: Query, planner: Planner) -> Plan {
     let request = Request {
         mode: MODE.get(),
-        from_client: planner.is_for_client(query),
+        from_client,
         explain: false,
     };
     let automatic = request.mode == Mode::Auto
-        && request.from_client
+        && from_client
         && query.node().any(|node, _| node.as_call().is_some());
     let Some(extension) = (automatic || aggregates::may_be_explicit(query))
         .then(Extension::find)
         .flatten()
     else {
-        return planner.plan(query);
+        let plan = planner.plan(query);
+        if from_client || client::is_executing_prepared() {
+            plan.depend_on_settings();
+        }
+        return plan;
     };
-    let planned = own_builds::plan(&extension, || {
-        planning::plan(query, planner, request, &extension)
-    });
+    let planned = planning::plan(query, planner, request, &extension);
+    planned.plan.depend_on_settings();
     // A cached plan is run without the planner, so the notice waits for the executor.
     let mut explicit = planned
         .decisions
@@ -78,8 +87,25 @@ fn plan(query: Query, planner: Planner) -> Plan {
     planned.plan
 }
 
+/// A new plan for `execution`, if its own assumes what is not so under its snapshot.
+fn revalidate(execution: Execution, arguments: Arguments) -> Option<Plan> {
+    let (assumptions, query) = Assumptions::attached_to(execution.plan())?;
+    if assumptions.hold(&Extension::find()?) {
+        return None;
+    }
+    if assumptions.uses_synopsis() {
+        // Otherwise a cached copy would be planned again at every execution until the next refresh.
+        tree::invalidate_dependent_plans();
+    }
+    let arguments = arguments.with_options(assumptions.options);
+    let plan = arguments.plan_with(query.copy(), |query, planner| {
+        plan_for(assumptions.from_client, query, planner)
+    });
+    plan.copy_notes(execution.plan(), &[NOTICE, revalidation::NOTE]);
+    Some(plan)
+}
+
 fn start(execution: Execution) {
-    own_builds::verify(execution.plan());
     if let Some([reason, hint]) = execution.plan().note(NOTICE).as_deref() {
         notify(reason, hint);
     }
@@ -104,7 +130,7 @@ pub fn explain(query: Query, text: &CStr, extension: &Extension) -> Vec<Verdict>
         from_client,
         explain: true,
     };
-    let planned = planning::plan(inner, Planner::direct(text), request, extension);
+    let planned = planning::plan_own(inner, text, request, extension);
     planned.plan.check_privileges();
     planned
         .decisions

@@ -1,15 +1,17 @@
 //! Planning a statement both ways, and keeping the estimate only where it pays.
 
+use std::ffi::CStr;
+
 use super::decision::{self, Decision, Request};
 use super::fact::Fact;
 use super::reason::Reason;
+use super::revalidation::Assumptions;
 use super::{aggregates, groups, levels, missing, substitute, target};
 use crate::pg::extension::Extension;
 use crate::pg::hooks::grouping::{self, Grouping};
-use crate::pg::hooks::planner::{self, Planner};
+use crate::pg::hooks::planner::{self, Arguments, Planner};
 use crate::pg::tree::{Plan, Query};
 use crate::settings::{MAX_ERROR, MIN_SPEEDUP};
-use crate::synopsis::staleness::pending;
 
 /// The tag of the note by which a level is known while it is planned.
 const LEVEL: &str = "approx level";
@@ -28,6 +30,9 @@ pub struct Planned {
 /// Plans `query`, which may be spoiled.
 pub fn plan(query: Query, planner: Planner, request: Request, extension: &Extension) -> Planned {
     let decisions = decision::decide(query, request, extension);
+    let assumptions =
+        |decisions: &[Decision]| Assumptions::of(decisions, request.from_client, planner.options());
+    let original = assumptions(&decisions).map(|_| query.copy());
     let mut planning = Planning {
         query,
         planner,
@@ -43,14 +48,23 @@ pub fn plan(query: Query, planner: Planner, request: Request, extension: &Extens
             .flat_map(|decision| &decision.verdicts)
             .flat_map(|verdict| &verdict.refusal)
     };
-    if facts(&decisions).any(|fact| fact.transient) || refusals().any(Reason::is_transient) {
-        plan.make_transient();
-        // That alone keeps the plan for as long as some other transaction stays open.
-        pending::confine_plans();
+    if let Some((assumptions, query)) = assumptions(&decisions).zip(original) {
+        assumptions.attach(plan, query);
     }
     if facts(&decisions).next().is_some() || refusals().any(Reason::depends_on_role) {
         plan.depend_on_role();
     }
+    Planned { plan, decisions }
+}
+
+/// As [`plan`], for a query that did not come through the planner hook. `text` must outlive the plan.
+pub fn plan_own(query: Query, text: &CStr, request: Request, extension: &Extension) -> Planned {
+    let mut decisions = Vec::new();
+    let plan = Arguments::of(text).plan_with(query, |query, planner| {
+        let planned = plan(query, planner, request, extension);
+        decisions = planned.decisions;
+        planned.plan
+    });
     Planned { plan, decisions }
 }
 
@@ -193,7 +207,7 @@ impl Planning<'_> {
             terms.impose(
                 plan,
                 aggregates::make_exact(self.query, self.extension),
-                self.planner.allows_parallel(),
+                self.planner.read_once().options(),
             );
         }
         // Whether an estimate pays depends on the parameters: a rare value has no sampled rows.

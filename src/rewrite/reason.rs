@@ -47,7 +47,7 @@ pub enum Reason {
         hint: String,
     },
     Busy(Oid),
-    /// The synopsis was created after the transaction took its snapshot.
+    /// The synopsis was created after the query's snapshot was taken.
     TooNew(Oid),
     Damaged(Oid),
 
@@ -62,9 +62,14 @@ pub enum Reason {
     Correlated,
     Volatile,
     TooComplex,
+    TooDeep,
+    /// The statement also reads this table of Citus, which would send our query to its workers.
+    Citus(Oid),
     Shape(Oid, Obstacle),
     Column(Oid, i16),
     RowSecurity(Oid),
+    /// The reader would reach a foreign partition as another remote user than the owner does.
+    UserMapping(Oid),
     Denied(Oid),
     /// The caller may not read this column, on which the probabilities depend.
     HiddenInput(Oid, i16),
@@ -89,7 +94,10 @@ impl Reason {
 
     /// Whether it may not hold for another role.
     pub fn depends_on_role(&self) -> bool {
-        matches!(self, Self::Denied(_) | Self::HiddenInput(..))
+        matches!(
+            self,
+            Self::Denied(_) | Self::HiddenInput(..) | Self::UserMapping(_)
+        )
     }
 
     /// What the user can do about it.
@@ -129,6 +137,11 @@ impl Reason {
             Self::RowSecurity(_) => {
                 "Only roles that the policies do not bind can use the synopsis."
             }
+            Self::UserMapping(_) => {
+                "Give the role the same user mappings as the table's owner, or let it read through a view of the owner's."
+            }
+            Self::Citus(_) => "Join to a plain table, or aggregate in a query of its own.",
+            Self::TooDeep => "Nest the query's expressions less deeply.",
             Self::Denied(_) => "Grant SELECT on the table, or on each column that the query reads.",
             Self::HiddenInput(..) => {
                 "Grant SELECT on that column, or create the synopsis without it in measures and group_by."
@@ -243,6 +256,15 @@ impl fmt::Display for Reason {
             Self::RowSecurity(table) => {
                 write!(f, "row-level security applies to table {}", name(table))
             }
+            Self::UserMapping(table) => write!(
+                f,
+                "a user mapping may show this role other rows of {} than its owner",
+                name(table)
+            ),
+            Self::Citus(table) => {
+                write!(f, "the statement reads {}, a table of Citus", name(table))
+            }
+            Self::TooDeep => write!(f, "an expression is nested too deeply"),
             Self::Denied(table) => write!(f, "some columns of {} may not be read", name(table)),
             Self::HiddenInput(table, column) => write!(
                 f,

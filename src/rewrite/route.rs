@@ -10,7 +10,6 @@ use pgrx::pg_sys::{self, Oid};
 use super::fact::Fact;
 use super::reason::{Obstacle, Reason};
 use super::scope::Scope;
-use crate::pg::access;
 use crate::pg::extension::Extension;
 use crate::pg::snapshot::Snapshot;
 use crate::pg::tree::{FromItem, Query, Source};
@@ -163,7 +162,7 @@ impl Search<'_> {
             .or(nullable.then_some(Block::Obstacle(Obstacle::NullableSide)));
         if let Source::Relation(table) = rte.source() {
             let entry = Entry::of_table(self.extension, table, Some(&Snapshot::active()));
-            let unseen = (entry.is_none() && access::keeps_snapshot())
+            let unseen = (entry.is_none())
                 .then(|| Entry::of_table(self.extension, table, None))
                 .flatten();
             let rows = entry
@@ -178,7 +177,7 @@ impl Search<'_> {
             let fact = entry.ok_or(absent).and_then(|entry| match block {
                 Some(Block::Reason(reason)) => Err(reason),
                 Some(Block::Obstacle(obstacle)) => Err(Reason::Shape(table, obstacle)),
-                None => Fact::new(entry, scope.query, rte),
+                None => Fact::new(self.extension, entry, scope, index),
             });
             self.seen.push(Sighting {
                 table,

@@ -1,6 +1,8 @@
 //! A query together with those around it, which is what it takes to follow a reference.
 
-use crate::pg::tree::{Cte, Node, Query, Rte, Source, Var};
+use pgrx::pg_sys;
+
+use crate::pg::tree::{Cte, Node, Query, Rte, Source, Step, Var};
 
 #[derive(Clone)]
 pub struct Scope {
@@ -62,6 +64,25 @@ impl Scope {
             .into_iter()
             .flat_map(|var| self.unalias(var))
             .collect()
+    }
+
+    /// The columns that the query reads from the relation at `index`: 0 is the whole row, and system columns are negative.
+    pub fn columns_read(&self, index: usize) -> Vec<i16> {
+        let mut numbers = self.query.columns_checked(self.query.rte(index));
+        self.query.walk(|node, depth| {
+            let var = node.cast::<pg_sys::Var>();
+            let own = var.filter(|var| var.varlevelsup == depth);
+            let sources = own.into_iter().flat_map(|var| self.unalias(var));
+            numbers.extend(
+                sources
+                    .filter(|var| var.index() == index)
+                    .map(|var| var.varattno),
+            );
+            Step::Descend
+        });
+        numbers.sort_unstable();
+        numbers.dedup();
+        numbers
     }
 
     /// As [`Self::columns`], for a column of this query, however deep down it is mentioned.

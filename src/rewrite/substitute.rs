@@ -156,11 +156,10 @@ pub fn same(written: Node, defined: impl Into<Node>) -> bool {
 }
 
 fn unseen_value(fact: &Fact, argument: Node) -> Option<f64> {
-    let position = fact
-        .definition
-        .measures
-        .iter()
-        .position(|&measure| same(argument, measure))?;
+    let position =
+        fact.definition.measures.iter().position(|&measure| {
+            same(argument, measure) && !argument.calls_replaceable_function()
+        })?;
     fact.entry.design.unseen_values.get(position).copied()
 }
 
@@ -171,6 +170,7 @@ fn is_grouped_whole(query: Query, route: &Route, fact: &Fact) -> bool {
         .design
         .whole_groups_of
         .and_then(|position| fact.definition.groups.get(position))
+        .filter(|&&entry| !Node::from(entry).calls_replaceable_function())
     else {
         return false;
     };

@@ -47,10 +47,11 @@ impl Terms {
         }
     }
 
-    /// Has `plan` keep these terms. `exact` is the same statement on the tables themselves.
-    pub fn impose(&self, plan: Plan, exact: Query, parallel: bool) {
+    /// Has `plan` keep these terms. `exact` is the same statement on the tables themselves,
+    /// to be planned with the cursor `options`.
+    pub fn impose(&self, plan: Plan, exact: Query, options: i32) {
         let terms = serde_json::to_string(self).expect("the terms are plain data");
-        checkpoint::add(plan, exact, parallel, &[&terms]);
+        checkpoint::add(plan, exact, options, &[&terms]);
     }
 }
 

@@ -1,24 +1,32 @@
 //! The table `approx.synopsis_catalog`: one entry for each synopsis.
+//!
+//! It is read and written without SQL, which would take predicate locks and fire its trigger.
 
-use pgrx::{PgSqlErrorCode, pg_sys::Oid};
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashSet;
 use serde::de::DeserializeOwned;
 
 use super::design::{Design, FORMAT};
 use super::staleness::{Tally, pending};
-use crate::pg::extension::{Extension, KeyValue};
-use crate::pg::relation::Kind;
+use crate::pg::extension::Extension;
+use crate::pg::heap::{self, Version};
+use crate::pg::relation::{self, Kind, Lock, Open};
 use crate::pg::report::Report;
 use crate::pg::row::Row;
+use crate::pg::scan::{self, Key};
 use crate::pg::snapshot::Snapshot;
-use crate::pg::spi::{self, Arg};
+use crate::pg::transaction;
+use crate::pg::value::Value;
 use crate::stats::admission::Admission;
 
-const BY_RELATION: (&str, &str) = ("synopsis_catalog", "synopsis_catalog_pkey");
-const BY_ID: (&str, &str) = ("synopsis_catalog", "synopsis_catalog_id_key");
+const TABLE: &str = "synopsis_catalog";
+const BY_RELATION: (&str, &str) = (TABLE, "synopsis_catalog_pkey");
+const BY_ID: (&str, &str) = (TABLE, "synopsis_catalog_id_key");
+const ADMISSION_COLUMN: usize = 11;
 
 /// The relations that make up the synopsis of a table `t`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
 pub struct Parts {
     /// `t_synopsis`, the users' view of `stored`.
     pub synopsis: Oid,
@@ -26,15 +34,36 @@ pub struct Parts {
     pub stored: Oid,
     /// `t_sample`, a partition of `stored`.
     pub sample: Oid,
-    /// `t_outliers_live`, a partition of `stored`: the outlier index, corrected for writes.
+    /// `t_outliers_live`, the partition of `stored` that holds the outliers.
     pub live_outliers: Oid,
-    /// `t_outliers`, the outlier index.
+    /// `t_outliers`, the users' materialized view of the outliers.
     pub outliers: Oid,
     /// `t_definition`, the view that holds the expressions.
     pub definition: Oid,
 }
 
 impl Parts {
+    /// From the order of [`Self::all`].
+    pub fn new(
+        [
+            synopsis,
+            stored,
+            sample,
+            live_outliers,
+            outliers,
+            definition,
+        ]: [Oid; 6],
+    ) -> Self {
+        Self {
+            synopsis,
+            stored,
+            sample,
+            live_outliers,
+            outliers,
+            definition,
+        }
+    }
+
     /// In the order of the catalog's columns.
     pub fn all(&self) -> [Oid; 6] {
         [
@@ -46,10 +75,31 @@ impl Parts {
             self.definition,
         ]
     }
+
+    /// The two tables that hold the stored rows.
+    pub fn partitions(&self) -> [Oid; 2] {
+        [self.sample, self.live_outliers]
+    }
+
+    /// The partitions and their parent.
+    pub fn tables(&self) -> [Oid; 3] {
+        [self.stored, self.sample, self.live_outliers]
+    }
+
+    /// Whether each exists, is of its kind, and belongs to `owner`.
+    pub fn are_complete(&self, owner: Oid) -> bool {
+        use Kind::*;
+        self.all().map(Kind::of) == [View, Partitioned, Table, Table, MaterializedView, View]
+            && self
+                .all()
+                .iter()
+                .all(|&part| relation::owner(part) == Some(owner))
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Entry {
+    /// The table. While a dump replaces that table alone, it is the OID of one that no longer exists.
     pub relation: Oid,
     /// Names the synopsis where an OID would not survive a dump.
     pub id: i32,
@@ -73,11 +123,21 @@ impl Entry {
         set(&self.members) == set(members)
     }
 
-    /// Whether some of the table's rows are on other servers.
-    pub fn has_shards(&self) -> bool {
+    /// The members whose rows are on other servers.
+    pub fn shards(&self) -> impl Iterator<Item = Oid> {
         self.members
             .iter()
-            .any(|&member| Kind::of(member) == Kind::Foreign)
+            .copied()
+            .filter(|&member| Kind::of(member) == Kind::Foreign)
+    }
+
+    pub fn has_shards(&self) -> bool {
+        self.shards().next().is_some()
+    }
+
+    /// The two tables of stored rows, and then the members.
+    pub fn tables(&self) -> Vec<Oid> {
+        [&self.parts.partitions()[..], &self.members].concat()
     }
 
     /// The entry of a table as `snapshot` sees it, or with `None` the latest.
@@ -87,80 +147,156 @@ impl Entry {
         snapshot: Option<&Snapshot>,
     ) -> Option<Self> {
         let mut entry = None;
-        extension.find_rows(BY_RELATION, (1, KeyValue::Oid(table)), snapshot, |row| {
-            entry = Self::read(row);
-        });
+        visit_table(extension, table, snapshot, |row| entry = Self::read(row));
         entry
     }
 
     /// The latest entry with this id, and its rule for new rows.
     pub fn with_admission(extension: &Extension, id: i32) -> Option<(Self, Admission)> {
-        let find = |snapshot: Option<&Snapshot>| {
-            let mut found = None;
-            extension.find_rows(BY_ID, (2, KeyValue::Int(id)), snapshot, |row| {
-                found = Self::read(row).zip(row.text(11).map(|text| decode(&text)));
-            });
-            found
-        };
-        // The first way cannot make a serializable writer fail; the second cannot miss the row.
-        find(Some(&Snapshot::moving())).or_else(|| find(None))
+        let mut found = None;
+        extension.find_rows(
+            BY_ID,
+            |index| Key::int4(index, 2, id),
+            None,
+            |row| found = read_with_admission(row),
+        );
+        found
+    }
+
+    /// Every entry that `snapshot` sees, with its rule for new rows.
+    pub fn all_with_admission(
+        extension: &Extension,
+        snapshot: &Snapshot,
+    ) -> Vec<(Self, Admission)> {
+        let mut found = Vec::new();
+        scan::all(
+            extension.relation(TABLE).unwrap_or_default(),
+            Some(snapshot),
+            |row| found.extend(read_with_admission(row)),
+        );
+        found
+    }
+
+    pub fn with_id(extension: &Extension, id: i32) -> Option<Self> {
+        Self::with_admission(extension, id).map(|(entry, _)| entry)
+    }
+
+    /// The latest entries with a member or part that `is_wanted` accepts, in order of their tables' OIDs.
+    pub fn involving(extension: &Extension, is_wanted: impl Fn(Oid) -> bool) -> Vec<Self> {
+        let mut entries = Vec::new();
+        scan::all(extension.relation(TABLE).unwrap_or_default(), None, |row| {
+            let parts = (2..8).filter_map(|column| oid_in(row, column));
+            if parts.chain(row.oids(8)).any(&is_wanted) {
+                entries.extend(Self::read(row));
+            }
+        });
+        entries.sort_by_key(|entry| entry.relation.to_u32());
+        entries
     }
 
     /// Reads a row of the catalog.
     pub fn read(row: &Row) -> Option<Self> {
-        let oid = |column: usize| {
-            row.datum(column)
-                .map(|datum| Oid::from(datum.value() as u32))
-        };
         let design: Design = decode(&row.text(10)?);
-        if design.format != FORMAT {
-            unreadable(&format!("It is in format {}, not {FORMAT}.", design.format));
+        if design.format > FORMAT {
+            unreadable(&format!(
+                "It is in format {}, and this library reads up to {FORMAT}.",
+                design.format
+            ));
         }
         Some(Self {
-            relation: oid(0)?,
+            relation: oid_in(row, 0)?,
             id: row.get(1)?,
-            parts: Parts {
-                synopsis: oid(2)?,
-                stored: oid(3)?,
-                sample: oid(4)?,
-                live_outliers: oid(5)?,
-                outliers: oid(6)?,
-                definition: oid(7)?,
-            },
+            parts: Parts::new(
+                [2, 3, 4, 5, 6, 7].map(|column| oid_in(row, column).unwrap_or_default()),
+            ),
             members: row.oids(8),
             built_at: row.datum(9)?.value() as i64,
             design,
         })
     }
 
-    /// Writes this entry, as built now, in place of any that the table has.
+    /// Writes this entry in place of any that the table has. The caller holds the lock that a build takes.
     pub fn save(&self, extension: &Extension, admission: &Admission) {
-        let mut args = vec![Arg::of(self.relation), Arg::of(self.id)];
-        args.extend(self.parts.all().map(Arg::of));
-        args.push(Arg::of(self.members.clone()));
-        args.push(Arg::text(&encode(&self.design)));
-        args.push(Arg::text(&encode(admission)));
         Self::remove(extension, self.relation);
-        extension.run_as_owner(|| {
-            spi::run(
-                "INSERT INTO approx.synopsis_catalog VALUES ($1, $2, $3, $4, $5, $6, $7, $8, \
-                 $9::regclass[], clock_timestamp(), $10::jsonb, $11::jsonb)",
-                &args,
-            )
-        });
+        let number = |oid: &Oid| oid.to_u32().to_string();
+        let regclass = |oid: Oid| Value::parse(pg_sys::REGCLASSOID, &number(&oid));
+        let members: Vec<String> = self.members.iter().map(number).collect();
+        let mut values = vec![regclass(self.relation), Value::of(self.id)];
+        values.extend(self.parts.all().map(regclass));
+        values.extend([
+            Value::parse(
+                pg_sys::REGCLASSARRAYOID,
+                &format!("{{{}}}", members.join(",")),
+            ),
+            Value::timestamp(self.built_at),
+            Value::parse(pg_sys::JSONBOID, &encode(&self.design)),
+            Value::parse(pg_sys::JSONBOID, &encode(admission)),
+        ]);
+        heap::insert(&open(extension), &values);
+        transaction::next_command();
+        if relation::exists(self.relation) {
+            relation::invalidate_plans(self.relation);
+            transaction::next_command();
+        }
+    }
+
+    /// As [`Self::save`], in place of the entry with this id, and with that entry's rule for new rows.
+    pub fn update(&self, extension: &Extension) {
+        if let Some((old, admission)) = Self::with_admission(extension, self.id) {
+            Self::remove(extension, old.relation);
+            self.save(extension, &admission);
+        }
     }
 
     pub fn remove(extension: &Extension, table: Oid) {
-        let sql = "DELETE FROM approx.synopsis_catalog WHERE relation = $1::regclass";
-        extension.run_as_owner(|| Snapshot::latest().apply(|| spi::run(sql, &[Arg::of(table)])));
+        let catalog = open(extension);
+        visit_table(extension, table, None, |row| {
+            if !Version::of(row).delete(&catalog) {
+                let code = PgSqlErrorCode::ERRCODE_OBJECT_IN_USE;
+                Report::new(code, "another transaction is changing this synopsis")
+                    .hint("Try again when it has ended.")
+                    .raise();
+            }
+        });
+        transaction::next_command();
     }
 }
 
-fn encode(value: &impl serde::Serialize) -> String {
+fn read_with_admission(row: &Row) -> Option<(Entry, Admission)> {
+    Entry::read(row).zip(row.text(ADMISSION_COLUMN).map(|text| decode(&text)))
+}
+
+fn open(extension: &Extension) -> Open {
+    let catalog = extension
+        .relation(TABLE)
+        .and_then(|table| Open::new(table, Lock::RowExclusive));
+    catalog.expect("the extension has its catalog")
+}
+
+fn visit_table(
+    extension: &Extension,
+    table: Oid,
+    snapshot: Option<&Snapshot>,
+    visit: impl FnMut(&Row),
+) {
+    extension.find_rows(
+        BY_RELATION,
+        |index| Key::oid(index, 1, table),
+        snapshot,
+        visit,
+    );
+}
+
+fn oid_in(row: &Row, column: usize) -> Option<Oid> {
+    row.datum(column)
+        .map(|datum| Oid::from(datum.value() as u32))
+}
+
+pub fn encode(value: &impl serde::Serialize) -> String {
     serde_json::to_string(value).unwrap_or_else(|error| unreadable(&error.to_string()))
 }
 
-fn decode<T: DeserializeOwned>(text: &str) -> T {
+pub fn decode<T: DeserializeOwned>(text: &str) -> T {
     serde_json::from_str(text).unwrap_or_else(|error| unreadable(&error.to_string()))
 }
 

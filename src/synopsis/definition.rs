@@ -1,80 +1,76 @@
-//! The measures, groups and stored columns of a synopsis.
-//!
-//! They are kept as the output of a real view, because PostgreSQL carries a view
-//! through renames and dumps.
+//! The measures, groups and stored columns of a synopsis, in terms of its table.
+
+use pgrx::pg_sys;
 
 use super::catalog::Entry;
-use crate::pg::evaluate;
+use super::store::expressions::Expressions;
+use super::store::{self, DRAW_COLUMN, PROBABILITY_COLUMN, format1};
 use crate::pg::expression::Expression;
-use crate::pg::relation::{Column, Lock, Open, Table};
-use crate::stats::admission::Admission;
+use crate::pg::relation::{Column, Open};
+use crate::pg::{attributes, evaluate};
 
-/// The attribute numbers of the table `t_stored` and of its partitions.
-pub const PROBABILITY_COLUMN: i16 = 1;
-pub const DRAW_COLUMN: i16 = 2;
-pub const FIRST_STORED_COLUMN: i16 = 3;
-
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Definition {
     pub measures: Vec<Expression>,
     pub groups: Vec<Expression>,
     /// The table's attribute number for each stored column, in stored order.
     pub columns: Vec<i16>,
+    /// The attribute number in `t_stored` of each. Empty in the definition of a synopsis that is yet to be built.
+    pub stored: Vec<i16>,
 }
 
 impl Definition {
-    /// Reads the definition view. `None` if it is gone or is not as the build left it.
+    /// `None` if the relations of the synopsis no longer match one another or the table, which need not be locked.
     pub fn read(entry: &Entry) -> Option<Self> {
-        let view = Open::new(entry.parts.definition, Lock::AccessShare)?;
-        let mut measures = Expression::of_view(&view, entry.relation)?;
+        let mut stored = store::stored_columns(entry.parts.stored);
+        stored.truncate(entry.design.layout.columns);
+        let table = attributes::columns(entry.relation);
+        let (measures, groups, columns) = format1::definition(entry).or_else(|| {
+            let source = |column: &Column| {
+                let source = store::source_column(&table, &column.name)?;
+                source.has_type_of(column).then_some(source.number)
+            };
+            let columns: Vec<i16> = stored.iter().map(source).collect::<Option<_>>()?;
+            let on_table = |expression: Expression| {
+                expression.renumber(|number| {
+                    Some(columns[stored.iter().position(|column| column.number == number)?])
+                })
+            };
+            let Expressions { measures, groups } = Expressions::read(entry)?;
+            let measures = measures.into_iter().map(on_table).collect::<Option<_>>()?;
+            let groups = groups.into_iter().map(on_table).collect::<Option<_>>()?;
+            Some((measures, groups, columns))
+        })?;
         let layout = &entry.design.layout;
-        if measures.len() != layout.measures + layout.groups + layout.columns {
-            return None;
-        }
-        let columns = measures.split_off(layout.measures + layout.groups);
-        let groups = measures.split_off(layout.measures);
-        let columns: Option<Vec<i16>> = columns.into_iter().map(Expression::as_column).collect();
-        Some(Self {
+        let is_whole =
+            stored.len() == layout.columns && layout.key.iter().all(|&at| at < layout.columns);
+        let stored = stored.iter().map(|column| column.number).collect();
+        is_whole.then_some(Self {
             measures,
             groups,
-            columns: columns?,
+            columns,
+            stored,
         })
     }
 
-    /// As [`Self::read`], but with only the groups that bear on a new row's chance, and
-    /// with `admission` cut down to match. The insert trigger and its filter must agree on them.
-    pub fn read_for_writes(entry: &Entry, admission: &mut Admission) -> Option<Self> {
-        let mut definition = Self::read(entry)?;
-        definition.groups = admission.keep_telling(definition.groups);
-        Some(definition)
-    }
-
-    /// The SQL of each output of a definition view.
-    pub fn outputs_of(view: pgrx::pg_sys::Oid, table: &Table) -> Vec<String> {
-        let outputs = Open::new(view, Lock::AccessShare)
-            .and_then(|view| Expression::of_view(&view, table.oid));
-        outputs
-            .into_iter()
-            .flatten()
-            .map(|output| output.sql(table))
-            .collect()
-    }
-
-    /// Whether `stored` (`t_stored` or a partition of it) has the columns of
+    /// Whether `part` (`t_stored` or a partition of it) has the columns of
     /// `table` that this definition says, so that datums can pass between them.
-    pub fn fits(&self, table: &[Column], stored: &Open) -> bool {
-        let stored = stored.columns();
-        let is = |number, type_oid| {
-            Column::find(&stored, number).is_some_and(|c| c.type_oid == type_oid)
+    pub fn fits(&self, table: &[Column], part: &Open) -> bool {
+        let columns = part.columns();
+        let own = [
+            (PROBABILITY_COLUMN, pg_sys::FLOAT8OID),
+            (DRAW_COLUMN, pg_sys::INT4OID),
+        ];
+        let holds = |(position, column): (usize, &Column)| match position.checked_sub(own.len()) {
+            None => (column.number, column.type_oid) == own[position],
+            Some(at) => {
+                column.number == self.stored[at]
+                    && Column::find(table, self.columns[at])
+                        .is_some_and(|source| source.has_type_of(column))
+            }
         };
-        let holds = |(position, &number): (i16, &i16)| {
-            let wanted = Column::find(table, number);
-            (wanted.zip(Column::find(&stored, position)))
-                .is_some_and(|(wanted, column)| column.has_type_of(wanted))
-        };
-        is(PROBABILITY_COLUMN, pgrx::pg_sys::FLOAT8OID)
-            && is(DRAW_COLUMN, pgrx::pg_sys::INT4OID)
-            && (FIRST_STORED_COLUMN..).zip(&self.columns).all(holds)
+        let filled = columns.get(..own.len() + self.columns.len());
+        filled.is_some_and(|filled| filled.iter().enumerate().all(holds))
     }
 
     /// The table's attributes that the measures and groups read, in order.
@@ -85,6 +81,6 @@ impl Definition {
     /// The attribute of `t_stored` that holds the table's attribute `number`.
     pub fn stored_column(&self, number: i16) -> Option<i16> {
         let position = self.columns.iter().position(|&stored| stored == number)?;
-        Some(FIRST_STORED_COLUMN + position as i16)
+        self.stored.get(position).copied()
     }
 }

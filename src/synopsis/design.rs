@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use crate::pg::report::Report;
 pub use crate::stats::plan::Method;
 
-/// The version of the stored form that this library writes.
-pub const FORMAT: u32 = 1;
+/// The version of the stored form that this library writes. It reads all earlier ones.
+pub const FORMAT: u32 = 2;
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -65,17 +65,24 @@ pub enum Follows {
     AllWrites,
 }
 
-/// How to read the definition view: measures, then `group_by` entries, then stored columns.
+/// How to read the definition view and the stored columns.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Layout {
     pub measures: usize,
     pub groups: usize,
+    /// The stored columns, from the first, that have values. Any others were added since the build.
     pub columns: usize,
     /// The stored columns that the users' view shows. The rest are stored only as a key.
     pub shown_columns: usize,
     /// The key's positions among the stored columns, in its index's order. Empty
     /// unless all writes are followed.
     pub key: Vec<usize>,
+    /// For each measure, its SQL if the definition view does not hold it (see `store/expressions.rs`).
+    #[serde(default)]
+    pub chosen_measures: Vec<Option<String>>,
+    /// How many stored columns have been dropped, each of which shifts the positions after it.
+    #[serde(default)]
+    pub dropped_columns: u32,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -94,4 +101,8 @@ pub struct Design {
     pub unseen_values: Vec<f64>,
     /// The `group_by` entry whose whole groups are marked (see `stats::draw_mark`).
     pub whole_groups_of: Option<usize>,
+    /// Set until a restore has been checked. It lists the tables that had rows when they were
+    /// dumped, by their positions in [`super::catalog::Entry::tables`].
+    #[serde(default)]
+    pub restoring: Option<Vec<usize>>,
 }

@@ -16,11 +16,7 @@ pub fn fit(stem: &str, suffix: &str, taken: impl Fn(&str) -> bool) -> String {
         } else {
             format!("{suffix}_{number}")
         };
-        let mut stem = stem.to_owned();
-        while text::to_server(&stem).as_bytes().len() + ending.len() > MAX_NAME_BYTES {
-            stem.pop();
-        }
-        stem + &ending
+        text::clip(stem, MAX_NAME_BYTES - ending.len()) + &ending
     };
     let mut number = 0;
     while taken(&with_number(number)) {

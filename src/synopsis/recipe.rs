@@ -6,6 +6,7 @@ use super::catalog::Entry;
 use super::definition::Definition;
 use super::design::Options;
 use super::limits;
+use super::store::relations::Contents;
 use crate::pg::expression::Expression;
 use crate::pg::hash::GroupHasher;
 use crate::pg::numeric::NumberType;
@@ -49,7 +50,7 @@ impl Recipe {
         let definition = Definition {
             measures: distinct(table, measures),
             groups: distinct(table, groups),
-            columns: Vec::new(),
+            ..Definition::default()
         };
         let mut recipe = Self {
             options,
@@ -73,6 +74,10 @@ impl Recipe {
         let Some(definition) = Definition::read(entry) else {
             damaged(table)
         };
+        let fails = |expression: &Expression| NumberType::of(expression.type_oid()).is_none();
+        if definition.measures.iter().any(fails) {
+            damaged(table);
+        }
         let options = Options {
             seed,
             ..entry.design.options.clone()
@@ -121,6 +126,19 @@ impl Recipe {
         report
             .hint("To choose others, pass measures to approx.create_synopsis.")
             .notice();
+    }
+
+    /// What the relations are to hold. `old_key` has the positions of the key that they have now.
+    pub fn contents<'a>(&'a self, table: &'a Table, old_key: &'a [usize]) -> Contents<'a> {
+        let column = |&number: &i16| table.column(number).unwrap_or_else(|| damaged(table));
+        Contents {
+            columns: self.definition.columns.iter().map(column).collect(),
+            shown_columns: self.shown_columns,
+            old_key,
+            measures: &self.definition.measures,
+            groups: &self.definition.groups,
+            are_measures_chosen: self.options.choose_measures,
+        }
     }
 
     /// Stores these columns too, and returns their positions among the stored ones.

@@ -44,7 +44,11 @@ pub fn forget(table: Oid) {
 
 fn plan(query: Query, planner: Planner) -> Plan {
     let wanted = settings::CAPTURE.get() && planner.is_for_client(query) && query.only_reads();
-    let fact = wanted.then(|| quietly(|| attribution::fact_table(&Extension::usable()?, query)));
+    let fact = wanted.then(|| {
+        quietly(|| {
+            attribution::fact_table(&Extension::find().filter(Extension::is_current)?, query)
+        })
+    });
     let plan = planner.plan(query);
     if let Some(table) = fact
         .flatten()

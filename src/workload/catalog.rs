@@ -7,8 +7,10 @@ use pgrx::pg_sys::Oid;
 
 use super::capture;
 use crate::pg::extension::Extension;
-use crate::pg::relation::Table;
+use crate::pg::heap::Version;
+use crate::pg::relation::{Lock, Open, Table};
 use crate::pg::report::Report;
+use crate::pg::scan::Key;
 use crate::pg::spi::{self, Arg};
 use crate::pg::{role, session};
 
@@ -26,6 +28,7 @@ pub struct Stored {
     pub weight: f64,
     pub role: String,
     pub search_path: String,
+    pub is_captured: bool,
 }
 
 /// Stores a query of the current role and search path, and returns its id.
@@ -87,6 +90,67 @@ pub fn clear(extension: &Extension, table: Oid) -> i64 {
     removed
 }
 
+/// Removes the stored queries of a table that has been dropped. No SQL does this, since its
+/// predicate locks would make serializable transactions fail one another.
+pub fn forget(extension: &Extension, table: Oid) {
+    let names = (
+        "workload_catalog",
+        "workload_catalog_relation_fingerprint_key",
+    );
+    let mut versions = Vec::new();
+    extension.find_rows(
+        names,
+        |index| Key::oid(index, 2, table),
+        None,
+        |row| versions.push(Version::of(row)),
+    );
+    for version in versions {
+        let catalog = extension
+            .relation(names.0)
+            .and_then(|catalog| Open::new(catalog, Lock::RowExclusive));
+        catalog.inspect(|catalog| _ = version.delete(catalog));
+    }
+}
+
+/// The stored queries that `dumper` may see, each as the name of its table and a JSON object.
+/// The caller is the extension's owner.
+pub fn dump(dumper: Oid) -> Vec<(String, String)> {
+    let sql = "
+        SELECT w.relation, to_jsonb(w) - 'relation'
+        FROM approx.workload_catalog AS w JOIN pg_class AS c ON c.oid = w.relation AND c.relpersistence <> 't'
+        WHERE pg_has_role($1, c.relowner, 'USAGE') OR has_table_privilege($1, 'approx.workload_catalog', 'SELECT')
+        ORDER BY w.id";
+    let rows = spi::query(sql, &[Arg::of(dumper)], |row| row.text(0).zip(row.text(1)));
+    rows.into_iter().flatten().collect()
+}
+
+/// Stores the queries in `approx.dump` whose tables `restorer` owns. The caller is the extension's owner.
+/// They keep their ids only for a superuser, since a large one would use up the sequence.
+pub fn restore(restorer: Oid) {
+    let dumped = "
+        WITH dumped AS (
+            SELECT c.oid, q.*, (SELECT rolsuper FROM pg_roles WHERE oid = $1) AS keeps_id
+            FROM approx.dump AS d
+            JOIN pg_class AS c ON c.oid = to_regclass(d.relation) AND pg_has_role($1, c.relowner, 'USAGE'),
+            jsonb_to_record(d.query::jsonb) AS q (id bigint, query text, weight float8, role name, search_path text,
+                                           fingerprint bytea, counted_since bigint, counted_calls bigint)
+            WHERE q.weight > 0 AND q.weight < 'Infinity')";
+    let advance = "
+        SELECT setval('approx.workload_catalog_id_seq', max(id)) FROM dumped WHERE keeps_id
+        HAVING max(id) >= (SELECT last_value FROM approx.workload_catalog_id_seq)";
+    let insert = "
+        INSERT INTO approx.workload_catalog
+        SELECT CASE WHEN keeps_id AND holder.id IS NULL THEN d.id ELSE nextval('approx.workload_catalog_id_seq') END,
+               d.oid, d.query, d.weight, d.role, d.search_path, d.fingerprint, d.counted_since, d.counted_calls
+        FROM dumped AS d LEFT JOIN approx.workload_catalog AS holder USING (id)
+        WHERE (holder.relation::oid, holder.query) IS DISTINCT FROM (d.oid, d.query)
+        ORDER BY d.id
+        ON CONFLICT DO NOTHING";
+    for statement in [advance, insert] {
+        spi::run(&format!("{dumped} {statement}"), &[Arg::of(restorer)]);
+    }
+}
+
 /// Stores the calls of a table's captured queries that are not stored yet, and
 /// returns how many queries had any. In a full workload the oldest captured ones give way.
 pub fn save_captured(extension: &Extension, table: Oid) -> u64 {
@@ -118,7 +182,7 @@ pub fn save_captured(extension: &Extension, table: Oid) -> u64 {
 
 /// The stored queries of a table, heaviest first.
 pub fn read(extension: &Extension, table: Oid) -> Vec<Stored> {
-    let select = "SELECT id, query, weight, role, search_path FROM approx.workload_catalog
+    let select = "SELECT id, query, weight, role, search_path, fingerprint IS NOT NULL FROM approx.workload_catalog
                   WHERE relation = $1 ORDER BY weight DESC, id";
     let rows = extension.run_as_owner(|| {
         spi::query(select, &[Arg::of(table)], |row| {
@@ -128,6 +192,7 @@ pub fn read(extension: &Extension, table: Oid) -> Vec<Stored> {
                 weight: row.get(2)?,
                 role: row.text(3)?,
                 search_path: row.text(4)?,
+                is_captured: row.get(5)?,
             })
         })
     });

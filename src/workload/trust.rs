@@ -1,23 +1,24 @@
 //! Analysing a workload query with no more rights than the role that sent it.
 //!
-//! The scan runs as the table's owner. A role that has the owner's rights anyway
-//! may put anything into it. Any other role's query must be unable to tell the
-//! difference: it may use only built-in functions, on rows that both can read.
+//! The scan runs as the table's owner, whose own queries may put anything into it, as may the queries
+//! that were added with the owner's rights. A query that was captured from any other role must be
+//! unable to tell the difference: it may use only pure expressions, on rows that both can read.
 
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
 use super::catalog::Stored;
-use crate::pg::pattern::{self, Block, Input};
+use crate::pg::pattern::{self, Block, Formula, Input};
 use crate::pg::relation::{Kind, Lock, Table};
 use crate::pg::report::Report;
 use crate::pg::tree::{self, Query};
-use crate::pg::{access, role, text};
+use crate::pg::{access, function, role, text};
 
 /// The role that a query came from, as the owner of `table` sees it.
 pub struct Author<'a> {
     role: Oid,
     table: &'a Table,
+    is_trusted: bool,
 }
 
 impl<'a> Author<'a> {
@@ -26,7 +27,13 @@ impl<'a> Author<'a> {
             let message = format!("role \"{}\" does not exist", query.role);
             Report::new(PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT, message).raise()
         });
-        Self { role, table }
+        let is_trusted =
+            role == table.owner || !query.is_captured && role::inherits(role, table.owner);
+        Self {
+            role,
+            table,
+            is_trusted,
+        }
     }
 
     /// Analyses the query under its own search path. The caller is the table's owner.
@@ -38,7 +45,7 @@ impl<'a> Author<'a> {
             (c"row_security", "on"),
         ];
         let analyse = || role::with_settings(&settings, || analyse(&query.text));
-        match self.trusts(self.role) {
+        match self.is_trusted {
             true => analyse(),
             false => role::run_as(self.role, || pattern::without_running_code(analyse)),
         }
@@ -46,11 +53,18 @@ impl<'a> Author<'a> {
 
     /// Raises an error unless the owner may compute the formulas of `block`.
     pub fn vet(&self, block: &Block) {
-        if self.trusts(self.role) {
+        if self.is_trusted {
             return;
         }
-        if !block.formulas().all(|formula| formula.is_harmless()) {
-            self.refuse("uses a function, operator or type that is not built in and immutable");
+        // The scan names a type in SQL, and its owner could put another in its place by then.
+        let is_lasting = |&type_oid: &Oid| {
+            function::type_owner(type_oid).is_some_and(|owner| self.trusts(owner))
+        };
+        let is_safe = |formula: Formula| {
+            formula.node().is_pure() && formula.node().user_types().iter().all(is_lasting)
+        };
+        if !block.formulas().all(is_safe) {
+            self.refuse("uses a function, operator or type that is not known to be safe");
         }
         let inputs = block.inputs.iter().filter_map(|input| match *input {
             Input::Table { relation, .. } => Some(relation),
@@ -59,7 +73,7 @@ impl<'a> Author<'a> {
         for relation in inputs.chain(block.formulas().flat_map(|formula| formula.relations())) {
             let read = Table::open(relation, Lock::AccessShare);
             let is_open_to = |role| {
-                access::may_select(role, relation) && !pattern::has_row_security(role, relation)
+                access::may_select(role, relation) && !access::has_row_security(role, relation)
             };
             // A view has been replaced by its query, whose tables are checked in their turn.
             if read.kind == Kind::View {

@@ -7,11 +7,38 @@ use pgrx::{GucContext, GucEnum, GucFlags, GucRegistry, GucSetting, pg_guard, pg_
 use crate::pg::report::Report;
 use crate::pg::shared_memory;
 
-pub fn define_planning_enum<T: GucEnum>(
-    name: &'static CStr,
-    help: &'static CStr,
-    setting: &'static GucSetting<T>,
-) {
+/// A setting, and the hook that the server calls before it assigns a new value of type `V`.
+pub struct Watched<T: pgrx::GucValue + 'static, V> {
+    pub setting: &'static GucSetting<T>,
+    pub on_assign: unsafe extern "C-unwind" fn(V, *mut c_void),
+}
+
+/// Makes a [`Watched`] of a static setting. A change of its value invalidates the plans that depend on
+/// our settings. The server also assigns the value in force, as for a function declared with `SET`.
+macro_rules! watched {
+    ($setting:ident: $value:ty, $is_same:expr) => {{
+        #[pgrx::pg_guard]
+        extern "C-unwind" fn on_assign(new: $value, _extra: *mut std::ffi::c_void) {
+            if !$is_same(&$setting.get(), &new) {
+                $crate::pg::tree::invalidate_dependent_plans();
+            }
+        }
+        $crate::pg::guc::Watched { setting: &$setting, on_assign }
+    }};
+    ($setting:ident: enum) => {
+        watched!($setting: i32, $crate::pg::guc::has_ordinal)
+    };
+    ($setting:ident: $value:ty) => {
+        watched!($setting: $value, PartialEq::eq)
+    };
+}
+pub(crate) use watched;
+
+pub fn has_ordinal(value: &impl GucEnum, ordinal: &i32) -> bool {
+    value.to_ordinal() == *ordinal
+}
+
+pub fn define_enum<T: GucEnum>(name: &'static CStr, help: &'static CStr, watched: Watched<T, i32>) {
     let (context, flags) = (GucContext::Userset, GucFlags::default());
     // SAFETY: the hook is guarded.
     unsafe {
@@ -19,38 +46,34 @@ pub fn define_planning_enum<T: GucEnum>(
             name,
             help,
             c"",
-            setting,
+            watched.setting,
             context,
             flags,
             None,
-            Some(replan_int),
+            Some(watched.on_assign),
             None,
         );
     }
 }
 
-pub fn define_planning_real(
+pub fn define_real(
     name: &'static CStr,
     help: &'static CStr,
-    setting: &'static GucSetting<f64>,
+    watched: Watched<f64, f64>,
     range: (f64, f64),
 ) {
-    define_real(name, help, setting, range, None);
+    define_checked_real(name, help, watched, range, None);
 }
 
 /// A share of 0 or more. A value that looks like a percentage gives a warning.
-pub fn define_planning_share(
-    name: &'static CStr,
-    help: &'static CStr,
-    setting: &'static GucSetting<f64>,
-) {
-    define_real(name, help, setting, (0.0, f64::MAX), Some(check_share));
+pub fn define_share(name: &'static CStr, help: &'static CStr, watched: Watched<f64, f64>) {
+    define_checked_real(name, help, watched, (0.0, f64::MAX), Some(check_share));
 }
 
-fn define_real(
+fn define_checked_real(
     name: &'static CStr,
     help: &'static CStr,
-    setting: &'static GucSetting<f64>,
+    watched: Watched<f64, f64>,
     (least, most): (f64, f64),
     check: pg_sys::GucRealCheckHook,
 ) {
@@ -59,13 +82,13 @@ fn define_real(
         name,
         help,
         c"",
-        setting,
+        watched.setting,
         least,
         most,
         context,
         flags,
         check,
-        Some(replan_real),
+        Some(watched.on_assign),
         None,
     );
 }
@@ -74,7 +97,7 @@ fn define_real(
 pub fn define_preloaded_bool(
     name: &'static CStr,
     help: &'static CStr,
-    setting: &'static GucSetting<bool>,
+    watched: Watched<bool, bool>,
 ) {
     let (context, flags) = (GucContext::Userset, GucFlags::default());
     // SAFETY: the hooks are guarded.
@@ -83,11 +106,11 @@ pub fn define_preloaded_bool(
             name,
             help,
             c"",
-            setting,
+            watched.setting,
             context,
             flags,
             Some(check_preloaded),
-            Some(replan_bool),
+            Some(watched.on_assign),
             None,
         );
     }
@@ -97,11 +120,6 @@ pub fn define_preloaded_bool(
 pub fn reserve_prefix(prefix: &'static CStr) {
     // SAFETY: the name is terminated.
     unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) };
-}
-
-fn replan() {
-    // SAFETY: only marks this session's cached plans as invalid.
-    unsafe { pg_sys::ResetPlanCache() };
 }
 
 #[pg_guard]
@@ -141,19 +159,4 @@ unsafe extern "C-unwind" fn check_share(
         .warning();
     }
     true
-}
-
-#[pg_guard]
-extern "C-unwind" fn replan_int(_value: i32, _extra: *mut c_void) {
-    replan();
-}
-
-#[pg_guard]
-extern "C-unwind" fn replan_real(_value: f64, _extra: *mut c_void) {
-    replan();
-}
-
-#[pg_guard]
-extern "C-unwind" fn replan_bool(_value: bool, _extra: *mut c_void) {
-    replan();
 }

@@ -9,11 +9,12 @@ use crate::pg::report::Report;
 use crate::pg::text;
 
 /// Settings under which the SQL we write means one thing, and values print exactly.
-const FIXED_SETTINGS: [(&CStr, &str); 6] = [
+const FIXED_SETTINGS: [(&CStr, &str); 7] = [
     (c"search_path", "pg_catalog, pg_temp"),
     (c"standard_conforming_strings", "on"),
     (c"extra_float_digits", "3"),
     (c"DateStyle", "ISO"),
+    (c"IntervalStyle", "postgres"),
     (c"quote_all_identifiers", "off"),
     (c"transform_null_equals", "off"),
 ];

@@ -139,3 +139,9 @@ fn transaction_start() -> i64 {
     // SAFETY: reads a variable of this process.
     unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
 }
+
+/// The time on the clock, as a `timestamptz` counts it.
+pub fn now() -> i64 {
+    // SAFETY: reads the clock.
+    unsafe { pg_sys::GetCurrentTimestamp() }
+}

@@ -45,27 +45,9 @@ pub fn check_depth() {
     unsafe { pg_sys::check_stack_depth() };
 }
 
-/// Whether all statements of this transaction see the database as its first one did.
-pub fn keeps_snapshot() -> bool {
-    // SAFETY: reads the transaction's state.
-    unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
-}
-
-/// Runs `work` under the active snapshot, moved on to show all earlier commands
-/// of this transaction. Does not run it if the snapshot shows them already.
-pub fn with_own_commands<T>(work: impl FnOnce() -> T) -> Option<T> {
-    // SAFETY: the copy is ours to change, which parallel mode forbids. After an error, the abort pops it.
-    unsafe {
-        if !pg_sys::ActiveSnapshotSet()
-            || pg_sys::IsInParallelMode()
-            || (*pg_sys::GetActiveSnapshot()).curcid == pg_sys::GetCurrentCommandId(false)
-        {
-            return None;
-        }
-        pg_sys::PushCopiedSnapshot(pg_sys::GetActiveSnapshot());
-        pg_sys::UpdateActiveSnapshotCommandId();
-        let result = work();
-        pg_sys::PopActiveSnapshot();
-        Some(result)
-    }
+/// Whether row security hides rows of `relation` from `role`.
+pub fn has_row_security(role: Oid, relation: Oid) -> bool {
+    // SAFETY: a catalog lookup, which is told to raise no error.
+    let state = unsafe { pg_sys::check_enable_rls(relation, role, true) };
+    state == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
 }

@@ -2,8 +2,8 @@
 
 use pgrx::pg_sys::{self, FormData_pg_attribute, Oid};
 
-use crate::pg::extension::{self, Key};
 use crate::pg::relation::Column;
+use crate::pg::scan::{self, Key};
 
 /// The columns that have not been dropped, in order.
 pub fn columns(relation: Oid) -> Vec<Column> {
@@ -21,13 +21,9 @@ pub fn has_virtual_column(relation: Oid) -> bool {
 }
 
 fn each(relation: Oid, mut visit: impl FnMut(&FormData_pg_attribute)) {
-    let key = Key {
-        index: pg_sys::AttributeRelidNumIndexId.into(),
-        column: pg_sys::Anum_pg_attribute_attrelid as i16,
-        equals: pg_sys::F_OIDEQ,
-        value: relation.into(),
-    };
-    extension::scan(pg_sys::AttributeRelationId, &key, None, |row| {
+    let column = pg_sys::Anum_pg_attribute_attrelid;
+    let key = Key::oid(pg_sys::AttributeRelidNumIndexId, column, relation);
+    scan::by_key(pg_sys::AttributeRelationId, &key, None, |row| {
         // SAFETY: the slot holds a row of this catalog, which it gives out without a copy.
         let attribute: &FormData_pg_attribute = unsafe {
             let tuple = pg_sys::ExecFetchSlotHeapTuple(row.slot(), false, std::ptr::null_mut());

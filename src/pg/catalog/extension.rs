@@ -5,12 +5,14 @@ use std::ffi::CStr;
 
 use pgrx::{PgSqlErrorCode, pg_sys};
 
-use crate::pg::relation::{self, Lock, Open};
+use crate::pg::relation::{self, Lock};
 use crate::pg::report::Report;
 use crate::pg::row::Row;
+use crate::pg::scan::{self, Key};
 use crate::pg::snapshot::Snapshot;
 
 pub const LIBRARY_VERSION: &str = env!("CARGO_PKG_VERSION");
+const EARLIER_VERSIONS: [&str; 1] = ["0.1.0"];
 
 /// The extension as this database has it.
 #[derive(Debug, Clone)]
@@ -35,15 +37,10 @@ impl Extension {
         if upgrading || approx == pg_sys::InvalidOid {
             return None;
         }
-        let name: &CStr = c"pg_approx";
-        let key = Key {
-            index: pg_sys::ExtensionNameIndexId.into(),
-            column: pg_sys::Anum_pg_extension_extname as i16,
-            equals: pg_sys::F_NAMEEQ,
-            value: name.as_ptr().into(),
-        };
+        let column = pg_sys::Anum_pg_extension_extname;
+        let key = Key::name(pg_sys::ExtensionNameIndexId, column, c"pg_approx");
         let mut found = None;
-        scan(pg_sys::ExtensionRelationId, &key, None, |row| {
+        scan::by_key(pg_sys::ExtensionRelationId, &key, None, |row| {
             let home = row.get(pg_sys::Anum_pg_extension_extnamespace as usize - 1);
             let version = row.text(pg_sys::Anum_pg_extension_extversion as usize - 1);
             found = home.zip(version);
@@ -55,16 +52,23 @@ impl Extension {
         })
     }
 
-    /// The extension, if its catalog is the one that this library reads.
-    pub fn usable() -> Option<Self> {
-        Self::find().filter(|extension| extension.version == LIBRARY_VERSION)
+    /// Whether its SQL objects are those of this library's version.
+    pub fn is_current(&self) -> bool {
+        self.version == LIBRARY_VERSION
     }
 
-    /// As [`Self::usable`], or an error that says what to do.
+    /// The extension, if this library can read its catalog. That includes an earlier release's, so
+    /// that writes and DDL are followed until `ALTER EXTENSION UPDATE` is run.
+    pub fn readable() -> Option<Self> {
+        Self::find()
+            .filter(|found| found.is_current() || EARLIER_VERSIONS.contains(&&*found.version))
+    }
+
+    /// The extension in this library's version, or an error that says what to do.
     pub fn require() -> Self {
         let code = PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
         match Self::find() {
-            Some(extension) if extension.version == LIBRARY_VERSION => extension,
+            Some(extension) if extension.is_current() => extension,
             Some(Self { version, .. }) => {
                 Report::new(code, "the pg_approx library and catalog are of different versions")
                     .detail(format!(
@@ -84,88 +88,48 @@ impl Extension {
         relation::lookup(self.approx, name)
     }
 
-    /// Visits the rows of one of our tables whose `column` (from 1), a four-byte
-    /// integer or OID that leads `index`, equals `value`.
+    /// Visits the rows of one of our tables that match the key which `key` makes for `index`.
     ///
     /// With no snapshot the rows are the latest committed ones and our own.
     pub fn find_rows(
         &self,
         (table, index): (&str, &str),
-        (column, value): (i16, KeyValue),
+        key: impl FnOnce(pg_sys::Oid) -> Key,
         snapshot: Option<&Snapshot>,
         visit: impl FnMut(&Row),
     ) {
-        let Some((table, index)) = self.relation(table).zip(self.relation(index)) else {
-            return;
-        };
-        let (equals, value) = match value {
-            KeyValue::Oid(oid) => (pg_sys::F_OIDEQ, oid.into()),
-            KeyValue::Int(number) => (pg_sys::F_INT4EQ, number.into()),
-        };
-        scan(
-            table,
-            &Key {
-                index,
-                column,
-                equals,
-                value,
-            },
-            snapshot,
-            visit,
-        );
+        if let Some((table, index)) = self.relation(table).zip(self.relation(index)) {
+            scan::by_key(table, &key(index), snapshot, visit);
+        }
+    }
+
+    /// The owner of our tables.
+    pub fn owner(&self) -> pg_sys::Oid {
+        let catalog = self
+            .relation("synopsis_catalog")
+            .unwrap_or(pg_sys::InvalidOid);
+        relation::Table::open(catalog, Lock::AccessShare).owner
     }
 
     /// Runs `work` as the owner of our tables.
     pub fn run_as_owner<T>(&self, work: impl FnOnce() -> T) -> T {
-        let catalog = self
-            .relation("synopsis_catalog")
-            .unwrap_or(pg_sys::InvalidOid);
-        crate::pg::role::run_as(
-            relation::Table::open(catalog, Lock::AccessShare).owner,
-            work,
-        )
+        crate::pg::role::run_as(self.owner(), work)
     }
 }
 
-#[derive(Debug, Clone, Copy)]
-pub enum KeyValue {
-    Oid(pg_sys::Oid),
-    Int(i32),
+/// Whether another extension has been created in this database.
+pub fn is_created(name: &CStr) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::get_extension_oid(name.as_ptr(), true) != pg_sys::InvalidOid }
 }
 
-pub(in crate::pg) struct Key {
-    pub index: pg_sys::Oid,
-    pub column: i16,
-    pub equals: u32,
-    pub value: pg_sys::Datum,
-}
-
-pub(in crate::pg) fn scan(
-    table: pg_sys::Oid,
-    key: &Key,
-    snapshot: Option<&Snapshot>,
-    mut visit: impl FnMut(&Row),
-) {
-    let Some(table) = Open::new(table, Lock::AccessShare) else {
-        return;
-    };
-    let mut scan_key = pg_sys::ScanKeyData::default();
-    // SAFETY: the key outlives the scan, and each row is read while its slot is filled.
+/// Runs `work` so that what it creates does not become part of the extension whose script is running.
+pub fn outside_script<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: sets a flag of this process, which the script's own error handler clears.
     unsafe {
-        let strategy = pg_sys::BTEqualStrategyNumber as u16;
-        pg_sys::ScanKeyInit(
-            &mut scan_key,
-            key.column,
-            strategy,
-            key.equals.into(),
-            key.value,
-        );
-        let snapshot = snapshot.map_or(std::ptr::null_mut(), Snapshot::as_ptr);
-        let scan =
-            pg_sys::systable_beginscan(table.as_ptr(), key.index, true, snapshot, 1, &mut scan_key);
-        while !pg_sys::systable_getnext(scan).is_null() {
-            visit(&Row::of((*scan).slot));
-        }
-        pg_sys::systable_endscan(scan);
+        let was_set = std::ptr::replace(&raw mut pg_sys::creating_extension, false);
+        let result = work();
+        pg_sys::creating_extension = was_set;
+        result
     }
 }

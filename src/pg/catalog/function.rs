@@ -1,11 +1,15 @@
 //! Looking up functions by their exact signature, whatever the search path.
 
+use pgrx::pg_catalog::pg_proc::PgProc;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use crate::pg::text;
 
 /// The schema `pg_catalog`.
 pub const CATALOG: Oid = Oid::from_u32(pg_sys::PG_CATALOG_NAMESPACE);
+
+const INTERNAL_LANGUAGE: u32 = 12;
+const C_LANGUAGE: u32 = 13;
 
 /// Whether an object came with PostgreSQL.
 pub fn is_built_in(object: Oid) -> bool {
@@ -63,4 +67,26 @@ pub fn is_equality(operator: Oid, type_oid: Oid) -> bool {
     unsafe {
         (*pg_sys::lookup_type_cache(type_oid, pg_sys::TYPECACHE_EQ_OPR as i32)).eq_opr == operator
     }
+}
+
+/// Whether `function` is written in SQL or a procedural language, and did not come with PostgreSQL.
+pub fn is_replaceable(function: Oid) -> bool {
+    let compiled = [INTERNAL_LANGUAGE, C_LANGUAGE];
+    !is_built_in(function)
+        && PgProc::new(function).is_none_or(|proc| !compiled.contains(&proc.prolang().to_u32()))
+}
+
+/// The owner of a type, if it exists.
+pub fn type_owner(type_oid: Oid) -> Option<Oid> {
+    let (cache, unused) = (pg_sys::SysCacheIdentifier::TYPEOID as i32, Datum::null());
+    let column = pg_sys::Anum_pg_type_typowner as i16;
+    // SAFETY: the cache has one key, and the column is an OID.
+    let owner =
+        unsafe { pg_sys::GetSysCacheOid(cache, column, type_oid.into(), unused, unused, unused) };
+    (owner != Oid::INVALID).then_some(owner)
+}
+
+pub fn is_constrained_domain(type_oid: Oid) -> bool {
+    // SAFETY: a catalog lookup. Loading a constraint simplifies it, which runs its immutable functions.
+    unsafe { pg_sys::DomainHasConstraints(type_oid) }
 }

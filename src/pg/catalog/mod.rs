@@ -8,4 +8,5 @@ pub mod function;
 pub mod relation;
 pub mod replication;
 pub mod statistics;
+pub mod user_mapping;
 pub mod view;

@@ -82,6 +82,14 @@ impl Open {
         unsafe { &*(*self.0).rd_rel }
     }
 
+    /// Whether it stores its rows by the server's own access method.
+    pub fn is_heap(&self) -> bool {
+        // SAFETY: an open relation's access method is null or filled in.
+        let method = unsafe { (*self.0).rd_tableam };
+        // SAFETY: returns a constant.
+        method == unsafe { pg_sys::GetHeapamTableAmRoutine() }
+    }
+
     pub fn descriptor(&self) -> PgTupleDesc<'_> {
         // SAFETY: the descriptor lives while the relation is open, and is not released here.
         unsafe { PgTupleDesc::from_pg_unchecked((*self.0).rd_att) }
@@ -132,7 +140,7 @@ impl Column {
         Self {
             number: attribute.attnum,
             // SAFETY: a name is terminated.
-            name: unsafe { text::from_name(attribute.attname.data.as_ptr()) },
+            name: unsafe { text::from_cstr(attribute.attname.data.as_ptr()) },
             type_oid: attribute.atttypid,
             typmod: attribute.atttypmod,
             collation: attribute.attcollation,
@@ -261,12 +269,7 @@ pub fn pages(relation: pg_sys::Oid) -> u64 {
 
 /// The owner of `relation`, if it exists. Takes no lock.
 pub fn owner(relation: pg_sys::Oid) -> Option<pg_sys::Oid> {
-    let cache = pg_sys::SysCacheIdentifier::RELOID as i32;
-    let (column, unused) = (pg_sys::Anum_pg_class_relowner as i16, pg_sys::Datum::null());
-    // SAFETY: the cache has one key, and the column is an OID.
-    let owner =
-        unsafe { pg_sys::GetSysCacheOid(cache, column, relation.into(), unused, unused, unused) };
-    (owner != pg_sys::InvalidOid).then_some(owner)
+    class(relation, |class| class.relowner)
 }
 
 /// Makes every session plan its queries on `relation` again, once this transaction commits.
@@ -282,13 +285,71 @@ pub fn lookup(namespace: pg_sys::Oid, name: &str) -> Option<pg_sys::Oid> {
     (oid != pg_sys::InvalidOid).then_some(oid)
 }
 
+/// The relation called `name` in the schema called `schema`, whatever the current role may use.
+pub fn lookup_in(schema: &std::ffi::CStr, name: &str) -> Option<pg_sys::Oid> {
+    // SAFETY: a catalog lookup. A missing schema gives the invalid OID, which holds no relation.
+    lookup(
+        unsafe { pg_sys::get_namespace_oid(schema.as_ptr(), true) },
+        name,
+    )
+}
+
+/// The relation that a statement names, if there is one. Takes no lock.
+pub(in crate::pg) fn resolve(name: crate::pg::tree::Ptr<pg_sys::RangeVar>) -> Option<pg_sys::Oid> {
+    let (no_lock, missing_ok) = (pg_sys::NoLock as i32, pg_sys::RVROption::RVR_MISSING_OK);
+    // SAFETY: a catalog lookup.
+    let oid = unsafe {
+        pg_sys::RangeVarGetRelidExtended(
+            name.raw(),
+            no_lock,
+            missing_ok,
+            None,
+            std::ptr::null_mut(),
+        )
+    };
+    (oid != pg_sys::InvalidOid).then_some(oid)
+}
+
+/// The name of `relation` and the name of its schema, without quotes. `None` if it does not exist.
+pub fn names(relation: pg_sys::Oid) -> Option<(String, String)> {
+    // SAFETY: catalog lookups, which return null or a new C string.
+    unsafe {
+        let name = pg_sys::get_rel_name(relation).as_ref()?;
+        let schema = pg_sys::get_namespace_name(pg_sys::get_rel_namespace(relation)).as_ref()?;
+        Some((text::from_cstr(name), text::from_cstr(schema)))
+    }
+}
+
+/// Reads from the row of `relation` in `pg_class`, if it exists. Takes no lock.
+pub fn class<T>(
+    relation: pg_sys::Oid,
+    read: impl FnOnce(&pg_sys::FormData_pg_class) -> T,
+) -> Option<T> {
+    // SAFETY: the row is read before it is released.
+    unsafe {
+        let row =
+            pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as i32, relation.into());
+        if row.is_null() {
+            return None;
+        }
+        let result = read(&*pg_sys::heap_tuple_get_struct(row));
+        pg_sys::ReleaseSysCache(row);
+        Some(result)
+    }
+}
+
+pub fn exists(relation: pg_sys::Oid) -> bool {
+    class(relation, |_| ()).is_some()
+}
+
 /// A type's name as SQL writes it under the current search path.
 pub fn type_sql(type_oid: pg_sys::Oid, typmod: i32) -> String {
     // SAFETY: returns a new C string, or raises an error for an unknown type.
     unsafe { text::from_cstr(pg_sys::format_type_with_typemod(type_oid, typmod)) }
 }
 
-fn schema_sql(namespace: pg_sys::Oid) -> String {
+/// The name of a schema that holds a relation, quoted for SQL.
+pub fn schema_sql(namespace: pg_sys::Oid) -> String {
     // SAFETY: a schema that holds a relation exists, so its name is not null.
     text::quote_name(&unsafe { text::from_cstr(pg_sys::get_namespace_name(namespace)) })
 }

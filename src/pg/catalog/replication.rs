@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::bare;
-use crate::pg::extension::{self, Key};
+use crate::pg::scan::{self, Key};
 
 /// `pg_subscription_rel`, its index by table and its state column, the same in all versions.
 const SUBSCRIBED_TABLES: (u32, u32, usize) = (6102, 6117, 2);
@@ -18,14 +18,9 @@ pub enum Subscription {
 /// The state of `table` in the subscriptions that fill it, if any does.
 pub fn subscription(table: Oid) -> Option<Subscription> {
     let (catalog, index, state_column) = SUBSCRIBED_TABLES;
-    let key = Key {
-        index: index.into(),
-        column: 2,
-        equals: pg_sys::F_OIDEQ,
-        value: table.into(),
-    };
+    let key = Key::oid(index, 2, table);
     let mut state = None;
-    extension::scan(catalog.into(), &key, None, |row| {
+    scan::by_key(catalog.into(), &key, None, |row| {
         if row.get(state_column) == Some(READY) {
             state.get_or_insert(Subscription::Ready);
         } else {
@@ -52,19 +47,4 @@ pub fn is_standby() -> bool {
 pub fn runs_a_dump() -> bool {
     // SAFETY: reads two settings.
     unsafe { !pg_sys::check_function_bodies && !pg_sys::row_security }
-}
-
-/// Whether a materialized view has been filled. A restore does that last of all.
-pub fn is_populated(view: Oid) -> bool {
-    // SAFETY: the row is read before it is released.
-    unsafe {
-        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as i32, view.into());
-        if row.is_null() {
-            return false;
-        }
-        let populated =
-            (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relispopulated;
-        pg_sys::ReleaseSysCache(row);
-        populated
-    }
 }

@@ -92,3 +92,9 @@ pub(in crate::pg) unsafe fn for_each_listed(
         }
     }
 }
+
+/// Forgets all that ANALYZE found in `relation`.
+pub fn remove(relation: Oid) {
+    // SAFETY: column 0 stands for all of them.
+    unsafe { pg_sys::RemoveStatistics(relation, 0) };
+}

@@ -1,17 +1,15 @@
-//! Changing a view's query in place, and filling a materialized view.
+//! Changing a view's query in place.
 //!
-//! SQL can do neither for a materialized view. Doing it in place keeps the views
-//! and grants that users have put on it, and spares a second scan of the table.
+//! SQL cannot do that for a materialized view. Doing it in place keeps the views
+//! and grants that users have put on it.
 
 use pgrx::pg_sys;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 
-use crate::pg::relation::{Kind, Lock, Open};
-use crate::pg::{spi, text};
+use crate::pg::text;
 
 unsafe extern "C-unwind" {
     fn StoreViewQuery(view: pg_sys::Oid, query: *mut pg_sys::Query, replace: bool);
-    fn SetMatViewPopulatedState(relation: pg_sys::Relation, populated: bool);
 }
 
 /// Makes `select` the query of a view or materialized view with the same columns.
@@ -29,38 +27,6 @@ pub fn set_query(view: pg_sys::Oid, select: &str) {
             std::ptr::null_mut(),
         );
         pg_guard_ffi_boundary(|| StoreViewQuery(view, query, true));
-        pg_sys::CommandCounterIncrement();
-    }
-}
-
-/// Fills a materialized view that this transaction has just emptied with the rows of `select`.
-pub fn fill(view: pg_sys::Oid, select: &str) {
-    let open =
-        Open::new(view, Lock::RowExclusive).filter(|_| Kind::of(view) == Kind::MaterializedView);
-    let open = open.expect("a materialized view");
-    let (relation, columns) = (open.as_ptr(), open.columns());
-    let mut checked = false;
-    // SAFETY: rows are inserted as CREATE MATERIALIZED VIEW does, once they are
-    // known to have the view's column types.
-    unsafe {
-        pg_guard_ffi_boundary(|| SetMatViewPopulatedState(relation, true));
-        let slot = pg_sys::table_slot_create(relation, std::ptr::null_mut());
-        spi::for_each(select, &[], |row| {
-            if !std::mem::replace(&mut checked, true) {
-                assert_eq!(
-                    (*(*row.slot()).tts_tupleDescriptor).natts,
-                    (*(*relation).rd_att).natts
-                );
-                assert!(
-                    columns
-                        .iter()
-                        .enumerate()
-                        .all(|(at, column)| row.type_of(at) == column.type_oid)
-                );
-            }
-            pg_sys::simple_table_tuple_insert(relation, pg_sys::ExecCopySlot(slot, row.slot()));
-        });
-        pg_sys::ExecDropSingleTupleTableSlot(slot);
         pg_sys::CommandCounterIncrement();
     }
 }

@@ -2,6 +2,9 @@
 //!
 //! pgrx's own `String` conversions assume UTF-8, so every name and value goes
 //! through this file. SQL-callable functions take `text` as `&[u8]`.
+//!
+//! Nothing is transcoded, because SQL_ASCII and some bytes of other encodings have no Unicode
+//! form. A byte that is not UTF-8 is carried as a private-use character, and restored on the way back.
 
 use std::ffi::{CStr, CString, c_char};
 
@@ -9,19 +12,26 @@ use pgrx::{PgSqlErrorCode, pg_sys};
 
 use crate::pg::report::Report;
 
-const UTF8: i32 = pg_sys::pg_enc::PG_UTF8 as i32;
+/// The character that carries the byte 0. The 255 after it are the last of Unicode.
+const FIRST_ESCAPE: u32 = 0x10_FF00;
 
 /// Converts text in the database's encoding.
 pub fn from_server(bytes: &[u8]) -> String {
     if bytes.is_ascii() {
         return String::from_utf8_lossy(bytes).into_owned();
     }
-    let terminated = without_nul(bytes);
-    let length = terminated.as_bytes().len() as i32;
-    // SAFETY: the input is terminated, so the result is too, even when it is the input.
-    let converted =
-        unsafe { CStr::from_ptr(pg_sys::pg_server_to_any(terminated.as_ptr(), length, UTF8)) };
-    converted.to_string_lossy().into_owned()
+    let escape = |&byte: &u8| char::from_u32(FIRST_ESCAPE + u32::from(byte));
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            match u32::from(character) >= FIRST_ESCAPE {
+                true => text.extend(character.to_string().as_bytes().iter().filter_map(escape)),
+                false => text.push(character),
+            }
+        }
+        text.extend(chunk.invalid().iter().filter_map(escape));
+    }
+    text
 }
 
 /// Converts a C string in the database's encoding.
@@ -33,30 +43,29 @@ pub unsafe fn from_cstr(text: *const c_char) -> String {
     from_server(unsafe { CStr::from_ptr(text) }.to_bytes())
 }
 
-/// As [`from_cstr`] for a name that is only listed, which must not raise an error.
-/// A SQL_ASCII database allows bytes that have no meaning, and those are replaced.
-///
-/// # Safety
-/// `name` points to a terminated string.
-pub unsafe fn from_name(name: *const c_char) -> String {
-    // SAFETY: the caller's promise.
-    unsafe {
-        match pg_sys::GetDatabaseEncoding() == pg_sys::pg_enc::PG_SQL_ASCII as i32 {
-            true => CStr::from_ptr(name).to_string_lossy().into_owned(),
-            false => from_cstr(name),
-        }
-    }
-}
-
 /// Converts text to the database's encoding.
 pub fn to_server(text: &str) -> CString {
-    let terminated = without_nul(text.as_bytes());
     if text.is_ascii() {
-        return terminated;
+        return without_nul(text.as_bytes());
     }
-    let length = terminated.as_bytes().len() as i32;
-    // SAFETY: the input is terminated, so the result is too, even when it is the input.
-    unsafe { CStr::from_ptr(pg_sys::pg_any_to_server(terminated.as_ptr(), length, UTF8)) }.into()
+    let mut bytes = Vec::with_capacity(text.len());
+    for character in text.chars() {
+        match u32::from(character).checked_sub(FIRST_ESCAPE) {
+            Some(byte) => bytes.push(byte as u8),
+            None => bytes.extend(character.encode_utf8(&mut [0; 4]).as_bytes()),
+        }
+    }
+    without_nul(&bytes)
+}
+
+/// The most whole characters from the start of `text` that fit in `max_bytes` of the database's encoding.
+pub fn clip(text: &str, max_bytes: usize) -> String {
+    let encoded = to_server(text);
+    let bytes = encoded.as_bytes();
+    // SAFETY: the server reads at most the given length.
+    let kept =
+        unsafe { pg_sys::pg_mbcliplen(encoded.as_ptr(), bytes.len() as i32, max_bytes as i32) };
+    from_server(&bytes[..kept as usize])
 }
 
 /// A copy of `text` in the database's encoding and the current memory context.

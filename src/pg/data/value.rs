@@ -38,6 +38,28 @@ impl<'a> Value<'a> {
         unsafe { Self::new(T::type_oid(), value.into_datum()) }
     }
 
+    /// A `timestamptz`, from the server's count of microseconds.
+    pub fn timestamp(microseconds: i64) -> Self {
+        // SAFETY: that is how the type is stored.
+        unsafe { Self::new(pg_sys::TIMESTAMPTZOID, Some(microseconds.into())) }
+    }
+
+    /// A value of a built-in type, read from its text into the current memory context.
+    pub fn parse(type_oid: Oid, text: &str) -> Self {
+        let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
+        // SAFETY: a type's input function returns a value of that type, or raises an error.
+        unsafe {
+            pg_sys::getTypeInputInfo(type_oid, &mut function, &mut parameter);
+            let datum = pg_sys::OidInputFunctionCall(
+                function,
+                crate::pg::text::palloc(text),
+                parameter,
+                -1,
+            );
+            Self::new(type_oid, Some(datum))
+        }
+    }
+
     /// The attribute `number` (from 1) of `row`.
     #[inline]
     pub fn in_row(row: &'a Row, number: i16) -> Self {
@@ -59,6 +81,23 @@ impl<'a> Value<'a> {
             "a value is of an unexpected type"
         );
         self.datum
+    }
+
+    /// Where the value is in a TOAST table, if it is there: the value's OID, and the table's.
+    pub fn toast_pointer(self) -> Option<[u8; 8]> {
+        // SAFETY: only a type of variable length has the header that is read. A pointer to disk ends with the two OIDs.
+        unsafe {
+            let value = self
+                .datum
+                .filter(|_| pg_sys::get_typlen(self.type_oid) == -1)?
+                .cast_mut_ptr::<pg_sys::varlena>();
+            let is_on_disk = pgrx::varlena::varatt_is_1b_e(value)
+                && u32::from(pgrx::varlena::vartag_1b_e(value))
+                    == pg_sys::vartag_external::VARTAG_ONDISK;
+            let offset = std::mem::offset_of!(pg_sys::varattrib_1b_e, va_data)
+                + std::mem::offset_of!(pg_sys::varatt_external, va_valueid);
+            is_on_disk.then(|| value.byte_add(offset).cast::<[u8; 8]>().read_unaligned())
+        }
     }
 
     /// Whether both have the same bytes, however they are TOASTed. Equal values need not.

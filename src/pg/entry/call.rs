@@ -43,6 +43,23 @@ impl Call {
         }
     }
 
+    /// Returns the rows that `produce` passes on, which are of the function's result type. They spill past `work_mem`.
+    pub fn return_rows(self, produce: impl FnOnce(&mut dyn FnMut(&Row))) {
+        // SAFETY: the server checks that the caller takes a set, and makes the store.
+        let result = unsafe {
+            pg_sys::InitMaterializedSRF(self.0, 0);
+            &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>()
+        };
+        // SAFETY: a row's slot is filled, and its type is checked.
+        produce(&mut |row| unsafe {
+            assert_eq!(
+                (*(*row.slot()).tts_tupleDescriptor).tdtypeid,
+                (*result.setDesc).tdtypeid
+            );
+            pg_sys::tuplestore_puttupleslot(result.setResult, row.slot());
+        });
+    }
+
     /// Starts a result of pairs: a row of `relation`, and a double. It spills past `work_mem`.
     pub fn row_set(self, relation: &Open) -> RowSet<'_> {
         // SAFETY: the server checks that the caller takes a set, and makes the store.

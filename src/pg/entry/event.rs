@@ -3,12 +3,12 @@
 //! The changes go by OID and check no privilege: they follow a command that
 //! PostgreSQL has already allowed on the table.
 
-use pgrx::pg_sys::{self, NodeTag, Oid};
-use pgrx::{PgList, is_a};
+use pgrx::pg_sys::{self, AlterTableType, NodeTag, Oid};
 
 use crate::pg::frame::Frame;
-use crate::pg::relation::{Lock, Open};
-use crate::pg::{compat_heap, transaction};
+use crate::pg::relation::{self, Lock, Open};
+use crate::pg::tree::{Ptr, Tagged, c_bytes, members};
+use crate::pg::{compat_heap, text, transaction};
 
 /// The statement for which an event trigger fires.
 pub struct Statement<'a>(&'a pg_sys::EventTriggerData);
@@ -19,14 +19,35 @@ impl<'a> Statement<'a> {
         Self(unsafe { &*frame.context(NodeTag::T_EventTriggerData).cast() })
     }
 
-    pub fn refreshes_view(&self) -> bool {
-        self.0.tag == pg_sys::CommandTag::CMDTAG_REFRESH_MATERIALIZED_VIEW
+    /// Whether the trigger fires before the statement, and not after it.
+    pub fn is_starting(&self) -> bool {
+        c_bytes(self.0.event) == b"ddl_command_start"
     }
 
-    /// Whether it is a DROP without CASCADE.
-    pub fn restricts(&self) -> bool {
-        let drop = self.node::<pg_sys::DropStmt>(NodeTag::T_DropStmt);
-        drop.is_some_and(|drop| drop.behavior == pg_sys::DropBehavior::DROP_RESTRICT)
+    /// The materialized view that it refreshes.
+    pub fn refreshed_view(&self) -> Option<Oid> {
+        relation::resolve(Ptr::new(
+            self.node::<pg_sys::RefreshMatViewStmt>()?.relation,
+        )?)
+    }
+
+    pub fn creates_trigger(&self) -> bool {
+        self.0.tag == pg_sys::CommandTag::CMDTAG_CREATE_TRIGGER
+    }
+
+    pub fn updates_extension(&self, name: &str) -> bool {
+        self.node::<pg_sys::AlterExtensionStmt>()
+            .is_some_and(|update| c_bytes(update.extname) == name.as_bytes())
+    }
+
+    /// Whether it may drop the objects that depend on those which it names.
+    pub fn cascades(&self) -> bool {
+        let drops_columns = self
+            .commands(AlterTableType::AT_DropColumn)
+            .map(|command| command.behavior);
+        let mut behaviors =
+            drops_columns.chain(self.node::<pg_sys::DropStmt>().map(|drop| drop.behavior));
+        !behaviors.any(|behavior| behavior == pg_sys::DropBehavior::DROP_RESTRICT)
     }
 
     /// Whether it gives a generated column a new expression.
@@ -35,31 +56,94 @@ impl<'a> Statement<'a> {
     }
 
     pub fn sets_schema(&self) -> bool {
-        self.node::<pg_sys::Node>(NodeTag::T_AlterObjectSchemaStmt)
-            .is_some()
+        self.node::<pg_sys::AlterObjectSchemaStmt>().is_some()
     }
 
     pub fn sets_owner(&self) -> bool {
-        self.alters(pg_sys::AlterTableType::AT_ChangeOwner)
+        self.alters(AlterTableType::AT_ChangeOwner)
     }
 
-    fn alters(&self, action: pg_sys::AlterTableType::Type) -> bool {
-        let Some(alter) = self.node::<pg_sys::AlterTableStmt>(NodeTag::T_AlterTableStmt) else {
-            return false;
+    /// Whether it turns row security off, or stops forcing it on the owner.
+    pub fn relaxes_row_security(&self) -> bool {
+        self.alters(AlterTableType::AT_DisableRowSecurity)
+            || self.alters(AlterTableType::AT_NoForceRowSecurity)
+    }
+
+    pub fn adds_column(&self) -> bool {
+        self.alters(AlterTableType::AT_AddColumn)
+    }
+
+    /// The names of the columns whose type it sets.
+    pub fn retyped_columns(&self) -> Vec<String> {
+        let commands = self.commands(AlterTableType::AT_AlterColumnType);
+        commands
+            .map(|command| text::from_server(c_bytes(command.name)))
+            .collect()
+    }
+
+    /// The old and the new name of the column that it renames.
+    pub fn renamed_column(&self) -> Option<(String, String)> {
+        let kinds = [
+            pg_sys::ObjectType::OBJECT_COLUMN,
+            pg_sys::ObjectType::OBJECT_ATTRIBUTE,
+        ];
+        let rename = self
+            .node::<pg_sys::RenameStmt>()
+            .filter(|rename| kinds.contains(&rename.renameType))?;
+        Some((
+            text::from_server(c_bytes(rename.subname)),
+            text::from_server(c_bytes(rename.newname)),
+        ))
+    }
+
+    /// What it takes away, if it is a REVOKE on tables.
+    pub fn revocation(&self) -> Option<Revocation> {
+        let revoke = self.node::<pg_sys::GrantStmt>()?;
+        let role = |role: Ptr<pg_sys::RoleSpec>| match role.roletype {
+            pg_sys::RoleSpecType::ROLESPEC_PUBLIC => Oid::INVALID,
+            // SAFETY: a catalog lookup.
+            _ => unsafe { pg_sys::get_rolespec_oid(role.raw(), true) },
         };
-        // SAFETY: the list holds `AlterTableCmd` nodes.
-        unsafe {
-            let commands = PgList::<pg_sys::AlterTableCmd>::from_pg(alter.cmds);
-            commands
-                .iter_ptr()
-                .any(|command| (*command).subtype == action)
-        }
+        (!revoke.is_grant && revoke.objtype == pg_sys::ObjectType::OBJECT_TABLE).then(|| {
+            Revocation {
+                tables: (revoke.targtype == pg_sys::GrantTargetType::ACL_TARGET_OBJECT).then(
+                    || {
+                        members(revoke.objects)
+                            .filter_map(relation::resolve)
+                            .collect()
+                    },
+                ),
+                roles: (revoke.behavior == pg_sys::DropBehavior::DROP_RESTRICT)
+                    .then(|| members(revoke.grantees).map(role).collect()),
+            }
+        })
     }
 
-    fn node<T>(&self, tag: NodeTag) -> Option<&'a T> {
-        // SAFETY: the tag is checked, and each caller names the struct that goes with it.
-        unsafe { is_a(self.0.parsetree, tag).then(|| &*self.0.parsetree.cast()) }
+    fn alters(&self, action: AlterTableType::Type) -> bool {
+        self.commands(action).next().is_some()
     }
+
+    fn commands(
+        &self,
+        action: AlterTableType::Type,
+    ) -> impl Iterator<Item = Ptr<pg_sys::AlterTableCmd>> {
+        let commands = self
+            .node::<pg_sys::AlterTableStmt>()
+            .into_iter()
+            .flat_map(|alter| members(alter.cmds));
+        commands.filter(move |command: &Ptr<pg_sys::AlterTableCmd>| command.subtype == action)
+    }
+
+    fn node<T: Tagged>(&self) -> Option<Ptr<T>> {
+        Ptr::new(self.0.parsetree)?.cast()
+    }
+}
+
+/// The reach of a REVOKE. `None` stands for any table or role that a schema or CASCADE may take in.
+pub struct Revocation {
+    pub tables: Option<Vec<Oid>>,
+    /// The invalid OID is PUBLIC.
+    pub roles: Option<Vec<Oid>>,
 }
 
 /// Drops rows of one catalog together. Without `cascade`, other dependents are an error.

@@ -88,6 +88,12 @@ impl Frame {
         }
     }
 
+    /// The argument of a function that takes one `oid` and keeps no state.
+    pub fn first_argument(&self) -> Option<Oid> {
+        // SAFETY: such a function makes no other use of a state.
+        unsafe { self.with_state(|arguments, _: &mut Option<()>| arguments.get(0)) }
+    }
+
     /// The node that describes a trigger or an event. An error if there is none with `tag`.
     pub(in crate::pg) fn context(&self, tag: pg_sys::NodeTag) -> *mut pg_sys::Node {
         // SAFETY: the context is null or a node.

@@ -5,9 +5,9 @@ use std::ffi::CStr;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::extension::{self, Key};
 use crate::pg::frame::Frame;
 use crate::pg::row::Row;
+use crate::pg::scan::{self, Key};
 
 /// The write for which an AFTER trigger fires.
 pub enum Write<'a> {
@@ -34,6 +34,10 @@ impl<'a> Firing<'a> {
     pub fn name(&self) -> &'a [u8] {
         // SAFETY: the trigger's description lasts for the call.
         unsafe { CStr::from_ptr((*self.0.tg_trigger).tgname) }.to_bytes()
+    }
+
+    pub fn is_for_insert(&self) -> bool {
+        self.0.tg_event & pg_sys::TRIGGER_EVENT_OPMASK == pg_sys::TRIGGER_EVENT_INSERT
     }
 
     /// `None` unless the trigger fires after a row's write or after a TRUNCATE.
@@ -91,14 +95,10 @@ pub struct Trigger {
 
 /// The triggers of `table`, which need not be locked.
 pub fn of_table(table: Oid) -> Vec<Trigger> {
-    let key = Key {
-        index: pg_sys::TriggerRelidNameIndexId.into(),
-        column: pg_sys::Anum_pg_trigger_tgrelid as i16,
-        equals: pg_sys::F_OIDEQ,
-        value: table.into(),
-    };
+    let column = pg_sys::Anum_pg_trigger_tgrelid;
+    let key = Key::oid(pg_sys::TriggerRelidNameIndexId, column, table);
     let mut triggers = Vec::new();
-    extension::scan(pg_sys::TriggerRelationId, &key, None, |row| {
+    scan::by_key(pg_sys::TriggerRelationId, &key, None, |row| {
         let oid = |number: u32| row.get(number as usize - 1).unwrap_or(pg_sys::InvalidOid);
         let firing = row.get::<i8>(pg_sys::Anum_pg_trigger_tgenabled as usize - 1);
         triggers.push(Trigger {

@@ -1,21 +1,22 @@
 //! A plan node that holds back all rows of a plan until a judge has seen it run.
 //!
 //! It is a custom scan, put on top of a finished plan. It also carries a second
-//! query, which is planned and run only if the judge asks for its rows instead.
+//! query, which is run only if the judge asks for its rows instead. That query is planned when it is
+//! needed, or for a cursor when it is opened, since the catalog and search path may change before a FETCH.
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_void};
 
 use pgrx::{PgMemoryContexts, pg_guard, pg_sys};
 
-use crate::pg::hooks::planner::Planner;
-use crate::pg::relation::{self, Lock};
+use crate::pg::hooks::planner::Arguments;
+use crate::pg::relation::Lock;
 use crate::pg::result::{Environment, HeldRows, filled};
 use crate::pg::row::Row;
 use crate::pg::tree::{
     Aggref, Plan, Ptr, Query, Rte, Target, c_bytes, list_of, member, members, string_node, strings,
 };
-use crate::pg::{access, function, intact, role, text};
+use crate::pg::{function, intact, role, text};
 
 const NAME: &CStr = c"Error Target";
 
@@ -54,8 +55,9 @@ pub fn install(judge: Judge) {
     unsafe { pg_sys::RegisterCustomScanMethods(&PLAN_METHODS.0) };
 }
 
-/// Puts the node on top of `plan`, a SELECT. `fallback` has the same columns, and `terms` are for the judge.
-pub fn add(plan: Plan, fallback: Query, parallel_fallback: bool, terms: &[&str]) {
+/// Puts the node on top of `plan`, a SELECT. `fallback` has the same columns and is
+/// planned with the cursor `options`. `terms` are for the judge.
+pub fn add(plan: Plan, fallback: Query, options: i32, terms: &[&str]) {
     let below = plan.top();
     let outputs = |source: i32| {
         let shown = members(below.targetlist).filter(|target: &Target| !target.resjunk);
@@ -68,11 +70,11 @@ pub fn add(plan: Plan, fallback: Query, parallel_fallback: bool, terms: &[&str])
     };
     let terms = list_of(terms.iter().map(|term| string_node(term)));
     // SAFETY: only fills in a new node.
-    let parallel = Ptr::of(unsafe { pg_sys::makeBoolean(parallel_fallback) });
+    let options = Ptr::of(unsafe { pg_sys::makeInteger(options) });
     let node = Ptr::<pg_sys::CustomScan>::make().edit(|node| {
         node.methods = &PLAN_METHODS.0;
         node.flags = pg_sys::CUSTOMPATH_SUPPORT_BACKWARD_SCAN;
-        node.custom_private = list_of([fallback.node(), parallel.node(), Ptr::of(terms).node()]);
+        node.custom_private = list_of([fallback.node(), options.node(), Ptr::of(terms).node()]);
         node.custom_scan_tlist = outputs(pg_sys::OUTER_VAR);
         let top = &mut node.scan.plan;
         (top.targetlist, top.lefttree) = (outputs(pg_sys::INDEX_VAR), below.raw());
@@ -91,6 +93,8 @@ struct State {
     role: pg_sys::Oid,
     /// Null until the judge has spoken.
     answer: *const c_char,
+    /// The plan of the fallback, if it was made at the start.
+    fallback: Option<Plan>,
     /// The tables that the fallback may read, held open. See [`open_tables`].
     tables: *mut pg_sys::List,
 }
@@ -99,18 +103,14 @@ struct State {
 pub struct Checkpoint<'a> {
     node: Ptr<pg_sys::PlanState>,
     rows: &'a mut HeldRows,
+    fallback: Option<Plan>,
     role: pg_sys::Oid,
 }
 
 impl Checkpoint<'_> {
-    fn private<T>(&self, position: usize) -> Ptr<T> {
-        let plan = Ptr::of(self.node.plan.cast::<pg_sys::CustomScan>());
-        member(plan.custom_private, position).expect("the node was made by `add`")
-    }
-
     /// What [`add`] was given.
     pub fn terms(&self) -> Vec<String> {
-        strings(self.private::<pg_sys::List>(3).raw())
+        strings(private::<pg_sys::List>(self.node, 3).raw())
     }
 
     /// Runs the plan below to its end, holds its rows and counts them.
@@ -158,15 +158,27 @@ impl Checkpoint<'_> {
             tables: executor.es_queryEnv,
             role: self.role,
         };
-        // Without an identifier, pg_stat_statements does not count the statement twice.
-        let query = self
-            .private::<pg_sys::Query>(1)
-            .copy()
-            .edit(|query| query.queryId = 0);
-        let parallel = self.private::<pg_sys::Boolean>(2).boolval;
-        let plan = Planner::resume(environment.text, parallel, environment.parameters).plan(query);
+        let plan = self.fallback.unwrap_or_else(|| plan_fallback(self.node));
         self.rows.replace(plan, &environment);
     }
+}
+
+/// A member of the list that [`add`] made.
+fn private<T>(node: Ptr<pg_sys::PlanState>, position: usize) -> Ptr<T> {
+    let plan = Ptr::of(node.plan.cast::<pg_sys::CustomScan>());
+    member(plan.custom_private, position).expect("the node was made by `add`")
+}
+
+fn plan_fallback(node: Ptr<pg_sys::PlanState>) -> Plan {
+    let executor = Ptr::of(node.state);
+    let arguments = Arguments {
+        text: executor.es_sourceText,
+        options: private::<pg_sys::Integer>(node, 2).ival,
+        parameters: executor.es_param_list_info,
+    };
+    // Without an identifier, pg_stat_statements does not count the statement twice.
+    let query = private::<pg_sys::Query>(node, 1).copy();
+    arguments.plan(query.edit(|query| query.queryId = 0))
 }
 
 /// The steps at and below `top` that finish an aggregate which is not built in.
@@ -211,18 +223,23 @@ unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sy
             rows: None,
             role: role::current(),
             answer: std::ptr::null(),
+            fallback: None,
             tables: std::ptr::null_mut(),
         });
         state.cast()
     }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn begin(
     node: *mut pg_sys::CustomScanState,
     executor: *mut pg_sys::EState,
     flags: c_int,
 ) {
+    // SAFETY: the server calls this.
+    unsafe { intact::entry(|| start(node, executor, flags)) };
+}
+
+fn start(node: *mut pg_sys::CustomScanState, executor: *mut pg_sys::EState, flags: c_int) {
     let plan = Ptr::of(state(node).node.ss.ps.plan);
     let ours =
         (pg_sys::EXEC_FLAG_BACKWARD | pg_sys::EXEC_FLAG_REWIND | pg_sys::EXEC_FLAG_MARK) as c_int;
@@ -240,9 +257,10 @@ unsafe extern "C-unwind" fn begin(
     }
     let rows = HeldRows::new(plan, flags & pg_sys::EXEC_FLAG_BACKWARD as c_int != 0);
     state(node).edit(|state| (state.node.ss.ps.lefttree, state.rows) = (below, Some(rows)));
-    if is_for_cursor() {
-        let tables = open_tables(Ptr::of(executor));
-        state(node).edit(|state| state.tables = tables);
+    if is_for_cursor() && flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 {
+        let fallback = plan_fallback(Ptr::of(node.cast()));
+        let tables = open_tables(fallback);
+        state(node).edit(|state| (state.fallback, state.tables) = (Some(fallback), tables));
     }
 }
 
@@ -252,24 +270,15 @@ fn is_for_cursor() -> bool {
     Ptr::new(unsafe { pg_sys::ActivePortal }).is_some_and(|portal| !c_bytes(portal.name).is_empty())
 }
 
-/// Opens each table of the statement with its partitions, though the plan may scan none of them.
-/// The server refuses to truncate or rewrite an open table, as a cursor's snapshot needs.
-/// It waits for none, since the fallback may not be run, or may not read that partition.
-fn open_tables(executor: Ptr<pg_sys::EState>) -> *mut pg_sys::List {
-    let named = members(executor.es_range_table)
-        .filter(|rte: &Rte| rte.rtekind == pg_sys::RTEKind::RTE_RELATION);
-    let tables = named.flat_map(|rte| match rte.inh {
-        true => relation::unlocked_members(rte.relid),
-        false => vec![rte.relid],
-    });
+/// Opens each table of `plan`, which the planner has locked. The server refuses to truncate or
+/// rewrite an open table, as a cursor's snapshot needs.
+fn open_tables(plan: Plan) -> *mut pg_sys::List {
+    let tables =
+        members(plan.rtable).filter(|rte: &Rte| rte.rtekind == pg_sys::RTEKind::RTE_RELATION);
     // SAFETY: `end` closes them, or else the abort does.
-    let open = |table| unsafe { pg_sys::try_relation_open(table, Lock::AccessShare as c_int) };
-    list_of(
-        tables
-            .filter(|&table| access::try_lock(table))
-            .map(open)
-            .filter_map(Ptr::new),
-    )
+    let open =
+        |rte: Rte| unsafe { pg_sys::try_relation_open(rte.relid, Lock::AccessShare as c_int) };
+    list_of(tables.map(open).filter_map(Ptr::new))
 }
 
 unsafe extern "C-unwind" fn next_row(
@@ -286,6 +295,7 @@ unsafe extern "C-unwind" fn next_row(
                 let answer = JUDGE.get()(&mut Checkpoint {
                     node,
                     rows,
+                    fallback: (*state).fallback,
                     role: (*state).role,
                 });
                 (*state).answer = PgMemoryContexts::For(executor.es_query_cxt)

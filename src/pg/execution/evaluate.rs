@@ -1,31 +1,25 @@
 //! Computing the measures and groups of one row, for a writer who did not ask for it.
 //!
 //! The expressions are the table owner's, so they must not run with the writer's
-//! rights, and their errors must not fail the write. Plain built-in computations
+//! rights, and their errors must not fail the write. Pure ones (see `tree/purity.rs`)
 //! run as they are. Anything else runs as the owner, in a subtransaction.
 
-use std::ffi::c_void;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use pgrx::pg_catalog::pg_proc::{PgProc, ProVolatile};
-use pgrx::pg_guard;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::panic::CaughtError;
-use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
+use pgrx::pg_sys::{self, Datum, Oid};
 
 use crate::pg::expression::Expression;
 use crate::pg::hash::GroupHasher;
 use crate::pg::numeric::NumberType;
 use crate::pg::relation::Column;
-use crate::pg::tree::Ptr;
+use crate::pg::tree::{Node, Ptr};
 use crate::pg::value::Value;
 use crate::pg::{report, role, row, transaction};
 
-/// The SQLSTATE classes that a built-in computation raises for a bad value.
+/// The SQLSTATE classes that a pure expression raises for a bad value.
 const VALUE_ERRORS: [[u8; 2]; 4] = [*b"22", *b"42", *b"54", *b"0A"];
-
-/// The OID of the language of the functions that are compiled into the server.
-const INTERNAL_LANGUAGE: u32 = 12;
 
 pub struct Evaluator {
     /// The columns that the expressions read.
@@ -34,7 +28,8 @@ pub struct Evaluator {
     groups: Vec<GroupHasher>,
     /// The measures, then the groups.
     expressions: Vec<*mut pg_sys::Node>,
-    owner: Oid,
+    /// The role to run as. `None` if the expressions are pure.
+    owner: Option<Oid>,
     slot: *mut pg_sys::TupleTableSlot,
     program: Option<Program>,
     _memory: Memory,
@@ -46,7 +41,7 @@ struct Program {
     /// Whether any step reads the slot.
     computes: bool,
     context: *mut pg_sys::ExprContext,
-    /// The transaction it was made for. `None` if it is all built in, and so good for any.
+    /// The transaction it was made for. `None` if it is pure, and so good for any.
     transaction: Option<u32>,
     _memory: Memory,
 }
@@ -75,18 +70,31 @@ pub fn inputs_of<'a>(expressions: impl Iterator<Item = &'a Expression>) -> Vec<i
     numbers
 }
 
-/// Whether `expression` is a plain built-in computation even before it is planned.
-pub fn is_plain(expression: Expression) -> bool {
-    // SAFETY: the node is an expression, and the walker needs no context.
-    !unsafe { needs_care(expression.as_ptr(), std::ptr::null_mut()) }
-}
-
 impl Evaluator {
     /// The expressions are over a table with these `columns`, which need not be locked.
     /// `None` if a measure is no number, or a group cannot be hashed.
     pub fn new(
         columns: &[Column],
         owner: Oid,
+        measures: &[Expression],
+        groups: &[Expression],
+    ) -> Option<Self> {
+        let is_pure = measures
+            .iter()
+            .chain(groups)
+            .all(|&e| Node::from(e).is_pure());
+        Self::prepare(columns, (!is_pure).then_some(owner), measures, groups)
+    }
+
+    /// An evaluator of `groups` that never changes role. `None` unless they are pure.
+    pub fn of_pure(columns: &[Column], groups: &[Expression]) -> Option<Self> {
+        let is_pure = groups.iter().all(|&group| Node::from(group).is_pure());
+        is_pure.then(|| Self::prepare(columns, None, &[], groups))?
+    }
+
+    fn prepare(
+        columns: &[Column],
+        owner: Option<Oid>,
         measures: &[Expression],
         groups: &[Expression],
     ) -> Option<Self> {
@@ -126,13 +134,6 @@ impl Evaluator {
         &self.inputs
     }
 
-    /// Whether it runs without a subtransaction, and gives the same result each time.
-    pub fn is_built_in(&self) -> bool {
-        self.program
-            .as_ref()
-            .is_some_and(|program| program.transaction.is_none())
-    }
-
     /// Fills `features` from the values of [`Self::inputs`]. False if that raised an error.
     #[inline]
     pub fn evaluate<'a>(
@@ -168,18 +169,21 @@ impl Evaluator {
     }
 
     fn as_owner<T>(&self, work: impl FnOnce(&Self) -> T) -> Option<T> {
-        report::attempt(|| role::run_as(self.owner, || work(self))).ok()
+        report::attempt(|| match self.owner {
+            Some(owner) => role::run_as(owner, || work(self)),
+            None => work(self),
+        })
+        .ok()
     }
 
     fn compile(&self) -> Program {
-        let (memory, mut built_in) = (Memory::new(), true);
+        let memory = Memory::new();
         // SAFETY: the nodes are expressions over the slot's columns. All that is
         // made here lives in `memory`, which the result owns.
         let (steps, context): (Vec<Step>, _) = unsafe {
             memory.hold(|| {
                 let steps = self.expressions.iter().map(|&node| {
                     let planned = pg_sys::expression_planner(node.cast());
-                    built_in &= !needs_care(planned.cast(), std::ptr::null_mut());
                     let variable = Ptr::of(planned).node().cast::<pg_sys::Var>();
                     let number = variable.map(|variable| variable.varattno);
                     match self.inputs.iter().position(|c| Some(c.number) == number) {
@@ -192,7 +196,7 @@ impl Evaluator {
                 (steps.collect(), context)
             })
         };
-        let transaction = (!built_in).then(transaction::id);
+        let transaction = self.owner.map(|_| transaction::id());
         Program {
             computes: steps.iter().any(|step| matches!(step, Step::Compute(_))),
             steps,
@@ -298,7 +302,7 @@ impl Drop for Memory {
     }
 }
 
-/// Runs a built-in computation, which holds nothing that an abort would have to release.
+/// Runs a pure computation, which holds nothing that an abort would have to release.
 #[inline]
 fn survives_bad_value(work: impl FnOnce()) -> bool {
     let Err(payload) = catch_unwind(AssertUnwindSafe(work)) else {
@@ -307,48 +311,12 @@ fn survives_bad_value(work: impl FnOnce()) -> bool {
     if let Some(CaughtError::PostgresError(error)) = payload.downcast_ref() {
         let code = error.sql_error_code() as i32;
         let class = [0, 6].map(|shift| (code >> shift & 0x3f) as u8 + b'0');
-        if VALUE_ERRORS.contains(&class) {
+        // A result that is too long to allocate is an internal error, and so is a SQLSTATE that pgrx does not know.
+        if VALUE_ERRORS.contains(&class)
+            || code == pgrx::PgSqlErrorCode::ERRCODE_INTERNAL_ERROR as i32
+        {
             return false;
         }
     }
     resume_unwind(payload)
-}
-
-/// Whether an expression holds anything but plain built-in computations.
-#[pg_guard]
-unsafe extern "C-unwind" fn needs_care(node: *mut pg_sys::Node, unused: *mut c_void) -> bool {
-    use NodeTag::*;
-    // SAFETY: the walker passes null or a node of the expression.
-    unsafe {
-        match node.as_ref().map(|node| node.type_) {
-            None => false,
-            Some(
-                T_Var | T_Const | T_List | T_FuncExpr | T_OpExpr | T_DistinctExpr | T_NullIfExpr
-                | T_ScalarArrayOpExpr | T_BoolExpr | T_CaseExpr | T_CaseTestExpr | T_CoalesceExpr
-                | T_MinMaxExpr | T_NullTest | T_BooleanTest | T_RelabelType | T_ArrayExpr
-                | T_ArrayCoerceExpr | T_CoerceViaIO,
-            ) => {
-                pg_sys::check_functions_in_node(node, Some(function_needs_care), unused)
-                    || pg_sys::expression_tree_walker(node, Some(needs_care), unused)
-            }
-            Some(_) => true,
-        }
-    }
-}
-
-/// Of the stable functions, only those that depend on the time zone are harmless.
-#[pg_guard]
-extern "C-unwind" fn function_needs_care(function: Oid, _unused: *mut c_void) -> bool {
-    let harmless = |proc: PgProc| {
-        let on_time = proc.proargtypes().contains(&pg_sys::TIMESTAMPTZOID);
-        // pgrx does not know the SQLSTATEs of JSON paths, and reports them as internal errors.
-        proc.prolang().to_u32() == INTERNAL_LANGUAGE
-            && !proc.proargtypes().contains(&pg_sys::JSONPATHOID)
-            && match proc.provolatile() {
-                ProVolatile::Immutable => true,
-                ProVolatile::Stable => on_time,
-                _ => false,
-            }
-    };
-    function.to_u32() >= pg_sys::FirstNormalObjectId || !PgProc::new(function).is_some_and(harmless)
 }

@@ -1,11 +1,12 @@
 //! Expressions over one table's columns: parsed from a user's text, read from a
 //! view, and printed back as SQL.
 
-use pgrx::{PgList, PgSqlErrorCode, is_a, pg_sys};
+use pgrx::{PgList, PgSqlErrorCode, is_a, pg_guard, pg_sys};
 
-use crate::pg::relation::{Lock, Open, Table};
+use crate::pg::pattern::without_running_code;
+use crate::pg::relation::{Column, Lock, Open, Table};
 use crate::pg::report::{self, Report};
-use crate::pg::tree::Node;
+use crate::pg::tree::{Node, Ptr};
 use crate::pg::{role, text};
 
 /// An analysed expression whose columns belong to range table entry 1.
@@ -86,6 +87,86 @@ impl Expression {
             });
             Some(copies.collect())
         }
+    }
+
+    /// A copy with each column's number replaced. `None` if `new_number` has none for one of them.
+    pub fn renumber(self, new_number: impl Fn(i16) -> Option<i16>) -> Option<Self> {
+        let copy = Node::from(self).copy();
+        for var in copy.vars() {
+            let number = new_number(var.varattno)?;
+            var.edit(|var| (var.varattno, var.varnosyn, var.varattnosyn) = (number, 0, 0));
+        }
+        Some(copy.into())
+    }
+
+    /// SQL with `$n` for the nth of `columns`, which stays right when they are renamed.
+    /// `None` unless the expression is pure and names nothing that a user could rename or drop.
+    pub fn positional_sql(self, table: &Table, columns: &[Column]) -> Option<String> {
+        let node = Node::from(self);
+        if !node.is_pure()
+            || !node.user_types().is_empty()
+            || node.any(|node, _| node.is::<pg_sys::CollateExpr>())
+        {
+            return None;
+        }
+        let with_parameters = node.map_vars(|var| {
+            let position = columns
+                .iter()
+                .position(|column| column.number == var.varattno);
+            let parameter = Ptr::<pg_sys::Param>::make().edit(|parameter| {
+                parameter.paramid = 1 + position.expect("the column is among them") as i32;
+                (parameter.paramtype, parameter.paramtypmod) = (var.vartype, var.vartypmod);
+            });
+            parameter.node()
+        });
+        Some(Self::from(with_parameters).sql(table))
+    }
+
+    /// Reads what [`Self::positional_sql`] wrote. `None` if that cannot have written it.
+    pub fn parse_positional(source: &str, columns: &[Column]) -> Option<Self> {
+        fn column_at(columns: &[Column], position: usize) -> Option<Node> {
+            let column = columns.get(position.checked_sub(1)?)?;
+            Some(Node::column(
+                1,
+                column.number,
+                column.type_oid,
+                column.typmod,
+                column.collation,
+            ))
+        }
+        #[pg_guard]
+        unsafe extern "C-unwind" fn resolve(
+            state: *mut pg_sys::ParseState,
+            reference: *mut pg_sys::ParamRef,
+        ) -> *mut pg_sys::Node {
+            // SAFETY: the hook's state is the slice below.
+            let (columns, position) = unsafe {
+                (
+                    *(*state).p_ref_hook_state.cast::<&[Column]>(),
+                    (*reference).number,
+                )
+            };
+            column_at(columns, position as usize).map_or(std::ptr::null_mut(), Node::raw)
+        }
+        if let Some(position) = source
+            .strip_prefix('$')
+            .and_then(|digits| digits.parse().ok())
+        {
+            return column_at(columns, position).map(Self::from);
+        }
+        // SAFETY: the usual steps of parse analysis. `columns` outlive them.
+        let analyse = || unsafe {
+            let state = pg_sys::make_parsestate(std::ptr::null_mut());
+            (*state).p_paramref_hook = Some(resolve);
+            (*state).p_ref_hook_state = (&raw const columns).cast_mut().cast();
+            let kind = pg_sys::ParseExprKind::EXPR_KIND_SELECT_TARGET;
+            let node = pg_sys::transformExpr(state, parse_one(source), kind);
+            pg_sys::assign_expr_collations(state, node);
+            Self(node)
+        };
+        // The text may have come from a dump, which anyone can write.
+        let parsed = role::with_fixed_settings(|| without_running_code(analyse));
+        Node::from(parsed).is_pure().then_some(parsed)
     }
 
     pub fn as_ptr(self) -> *mut pg_sys::Node {

@@ -11,6 +11,7 @@ use pgrx::{IntoDatum, pg_guard, pg_sys};
 use crate::pg::row::Row;
 use crate::pg::snapshot::Snapshot;
 use crate::pg::text;
+use crate::pg::value::Value;
 
 /// A bound parameter: `$1`, `$2` and so on.
 #[derive(Clone, Copy)]
@@ -25,6 +26,14 @@ impl Arg {
         Self {
             type_oid: T::type_oid(),
             value: value.into_datum(),
+        }
+    }
+
+    pub fn value(value: Value) -> Self {
+        let type_oid = value.type_oid();
+        Self {
+            type_oid,
+            value: value.datum_of(type_oid),
         }
     }
 
@@ -73,12 +82,28 @@ pub fn number(sql: &str, args: &[Arg]) -> i64 {
         .unwrap_or(0)
 }
 
+/// The OIDs that a read-only query gives in its first column, without NULLs.
+pub fn oids(sql: &str, args: &[Arg]) -> Vec<pg_sys::Oid> {
+    query(sql, args, |row| row.get(0))
+        .into_iter()
+        .flatten()
+        .collect()
+}
+
+/// The values that a read-only query gives in its first column, as text and without NULLs.
+pub fn texts(sql: &str, args: &[Arg]) -> Vec<String> {
+    query(sql, args, |row| row.text(0))
+        .into_iter()
+        .flatten()
+        .collect()
+}
+
 /// Streams the rows of a read-only query to `visit`, in one process.
 ///
 /// `visit` runs in a memory context that is emptied every few rows.
 pub fn for_each(sql: &str, args: &[Arg], mut visit: impl FnMut(&Row)) {
-    // SAFETY: the receiver outlives the execution, and the parameter list has a
-    // slot for each argument. After an error, the abort frees what is made here.
+    // SAFETY: the receiver outlives the execution.
+    // After an error, the abort frees what is made here.
     with_plan(sql, args, |plan| unsafe {
         let mut receiver = Receiver {
             base: pg_sys::DestReceiver {
@@ -98,20 +123,8 @@ pub fn for_each(sql: &str, args: &[Arg], mut visit: impl FnMut(&Row)) {
             ),
             rows: 0,
         };
-        let params = pg_sys::makeParamList(args.len() as i32);
-        for (slot, arg) in (*params)
-            .params
-            .as_mut_slice(args.len())
-            .iter_mut()
-            .zip(args)
-        {
-            slot.value = arg.value.unwrap_or(0.into());
-            slot.isnull = arg.value.is_none();
-            slot.pflags = pg_sys::PARAM_FLAG_CONST as u16;
-            slot.ptype = arg.type_oid;
-        }
         let options = pg_sys::SPIExecuteOptions {
-            params,
+            params: parameter_list(args),
             read_only: true,
             dest: (&raw mut receiver).cast(),
             ..Default::default()
@@ -125,6 +138,24 @@ pub fn for_each(sql: &str, args: &[Arg], mut visit: impl FnMut(&Row)) {
         pg_sys::PopActiveSnapshot();
         status
     });
+}
+
+/// The server passes a null pointer where there are no parameters, and other extensions rely on that.
+fn parameter_list(args: &[Arg]) -> pg_sys::ParamListInfo {
+    if args.is_empty() {
+        return std::ptr::null_mut();
+    }
+    // SAFETY: the new list has a slot for each argument.
+    unsafe {
+        let list = pg_sys::makeParamList(args.len() as i32);
+        for (slot, arg) in (*list).params.as_mut_slice(args.len()).iter_mut().zip(args) {
+            slot.value = arg.value.unwrap_or(0.into());
+            slot.isnull = arg.value.is_none();
+            slot.pflags = pg_sys::PARAM_FLAG_CONST as u16;
+            slot.ptype = arg.type_oid;
+        }
+        list
+    }
 }
 
 fn with_plan(sql: &str, args: &[Arg], execute: impl FnOnce(pg_sys::SPIPlanPtr) -> i32) -> u64 {

@@ -10,12 +10,15 @@ use std::ffi::{CStr, CString, c_char};
 
 use pgrx::pg_sys::{self, ProcessUtilityContext};
 
+use super::dump;
 use crate::pg::intact;
 use crate::pg::tree::{Node, Ptr};
 
 thread_local! {
     /// The text whose query the running utility command plans for the client.
     static PERMITTED: Cell<*const c_char> = const { Cell::new(std::ptr::null()) };
+    /// Whether an EXECUTE is running.
+    static EXECUTING: Cell<bool> = const { Cell::new(false) };
     static PREVIOUS: Cell<pg_sys::ProcessUtility_hook_type> = const { Cell::new(None) };
     static MATTERS: Cell<fn() -> bool> = const { Cell::new(|| false) };
 }
@@ -49,6 +52,11 @@ pub(super) fn sent(text: *const c_char) -> bool {
     // SAFETY: reads the backend's state. No portal is active while a plain query is planned.
     let plain = unsafe { pg_sys::ActivePortal.is_null() && text == pg_sys::debug_query_string };
     !text.is_null() && (plain || text == PERMITTED.get())
+}
+
+/// Whether the plan being made may be kept for a prepared statement, which the client can run next.
+pub fn is_executing_prepared() -> bool {
+    EXECUTING.get()
 }
 
 /// A utility command that plans a query.
@@ -108,6 +116,7 @@ fn forget_plan(name: &CStr) {
 /// The time during which a [`Command`] runs.
 struct Running {
     permitted_before: *const c_char,
+    executing_before: bool,
     /// A prepared statement that is run for another purpose than the client's.
     /// It neither takes the client's cached plan nor leaves its own behind.
     borrowed: Option<CString>,
@@ -129,6 +138,7 @@ impl Running {
         borrowed.inspect(|name| forget_plan(name));
         Running {
             permitted_before: PERMITTED.replace(permitted),
+            executing_before: EXECUTING.replace(name.is_some()),
             borrowed: borrowed.map(CString::from),
         }
     }
@@ -137,6 +147,7 @@ impl Running {
 impl Drop for Running {
     fn drop(&mut self) {
         PERMITTED.set(self.permitted_before);
+        EXECUTING.set(self.executing_before);
         self.borrowed.as_deref().map(forget_plan);
     }
 }
@@ -167,17 +178,20 @@ unsafe extern "C-unwind" fn hook(
             completion,
         )
     };
-    let Some(command) =
-        Ptr::new(statement).and_then(|statement| Command::of(Ptr::new(statement.utilityStmt)?))
+    let Some(utility) = Ptr::new(statement).and_then(|statement| Ptr::new(statement.utilityStmt))
     else {
         return proceed();
     };
+    let (command, may_dump) = (Command::of(utility), dump::may_read_table(utility));
+    if command.is_none() && !may_dump {
+        return proceed();
+    }
     let top_level = context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
-    // SAFETY: `proceed` only calls the server, and a command that plans a query ends no transaction.
+    // SAFETY: `proceed` only calls the server, and a command that reads rows ends no transaction.
     unsafe {
         intact::entry(|| {
-            let _running = Running::start(command, text, top_level);
-            intact::forward(proceed);
+            let _running = command.map(|command| Running::start(command, text, top_level));
+            dump::with_filtering(utility, || intact::forward(proceed));
         });
     }
 }

@@ -4,6 +4,7 @@
 //! replaced, so other extensions keep working in either load order.
 
 pub mod client;
+pub mod dump;
 pub mod executor;
 pub mod grouping;
 pub mod planner;

@@ -1,7 +1,11 @@
-//! The planner hook.
+//! The planner hook, and planning a query of our own.
+//!
+//! Other extensions set up state in their planner hooks that their other hooks rely on. So a query
+//! of our own enters at the top of the chain, as any other does, and we take over when it reaches us.
 
 use std::cell::{Cell, RefCell};
-use std::ffi::{CStr, c_char, c_int};
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ptr::NonNull;
 
 use pgrx::pg_sys;
 
@@ -11,7 +15,12 @@ use crate::pg::tree::{Plan, Ptr, Query};
 /// Plans a query, usually by calling [`Planner::plan`]. Only queries that may have an aggregate reach it.
 pub type Handler = fn(Query, Planner) -> Plan;
 
+/// What plans a query of our own in place of the handlers.
+type Substitute<'a> = &'a mut dyn FnMut(Query, Planner) -> Plan;
+
 thread_local! {
+    /// The text of the query that [`Arguments::plan_with`] has sent down the chain, and its [`Substitute`].
+    static AWAITED: Cell<Option<(*const c_char, NonNull<c_void>)>> = const { Cell::new(None) };
     static HANDLERS: RefCell<Vec<Handler>> = const { RefCell::new(Vec::new()) };
     static PREVIOUS: Cell<pg_sys::planner_hook_type> = const { Cell::new(None) };
 }
@@ -37,6 +46,13 @@ unsafe extern "C-unwind" {
         options: c_int,
         parameters: pg_sys::ParamListInfo,
     ) -> *mut pg_sys::PlannedStmt;
+    #[link_name = "planner"]
+    fn whole_chain(
+        query: *mut pg_sys::Query,
+        text: *const c_char,
+        options: c_int,
+        parameters: pg_sys::ParamListInfo,
+    ) -> *mut pg_sys::PlannedStmt;
 }
 
 /// The server may jump out of this function: it holds nothing that needs dropping.
@@ -46,60 +62,93 @@ unsafe extern "C-unwind" fn hook(
     options: c_int,
     parameters: pg_sys::ParamListInfo,
 ) -> *mut pg_sys::PlannedStmt {
-    // SAFETY: the arguments are the planner's own.
+    let arguments = Arguments {
+        text,
+        options,
+        parameters,
+    };
+    let planner = |handlers| Planner {
+        arguments,
+        handlers,
+    };
+    // SAFETY: the arguments are the planner's own. `plan_with` is still running, and nothing else
+    // can reach its substitute once that has been taken.
     unsafe {
+        if let Some((_, substitute)) = AWAITED.get().filter(|&(awaited, _)| awaited == text) {
+            AWAITED.set(None);
+            let substitute = substitute.cast::<Substitute>().as_mut();
+            return intact::entry(|| substitute(Ptr::of(query), planner(0)).raw());
+        }
         match Ptr::new(query).filter(|query| query.may_aggregate() && !pg_sys::IsBinaryUpgrade) {
             None => PREVIOUS.get().unwrap_or(standard_planner)(query, text, options, parameters),
-            Some(query) => intact::entry(|| {
-                let handlers = HANDLERS.with_borrow(Vec::len);
-                Planner {
-                    text,
-                    options,
-                    parameters,
-                    handlers,
-                }
-                .plan(query)
-                .raw()
-            }),
+            Some(query) => {
+                intact::entry(|| planner(HANDLERS.with_borrow(Vec::len)).plan(query).raw())
+            }
         }
+    }
+}
+
+/// What the planner is given beside a query.
+#[derive(Clone, Copy)]
+pub struct Arguments {
+    pub(in crate::pg) text: *const c_char,
+    pub(in crate::pg) options: c_int,
+    pub(in crate::pg) parameters: pg_sys::ParamListInfo,
+}
+
+impl Arguments {
+    /// For a statement of our own, without parameters. `text` must outlive them.
+    pub fn of(text: &CStr) -> Self {
+        Self {
+            text: text.as_ptr(),
+            options: pg_sys::CURSOR_OPT_PARALLEL_OK as c_int,
+            parameters: std::ptr::null_mut(),
+        }
+    }
+
+    /// With the cursor options of [`Planner::options`] added.
+    pub fn with_options(mut self, options: i32) -> Self {
+        self.options |= options;
+        self
+    }
+
+    /// Plans `query` through every hook but our handlers, and spoils it in doing so.
+    pub fn plan(self, query: Query) -> Plan {
+        self.plan_with(query, |query, planner| planner.plan(query))
+    }
+
+    /// As [`Self::plan`], with `substitute` in the place of our handlers.
+    /// It is not called if an earlier hook makes the plan itself.
+    pub fn plan_with(
+        self,
+        query: Query,
+        mut substitute: impl FnMut(Query, Planner) -> Plan,
+    ) -> Plan {
+        struct Restore(Option<(*const c_char, NonNull<c_void>)>);
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                AWAITED.set(self.0);
+            }
+        }
+        let mut substitute: Substitute = &mut substitute;
+        let _restore =
+            Restore(AWAITED.replace(Some((self.text, NonNull::from(&mut substitute).cast()))));
+        // SAFETY: the arguments are those of an analysed query.
+        Ptr::of(unsafe {
+            intact::forward(|| whole_chain(query.raw(), self.text, self.options, self.parameters))
+        })
     }
 }
 
 /// The rest of the planner, with the arguments that it was called with.
 #[derive(Clone, Copy)]
 pub struct Planner {
-    text: *const c_char,
-    options: c_int,
-    parameters: pg_sys::ParamListInfo,
+    arguments: Arguments,
     /// How many of our handlers are still to come.
     handlers: usize,
 }
 
 impl Planner {
-    /// The planner without our handlers, for a statement of our own. `text` must outlive it.
-    pub fn direct(text: &CStr) -> Planner {
-        Planner::resume(text.as_ptr(), true, std::ptr::null_mut())
-    }
-
-    /// The planner without our handlers, for a statement that is already running.
-    pub(in crate::pg) fn resume(
-        text: *const c_char,
-        parallel: bool,
-        parameters: pg_sys::ParamListInfo,
-    ) -> Planner {
-        let options = if parallel {
-            pg_sys::CURSOR_OPT_PARALLEL_OK as c_int
-        } else {
-            0
-        };
-        Planner {
-            text,
-            options,
-            parameters,
-            handlers: 0,
-        }
-    }
-
     /// Plans `query`, and spoils it in doing so.
     pub fn plan(self, query: Query) -> Plan {
         if let Some(next) = self.handlers.checked_sub(1) {
@@ -112,12 +161,11 @@ impl Planner {
                 },
             );
         }
-        let Planner {
+        let Arguments {
             text,
             options,
             parameters,
-            ..
-        } = self;
+        } = self.arguments;
         let next = PREVIOUS.get().unwrap_or(standard_planner);
         // SAFETY: the arguments are the planner's own.
         Ptr::of(unsafe { intact::forward(|| next(query.raw(), text, options, parameters)) })
@@ -126,32 +174,32 @@ impl Planner {
     /// Whether `query` is one that the client sent in order to read its result,
     /// and not SQL in a function, a rule or a command such as CREATE TABLE AS.
     pub fn is_for_client(self, query: Query) -> bool {
-        query.querySource == pg_sys::QuerySource::QSRC_ORIGINAL && super::client::sent(self.text)
+        query.querySource == pg_sys::QuerySource::QSRC_ORIGINAL
+            && super::client::sent(self.arguments.text)
     }
 
     /// Whether the values of the query's parameters are known.
     pub fn has_parameter_values(self) -> bool {
-        !self.parameters.is_null()
+        !self.arguments.parameters.is_null()
     }
 
-    pub fn allows_parallel(self) -> bool {
-        self.options & pg_sys::CURSOR_OPT_PARALLEL_OK as c_int != 0
+    /// The cursor options, with which the query can be planned again.
+    pub fn options(self) -> i32 {
+        self.arguments.options
     }
 
     pub fn serial(self) -> Planner {
-        Planner {
-            options: self.options & !(pg_sys::CURSOR_OPT_PARALLEL_OK as c_int),
-            ..self
-        }
+        self.without(pg_sys::CURSOR_OPT_PARALLEL_OK)
     }
 
     /// For a plan that is read once, forwards and to its end.
     pub fn read_once(self) -> Planner {
-        let cursor = pg_sys::CURSOR_OPT_SCROLL | pg_sys::CURSOR_OPT_FAST_PLAN;
-        Planner {
-            options: self.options & !(cursor as c_int),
-            ..self
-        }
+        self.without(pg_sys::CURSOR_OPT_SCROLL | pg_sys::CURSOR_OPT_FAST_PLAN)
+    }
+
+    fn without(mut self, options: u32) -> Planner {
+        self.arguments.options &= !(options as c_int);
+        self
     }
 }
 

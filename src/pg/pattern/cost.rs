@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys;
 
-use crate::pg::hooks::planner::Planner;
+use crate::pg::hooks::planner::Arguments;
 use crate::pg::text;
 use crate::pg::tree::{self, Ptr, Step, members};
 
@@ -10,7 +10,9 @@ use crate::pg::tree::{self, Ptr, Step, members};
 /// subqueries in its select list that cannot be answered from a hash table.
 pub fn repeated_subquery_cost(select: &str) -> f64 {
     let source = text::to_server(select);
-    let plan = |query| Planner::direct(&source).serial().plan(query);
+    let plan = |query| {
+        Arguments::of(&source).plan_with(query, |query, planner| planner.serial().plan(query))
+    };
     tree::analyze(&source).map_or(f64::INFINITY, |query| cost_in(plan(query).top()))
 }
 

@@ -98,6 +98,10 @@ impl Formula {
         relations
     }
 
+    pub fn node(self) -> Node {
+        self.0
+    }
+
     pub fn is_volatile(self) -> bool {
         self.0.is_volatile()
     }

@@ -11,4 +11,4 @@ pub use cost::repeated_subquery_cost;
 pub use flatten::{Aggregate, Block, Conjunct, Input};
 pub use formula::{Comparison, Formula, Shape};
 pub use ordering::{Comparator, Constant, Operator, Strategy, TypedColumn, Value};
-pub use vetting::{has_row_security, without_running_code};
+pub use vetting::without_running_code;

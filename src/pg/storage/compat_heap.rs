@@ -7,14 +7,73 @@ use pgrx::pg_sys::{self, IndexScanDesc};
 use crate::pg::bare;
 use crate::pg::relation::Open;
 
+/// The indexes that need an entry for a new version of a row.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Indexes {
+    None,
+    /// Those that summarise pages, such as BRIN.
+    #[cfg(not(feature = "pg15"))]
+    Summarizing,
+    All,
+}
+
+/// Replaces the row at `place` by that in `slot`. `None` if that would mean waiting, or the row is gone.
+///
+/// # Safety
+/// `slot` holds a row of `table`.
+pub unsafe fn update(
+    table: &Open,
+    mut place: pg_sys::ItemPointerData,
+    slot: *mut pg_sys::TupleTableSlot,
+) -> Option<Indexes> {
+    let (table, now, no_check, wait) = (
+        table.as_ptr(),
+        &raw mut pg_sys::SnapshotSelfData,
+        null_mut(),
+        false,
+    );
+    let (mut failure, mut lock, mut indexes) = Default::default();
+    // SAFETY: the arguments are those of `table_tuple_update`, on an open table.
+    let outcome = unsafe {
+        let update = (*(*table).rd_tableam)
+            .tuple_update
+            .expect("every table has the routine");
+        let command = pg_sys::GetCurrentCommandId(true);
+        pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            update(
+                table,
+                &mut place,
+                slot,
+                command,
+                now,
+                no_check,
+                wait,
+                &mut failure,
+                &mut lock,
+                &mut indexes,
+            )
+        })
+    };
+    #[cfg(feature = "pg15")]
+    let indexes = if indexes { Indexes::All } else { Indexes::None };
+    #[cfg(not(feature = "pg15"))]
+    let indexes = match indexes {
+        pg_sys::TU_UpdateIndexes::TU_None => Indexes::None,
+        pg_sys::TU_UpdateIndexes::TU_Summarizing => Indexes::Summarizing,
+        _ => Indexes::All,
+    };
+    (outcome == pg_sys::TM_Result::TM_Ok).then_some(indexes)
+}
+
 /// Indexes the new row in `slot`.
 ///
 /// # Safety
-/// The row has just been inserted into the table of `target`, whose indexes are open.
+/// The row has just been written to the table of `target`, whose indexes are open.
 pub unsafe fn insert_index_entries(
     target: *mut pg_sys::ResultRelInfo,
     slot: *mut pg_sys::TupleTableSlot,
     state: *mut pg_sys::EState,
+    _indexes: Indexes,
 ) {
     // SAFETY: the caller's promise.
     unsafe {
@@ -27,7 +86,7 @@ pub unsafe fn insert_index_entries(
             null_mut(),
             null_mut(),
             #[cfg(not(feature = "pg15"))]
-            false,
+            (_indexes == Indexes::Summarizing),
         );
     }
 }

@@ -5,14 +5,11 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, ItemPointerData};
 
-use crate::pg::compat_heap;
+use crate::pg::compat_heap::{self, Indexes};
 use crate::pg::relation::{Lock, Open};
 use crate::pg::row::Row;
 use crate::pg::value::Value;
-use crate::pg::{bare, index, report, transaction};
-
-/// The bytes of values that surely fit in an index entry, whose limit is a third of a page.
-const SAFE_LENGTH: usize = 1000;
+use crate::pg::{bare, transaction};
 
 /// One version of a row.
 #[derive(Clone, Copy)]
@@ -39,6 +36,23 @@ impl Version {
             });
             let place = (*slot).tts_tid;
             Self { place, is_ours }
+        }
+    }
+
+    /// Shows the row of this version in `table`, where it was found.
+    pub fn read<T>(mut self, table: &Open, read: impl FnOnce(&Row) -> T) -> T {
+        let (table, any) = (table.as_ptr(), &raw mut pg_sys::SnapshotAnyData);
+        // SAFETY: the steps of `table_tuple_fetch_row_version`. The row is read while the slot is filled.
+        unsafe {
+            let slot = pg_sys::table_slot_create(table, null_mut());
+            let fetch = (*(*table).rd_tableam)
+                .tuple_fetch_row_version
+                .expect("every table has the routine");
+            let is_there = pg_guard_ffi_boundary(|| fetch(table, &mut self.place, any, slot));
+            assert!(is_there, "a live row has vanished");
+            let result = read(&Row::of(slot));
+            pg_sys::ExecDropSingleTupleTableSlot(slot);
+            result
         }
     }
 
@@ -87,40 +101,21 @@ pub(in crate::pg) fn address(place: ItemPointerData) -> u64 {
     block << 16 | u64::from(place.ip_posid)
 }
 
-/// As [`insert`], but returns false and adds nothing if the values no longer fit the
-/// table's columns, or are long and fail to enter an index.
-#[must_use]
-pub fn try_insert(table: &Open, values: &[Value]) -> bool {
-    let descriptor = table.descriptor();
-    let mut lengths = Vec::new();
-    for (value, attribute) in values.iter().zip(descriptor.iter()) {
-        if value.type_oid() != attribute.atttypid {
-            return false;
-        }
-        let datum = (value.datum_of(attribute.atttypid)).filter(|_| attribute.attlen == -1);
-        // SAFETY: the datum is of the attribute's type, which has a variable length.
-        lengths
-            .extend(datum.map(|d| (attribute.attnum, unsafe { pg_sys::toast_raw_datum_size(d) })));
-    }
-    let is_long =
-        |lengths: &[(i16, usize)]| lengths.iter().map(|pair| pair.1).sum::<usize>() > SAFE_LENGTH;
-    if is_long(&lengths) {
-        let indexed = index::indexed_columns(table);
-        lengths.retain(|(number, _)| indexed.contains(number) || indexed.contains(&0));
-    }
-    // Only trying tells how well values compress.
-    if is_long(&lengths) {
-        return report::attempt(|| insert(table, values)).is_ok();
-    }
-    insert(table, values);
-    true
+/// Adds a row and its index entries. `values` are for the columns that have not been dropped, and any beyond them are NULL.
+pub fn insert(table: &Open, values: &[Value]) {
+    write(table, values, None);
 }
 
-/// Adds a row and its index entries. Columns beyond `values` are NULL.
-pub fn insert(table: &Open, values: &[Value]) {
+/// As [`insert`], or with `replaced` an update of that version. An update keeps the TOASTed values
+/// that it is given back. It returns false, and does not wait, if another transaction has locked or changed the version.
+pub(in crate::pg) fn write(table: &Open, values: &[Value], replaced: Option<Version>) -> bool {
     let descriptor = table.descriptor();
-    assert!(table.class().relkind as u8 == pg_sys::RELKIND_RELATION);
-    // SAFETY: the steps of the executor's own insert. The slot has room for each
+    assert!(table.is_heap());
+    if replaced.is_some_and(|version| version.is_ours) {
+        // A command cannot update what it wrote itself.
+        transaction::next_command();
+    }
+    // SAFETY: the steps of the executor's own insert and update. The slot has room for each
     // attribute, and each datum's type is checked against it.
     unsafe {
         let state = pg_sys::CreateExecutorState();
@@ -129,26 +124,38 @@ pub fn insert(table: &Open, values: &[Value]) {
             (*table.as_ptr()).rd_att,
             &raw const pg_sys::TTSOpsVirtual,
         );
+        let mut values = values.iter();
         for (column, attribute) in descriptor.iter().enumerate() {
-            let datum = values
-                .get(column)
-                .and_then(|value| value.datum_of(attribute.atttypid));
+            let value = if attribute.attisdropped {
+                None
+            } else {
+                values.next()
+            };
+            let datum = value.and_then(|value| value.datum_of(attribute.atttypid));
             *(*slot).tts_values.add(column) = datum.unwrap_or(0.into());
             *(*slot).tts_isnull.add(column) = datum.is_none();
         }
         pg_sys::ExecStoreVirtualTuple(slot);
-        pg_sys::simple_table_tuple_insert(table.as_ptr(), slot);
-
-        let mut target = pg_sys::ResultRelInfo::default();
-        pg_sys::InitResultRelInfo(&mut target, table.as_ptr(), 0, null_mut(), 0);
-        pg_sys::ExecOpenIndices(&mut target, false);
-        if target.ri_NumIndices > 0 {
-            compat_heap::insert_index_entries(&mut target, slot, state);
+        let outcome = match replaced {
+            Some(version) => compat_heap::update(table, version.place, slot),
+            None => {
+                pg_sys::simple_table_tuple_insert(table.as_ptr(), slot);
+                Some(Indexes::All)
+            }
+        };
+        if let Some(indexes) = outcome.filter(|&indexes| indexes != Indexes::None) {
+            let mut target = pg_sys::ResultRelInfo::default();
+            pg_sys::InitResultRelInfo(&mut target, table.as_ptr(), 0, null_mut(), 0);
+            pg_sys::ExecOpenIndices(&mut target, false);
+            if target.ri_NumIndices > 0 {
+                compat_heap::insert_index_entries(&mut target, slot, state, indexes);
+            }
+            pg_sys::ExecCloseIndices(&mut target);
         }
-        pg_sys::ExecCloseIndices(&mut target);
         pg_sys::ExecDropSingleTupleTableSlot(slot);
         pg_sys::MemoryContextSwitchTo(outer);
         pg_sys::FreeExecutorState(state);
+        outcome.is_some()
     }
 }
 

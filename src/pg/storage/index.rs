@@ -195,17 +195,38 @@ impl KeyIndex {
     }
 }
 
-/// The attributes that some index of `table` holds. 0 stands for any expression.
-pub fn indexed_columns(table: &Open) -> Vec<i16> {
-    let columns = |index: Open| {
+/// What the indexes of a table ask of a new row.
+#[derive(Default)]
+pub struct Demands {
+    /// The attributes that some index holds.
+    pub columns: Vec<i16>,
+    /// Some index runs an expression, or can refuse a row for another cause than its length.
+    /// The replica identity does not count: whoever writes the row keeps that unique.
+    pub may_refuse: bool,
+}
+
+pub fn demands(table: &Open) -> Demands {
+    let mut demands = Demands::default();
+    for index in indexes_of(table) {
         // SAFETY: an open index has its row of `pg_index`, with an entry for each column.
         unsafe {
-            let form = (*index.as_ptr()).rd_index;
-            let first = (&raw const (*form).indkey.values).cast::<i16>();
-            std::slice::from_raw_parts(first, (*form).indnatts as usize).to_vec()
+            let (form, row) = (
+                &*(*index.as_ptr()).rd_index,
+                (*index.as_ptr()).rd_indextuple,
+            );
+            let first = (&raw const form.indkey.values).cast::<i16>();
+            demands
+                .columns
+                .extend(std::slice::from_raw_parts(first, form.indnatts as usize));
+            let has = |column: u32| !pg_sys::heap_attisnull(row, column as i32, null_mut());
+            demands.may_refuse |= index.class().relam != pg_sys::BTREE_AM_OID
+                || has(pg_sys::Anum_pg_index_indexprs)
+                || has(pg_sys::Anum_pg_index_indpred)
+                || form.indisexclusion
+                || form.indisunique && !form.indisreplident;
         }
-    };
-    indexes_of(table).flat_map(columns).collect()
+    }
+    demands
 }
 
 fn indexes_of(table: &Open) -> impl Iterator<Item = Open> {

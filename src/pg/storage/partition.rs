@@ -1,17 +1,44 @@
-//! Testing values against the constraint of a partition.
+//! The parents of a partition, and testing values against its constraint.
 
 use pgrx::PgList;
 use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
 
 use crate::pg::expression::Expression;
-use crate::pg::relation::Open;
-use crate::pg::row;
-use crate::pg::tree::Node;
+use crate::pg::relation::{self, Open};
+use crate::pg::scan::{self, Key};
+use crate::pg::spi::{self, Arg};
+use crate::pg::tree::{Node, Step};
 use crate::pg::value::Value;
+use crate::pg::{row, text};
 
 unsafe extern "C-unwind" {
     fn RelationGetPartitionQual(partition: pg_sys::Relation) -> *mut pg_sys::List;
     fn get_partition_ancestors(partition: pg_sys::Oid) -> *mut pg_sys::List;
+}
+
+/// `pg_inherits` and its index by child, the same in all versions.
+const INHERITS: (u32, u32) = (2611, 2680);
+
+/// Visits each parent of `table`, with whether a concurrent detach from it has begun. Locks neither.
+fn each_parent(table: pg_sys::Oid, mut visit: impl FnMut(pg_sys::Oid, bool)) {
+    let (catalog, index) = INHERITS;
+    scan::by_key(catalog.into(), &Key::oid(index, 1, table), None, |row| {
+        visit(row.get(1).unwrap_or_default(), row.get(3) == Some(true));
+    });
+}
+
+/// The tables that `table` directly inherits from, or is a partition of.
+pub fn parents(table: pg_sys::Oid) -> Vec<pg_sys::Oid> {
+    let mut parents = Vec::new();
+    each_parent(table, |parent, _| parents.push(parent));
+    parents
+}
+
+/// Whether `table` is a partition that some snapshots see as attached, and others do not.
+pub fn is_being_detached(table: pg_sys::Oid) -> bool {
+    let mut found = false;
+    each_parent(table, |_, is_pending| found |= is_pending);
+    found
 }
 
 /// The tables above `partition`, whose keys make up its constraint. Locks none of them.
@@ -89,4 +116,42 @@ impl Drop for Constraint<'_> {
             unsafe { pg_sys::FreeExecutorState(self.state) };
         }
     }
+}
+
+/// Makes NULL of each constant that names `relation` in the partition key of `table`, and removes the
+/// dependency that it made. No command does this. The key must give the same result afterwards.
+pub fn forget_relation_in_key(table: pg_sys::Oid, relation: pg_sys::Oid) {
+    let sql = "SELECT partexprs::text FROM pg_partitioned_table WHERE partrelid = $1";
+    let Some(Some(written)) = spi::query(sql, &[Arg::of(table)], |row| row.text(0)).pop() else {
+        return;
+    };
+    // SAFETY: the text is a tree that the server wrote.
+    let key = Node::of(unsafe { pg_sys::stringToNode(text::palloc(&written)) }.cast());
+    key.walk(|node, _| {
+        let constant = node.cast::<pg_sys::Const>().filter(|constant| {
+            constant.consttype == pg_sys::REGCLASSOID
+                && constant.constvalue == pg_sys::Datum::from(relation)
+        });
+        if let Some(constant) = constant {
+            constant
+                .edit(|constant| (constant.constisnull, constant.constvalue) = (true, 0.into()));
+        }
+        Step::Descend
+    });
+    // SAFETY: the tree is live, and the type is stored as text.
+    let tree = unsafe {
+        let printed = pg_sys::cstring_to_text(pg_sys::nodeToString(key.raw().cast()));
+        Value::new(pg_sys::PG_NODE_TREEOID, Some(printed.into()))
+    };
+    let sql = "UPDATE pg_partitioned_table SET partexprs = $2 WHERE partrelid = $1";
+    spi::run(sql, &[Arg::of(table), Arg::value(tree)]);
+    let (class, normal) = (
+        pg_sys::RelationRelationId,
+        pg_sys::DependencyType::DEPENDENCY_NORMAL,
+    );
+    // SAFETY: only deletes rows of `pg_depend`.
+    unsafe {
+        pg_sys::deleteDependencyRecordsForSpecific(class, table, normal as _, class, relation)
+    };
+    relation::invalidate_plans(table);
 }

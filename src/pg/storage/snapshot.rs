@@ -24,6 +24,19 @@ impl Snapshot {
         Self(unsafe { pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot()) })
     }
 
+    /// As [`Self::latest`] for reading `table`, as the server reads its catalogs. It is allowed in parallel mode.
+    pub fn of_catalog(table: pg_sys::Oid) -> Self {
+        // SAFETY: we are in a transaction, and registering copies the snapshot.
+        Self(unsafe { pg_sys::RegisterSnapshot(pg_sys::GetCatalogSnapshot(table)) })
+    }
+
+    /// # Safety
+    /// `snapshot` is a live MVCC snapshot.
+    pub(in crate::pg) unsafe fn register(snapshot: pg_sys::Snapshot) -> Self {
+        // SAFETY: the caller's promise.
+        Self(unsafe { pg_sys::RegisterSnapshot(snapshot) })
+    }
+
     /// The one snapshot of a REPEATABLE READ or SERIALIZABLE transaction. `None` in any other.
     pub fn of_transaction() -> Option<Self> {
         // SAFETY: we are in a transaction, and registering copies the snapshot if need be.
@@ -39,7 +52,7 @@ impl Snapshot {
         Self(&raw mut pg_sys::SnapshotSelfData)
     }
 
-    /// Runs `work` with this as the snapshot of [`crate::pg::spi`] and [`crate::pg::extension::scan`].
+    /// Runs `work` with this as the snapshot of [`crate::pg::spi`], and as [`Self::active`].
     pub fn apply<T>(&self, work: impl FnOnce() -> T) -> T {
         // SAFETY: the snapshot is registered. After an error, the abort pops it.
         unsafe { pg_sys::PushActiveSnapshot(self.0) };

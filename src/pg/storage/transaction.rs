@@ -75,10 +75,16 @@ pub fn may_commit() -> bool {
     unsafe { pg_sys::SPI_inside_nonatomic_context() }
 }
 
-/// Makes this session plan all its prepared statements again.
-pub fn forget_plans() {
-    // SAFETY: only marks plans, so it is safe even outside a transaction.
-    unsafe { pg_sys::ResetPlanCache() };
+/// Whether the transaction may write: it is not read-only, on a standby or in parallel mode.
+pub fn may_write() -> bool {
+    // SAFETY: reads the transaction's state.
+    unsafe { !pg_sys::XactReadOnly && !pg_sys::IsInParallelMode() }
+}
+
+/// Whether this process is a parallel worker whose leader has written in this transaction.
+pub fn has_writing_leader() -> bool {
+    // SAFETY: reads the process's state.
+    unsafe { pg_sys::ParallelWorkerNumber >= 0 && id() != 0 }
 }
 
 #[inline]

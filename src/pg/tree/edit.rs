@@ -4,7 +4,7 @@ use pgrx::pg_sys::{self, CTEMaterialize, CmdType, Oid, RTEKind};
 
 use super::expr::extend_targets;
 use super::{
-    Cte, Node, Ptr, Query, Rte, Step, Target, append, c_string, length, list_of, members,
+    Cte, Node, Ptr, Query, Rte, Step, Target, append, c_bytes, c_string, length, list_of, members,
     string_node,
 };
 use crate::pg::compat_tree;
@@ -78,6 +78,7 @@ impl Query {
     pub fn inline_cte(self, index: usize, cte: Cte, enclosing: &[Query]) -> Query {
         let rte = self.rte(index);
         let body = cte.query().copy();
+        let levels_up = rte.ctelevelsup as usize;
         body.push_down(rte.ctelevelsup);
         // The planner computes such a WITH query apart, so that no outer filter is run on rows that it rejects.
         let fenced = match cte.ctematerialized {
@@ -92,8 +93,17 @@ impl Query {
         }
 
         // The planner drops a WITH query whose count is 0, and then its own references with it.
-        if cte.edit(|cte| cte.cterefcount -= 1).cterefcount > 0 {
-            let around: Vec<Query> = enclosing.iter().copied().chain([self]).collect();
+        // The parser's count is too low where it has copied a subquery, so look for the rest.
+        let around: Vec<Query> = enclosing.iter().copied().chain([self]).collect();
+        let is_still_read = around[around.len() - 1 - levels_up].any(|node, depth| {
+            node.cast::<pg_sys::RangeTblEntry>().is_some_and(|other| {
+                other.rtekind == RTEKind::RTE_CTE
+                    && other.ctelevelsup == depth
+                    && c_bytes(other.ctename) == c_bytes(cte.ctename)
+            })
+        });
+        cte.edit(|cte| cte.cterefcount = (cte.cterefcount - 1).max(is_still_read.into()));
+        if cte.cterefcount > 0 {
             body.walk(|node, depth| {
                 let reference = node
                     .cast::<pg_sys::RangeTblEntry>()

@@ -9,6 +9,7 @@ mod edit;
 mod expr;
 mod parse;
 mod plan;
+mod purity;
 mod query;
 mod walk;
 
@@ -21,6 +22,7 @@ use pgrx::pg_sys::{self, NodeTag};
 pub use expr::Call;
 pub(in crate::pg) use expr::magnitude;
 pub use parse::analyze;
+pub use plan::invalidate_dependent_plans;
 pub use query::{FromItem, Source};
 pub use walk::Step;
 
@@ -58,7 +60,10 @@ tagged! {
     RangeTblRef = T_RangeTblRef, ScalarArrayOpExpr = T_ScalarArrayOpExpr,
     SetOperationStmt = T_SetOperationStmt, SortGroupClause = T_SortGroupClause,
     SubLink = T_SubLink, TargetEntry = T_TargetEntry, Var = T_Var, WindowFunc = T_WindowFunc,
-    Append = T_Append, NullTest = T_NullTest, RelabelType = T_RelabelType, SubPlan = T_SubPlan,
+    CoerceViaIO = T_CoerceViaIO, CollateExpr = T_CollateExpr, PlanInvalItem = T_PlanInvalItem,
+    RenameStmt = T_RenameStmt, AlterTableStmt = T_AlterTableStmt, DropStmt = T_DropStmt, GrantStmt = T_GrantStmt,
+    AlterExtensionStmt = T_AlterExtensionStmt, AlterObjectSchemaStmt = T_AlterObjectSchemaStmt,
+    RefreshMatViewStmt = T_RefreshMatViewStmt, Append = T_Append, NullTest = T_NullTest, RelabelType = T_RelabelType, SubPlan = T_SubPlan,
 }
 
 impl<T> Clone for Ptr<T> {

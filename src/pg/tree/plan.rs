@@ -10,6 +10,11 @@ use super::edit::alias;
 use super::{Plan, Ptr, Query, Rte, append, c_bytes, list_of, members, string_node, strings};
 use crate::pg::compat_tree;
 
+/// The plan cache can invalidate the plans that call a function, by the hash of its catalog key.
+/// This made-up hash stands for our settings.
+const SETTINGS_HASH: u32 = u32::from_be_bytes(*b"appx");
+const FUNCTION_CACHE: i32 = pg_sys::SysCacheIdentifier::PROCOID as i32;
+
 fn with_note(rtable: *mut pg_sys::List, tag: &str, values: &[&str]) -> *mut pg_sys::List {
     let names = alias(tag, list_of(values.iter().map(|value| string_node(value))));
     append(
@@ -18,15 +23,25 @@ fn with_note(rtable: *mut pg_sys::List, tag: &str, values: &[&str]) -> *mut pg_s
     )
 }
 
+/// The planner makes entries of this kind for a user's FROM items too, under the user's alias.
+fn is_note(rte: &Rte) -> bool {
+    rte.rtekind == RTEKind::RTE_RESULT && !rte.inFromCl
+}
+
+fn has_tag(note: &Rte, tag: &str) -> bool {
+    c_bytes(Ptr::of(note.eref).aliasname) == tag.as_bytes()
+}
+
 fn note_among(mut rtes: impl Iterator<Item = Rte>, tag: &str) -> Option<Vec<String>> {
-    // The planner makes such entries of a user's FROM items too, under the user's alias.
-    let is_note = |rte: &Rte| {
-        rte.rtekind == RTEKind::RTE_RESULT
-            && !rte.inFromCl
-            && c_bytes(Ptr::of(rte.eref).aliasname) == tag.as_bytes()
-    };
-    rtes.find(is_note)
+    rtes.find(|rte| is_note(rte) && has_tag(rte, tag))
         .map(|rte| strings(Ptr::of(rte.eref).colnames))
+}
+
+/// Makes this session plan again the cached plans that [`Plan::depend_on_settings`] was called on.
+/// It only marks them, so it is safe even outside a transaction.
+pub fn invalidate_dependent_plans() {
+    // SAFETY: the callbacks of this cache only compare the hash value with those that they hold.
+    unsafe { pg_sys::CallSyscacheCallbacks(FUNCTION_CACHE, SETTINGS_HASH) };
 }
 
 impl Query {
@@ -45,12 +60,47 @@ impl Plan {
         self.edit(|plan| plan.rtable = with_note(plan.rtable, tag, values));
     }
 
-    /// The note with this tag. A plan without notes costs one comparison.
+    /// Adds a note that also holds `query`. The query stays behind when the plan is sent to a parallel worker.
+    pub fn add_note_with_query(self, tag: &str, values: &[&str], query: Query) {
+        self.add_note(tag, values);
+        let note = self.notes().next().expect("the note has just been added");
+        note.edit(|note| note.subquery = query.raw());
+    }
+
+    /// The notes, from the last to the first.
+    fn notes(self) -> impl Iterator<Item = Rte> {
+        members(self.rtable).rev().take_while(is_note)
+    }
+
+    /// False for most plans without notes, at the cost of one comparison.
+    #[inline]
+    pub fn may_have_notes(self) -> bool {
+        self.notes().next().is_some()
+    }
+
     pub fn note(self, tag: &str) -> Option<Vec<String>> {
-        let trailing = members(self.rtable)
-            .rev()
-            .take_while(|rte: &Rte| rte.rtekind == RTEKind::RTE_RESULT);
-        note_among(trailing, tag)
+        note_among(self.notes(), tag)
+    }
+
+    pub fn query_of_note(self, tag: &str) -> Option<Query> {
+        Ptr::new(self.notes().find(|note| has_tag(note, tag))?.subquery)
+    }
+
+    /// Adds the notes of `other`, except those with the tags `left_out`.
+    pub fn copy_notes(self, other: Plan, left_out: &[&str]) {
+        for note in other
+            .notes()
+            .filter(|note| !left_out.iter().any(|tag| has_tag(note, tag)))
+        {
+            self.edit(|plan| plan.rtable = append(plan.rtable, note.copy()));
+        }
+    }
+
+    /// A cached copy is planned again after [`invalidate_dependent_plans`].
+    pub fn depend_on_settings(self) {
+        let item = Ptr::<pg_sys::PlanInvalItem>::make()
+            .edit(|item| (item.cacheId, item.hashValue) = (FUNCTION_CACHE, SETTINGS_HASH));
+        self.edit(|plan| plan.invalItems = append(plan.invalItems, item));
     }
 
     pub(in crate::pg) fn top(self) -> Ptr<pg_sys::Plan> {

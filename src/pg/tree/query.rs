@@ -234,8 +234,9 @@ impl Query {
         aggregates
     }
 
-    /// The columns that the query reads from the relation `rte`: 0 is the whole row, and system columns are negative.
-    pub fn columns_read(self, rte: Rte) -> Vec<i16> {
+    /// The columns of the relation `rte` on which privileges are checked: 0 is the whole row, and
+    /// system columns are negative. Those that a rule reads through OLD or NEW are not among them.
+    pub fn columns_checked(self, rte: Rte) -> Vec<i16> {
         let set = compat_tree::access(self, rte).columns;
         // SAFETY: the set is live or null.
         let next = |after: i32| {

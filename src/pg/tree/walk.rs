@@ -1,4 +1,7 @@
 //! Walking and mapping trees with closures.
+//!
+//! A walk keeps its own stack. Recursing through the server and Rust together takes larger frames
+//! than the server alone, and would overflow on an expression that the server can plan.
 
 use std::ffi::c_void;
 
@@ -16,46 +19,47 @@ pub enum Step {
     Stop,
 }
 
-struct Walk<'a> {
-    visit: &'a mut dyn FnMut(Node, u32) -> Step,
-    depth: u32,
-}
-
-impl Walk<'_> {
-    fn children(&mut self, node: Node) -> bool {
-        let flags = pg_sys::QTW_EXAMINE_RTES_BEFORE | pg_sys::QTW_IGNORE_JOINALIASES;
-        let context = std::ptr::from_mut(self).cast();
-        // SAFETY: the node is live, and `walker` takes the context for what it is.
-        unsafe {
-            match node.cast::<pg_sys::Query>() {
-                Some(query) => {
-                    pg_sys::query_tree_walker(query.raw(), Some(walker), context, flags as i32)
-                }
-                None if node.is::<pg_sys::RangeTblEntry>() => false,
-                None => pg_sys::expression_tree_walker(node.raw(), Some(walker), context),
-            }
+/// Appends the nodes that the server's walkers show directly below `node`.
+fn append_children(node: Node, children: &mut Vec<Node>) {
+    unsafe extern "C-unwind" fn append(node: *mut pg_sys::Node, children: *mut c_void) -> bool {
+        // SAFETY: the context is the vector that `append_children` was given.
+        unsafe { &mut *children.cast::<Vec<Node>>() }.extend(Ptr::new(node));
+        false
+    }
+    let flags = pg_sys::QTW_EXAMINE_RTES_BEFORE | pg_sys::QTW_IGNORE_JOINALIASES;
+    let context = std::ptr::from_mut(children).cast();
+    // SAFETY: the node is live, and `append` takes the context for what it is.
+    unsafe {
+        if let Some(query) = node.cast::<pg_sys::Query>() {
+            pg_sys::query_tree_walker(query.raw(), Some(append), context, flags as i32);
+        } else if !node.is::<pg_sys::RangeTblEntry>() {
+            pg_sys::expression_tree_walker(node.raw(), Some(append), context);
         }
     }
+}
 
-    fn show(&mut self, node: Node) -> bool {
-        match (self.visit)(node, self.depth) {
-            Step::Stop => true,
-            Step::Skip => false,
+/// Shows `roots` and all below them, each parent before its children. `visit` is also given
+/// the number of queries and the number of nodes above the node.
+fn walk(roots: Vec<Node>, mut visit: impl FnMut(Node, u32, u32) -> Step) -> bool {
+    let mut pending: Vec<_> = roots.into_iter().rev().map(|root| (root, 0, 0)).collect();
+    let mut children = Vec::new();
+    while let Some((node, queries, nodes)) = pending.pop() {
+        match visit(node, queries, nodes) {
+            Step::Stop => return true,
+            Step::Skip => {}
             Step::Descend => {
-                let deeper = u32::from(node.is::<pg_sys::Query>());
-                self.depth += deeper;
-                let stopped = self.children(node);
-                self.depth -= deeper;
-                stopped
+                append_children(node, &mut children);
+                let queries = queries + u32::from(node.is::<pg_sys::Query>());
+                pending.extend(
+                    children
+                        .drain(..)
+                        .rev()
+                        .map(|child| (child, queries, nodes + 1)),
+                );
             }
         }
     }
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn walker(node: *mut pg_sys::Node, context: *mut c_void) -> bool {
-    // SAFETY: the context is the `Walk` that started this walker.
-    Ptr::new(node).is_some_and(|node| unsafe { &mut *context.cast::<Walk>() }.show(node))
+    false
 }
 
 type Replace<'a> = &'a mut dyn FnMut(Var) -> Node;
@@ -78,11 +82,15 @@ impl Node {
     /// Shows this expression and all below it, with the number of queries
     /// entered on the way. Returns whether the walk was stopped.
     pub fn walk(self, mut visit: impl FnMut(Node, u32) -> Step) -> bool {
-        Walk {
-            visit: &mut visit,
-            depth: 0,
-        }
-        .show(self)
+        walk(vec![self], |node, queries, _| visit(node, queries))
+    }
+
+    /// Whether some node lies more than `limit` nodes below this one.
+    pub fn is_deeper_than(self, limit: u32) -> bool {
+        walk(vec![self], |_, _, nodes| match nodes > limit {
+            true => Step::Stop,
+            false => Step::Descend,
+        })
     }
 
     /// Whether `test` holds for this node or any below it.
@@ -134,11 +142,9 @@ impl Query {
     /// Shows everything in this query. Its own expressions and range table
     /// entries are at depth 0, those of its subqueries at depth 1, and so on.
     pub fn walk(self, mut visit: impl FnMut(Node, u32) -> Step) -> bool {
-        Walk {
-            visit: &mut visit,
-            depth: 0,
-        }
-        .children(self.node())
+        let mut children = Vec::new();
+        append_children(self.node(), &mut children);
+        walk(children, |node, queries, _| visit(node, queries))
     }
 
     /// Whether `test` holds for anything in this query.

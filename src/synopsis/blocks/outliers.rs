@@ -70,7 +70,7 @@ pub fn create_index(relation: Oid, measure: &str, max_outliers: usize, name: Opt
 }
 
 /// The SQL condition that an outlier meets.
-pub fn predicate(measure: &str, low: &str, high: &str) -> String {
+fn predicate(measure: &str, low: &str, high: &str) -> String {
     let constant = |text: &str| match text.ends_with(|last: char| last.is_ascii_digit()) {
         true => text.to_owned(),
         false => quote_literal(text),

@@ -5,20 +5,21 @@
 //! and inserts rows like any other transaction, so readers keep the old synopsis
 //! until it commits.
 
-mod indexes;
-mod objects;
-mod outlier_index;
+mod rows;
 mod scan;
 mod shards;
-mod store;
 
 use pgrx::{PgSqlErrorCode, pg_sys::Oid};
 
-use super::catalog::Entry;
+use super::catalog::{Entry, Parts};
+use super::ddl::Quiet;
 use super::design::{Design, FORMAT, Follows, Layout, Method, Options};
+use super::leftovers::Leftovers;
 use super::progress::Progress;
 use super::recipe::{Recipe, Wishes};
 use super::source::{self, Source};
+use super::store::relations::{self, Store};
+use super::store::{indexes, outlier_view, privileges};
 use super::{limits, maintain};
 use crate::pg::expression::Expression;
 use crate::pg::extension::Extension;
@@ -26,10 +27,10 @@ use crate::pg::hash::GroupHasher;
 use crate::pg::relation::{self, Lock, Table};
 use crate::pg::report::Report;
 use crate::pg::snapshot::Snapshot;
-use crate::pg::{role, session};
+use crate::pg::tree::Node;
+use crate::pg::{role, session, spi};
 use crate::stats::plan::{self, Plan, Shortfall, Step};
 use crate::workload::Workload;
-use objects::Objects;
 
 /// Settings that make a scan read the same rows in the same order every time.
 const SCAN_SETTINGS: [(&std::ffi::CStr, &str); 3] = [
@@ -49,7 +50,14 @@ pub fn create(relation: Oid, options: Options, wishes: &Wishes) -> Oid {
             .hint("Use approx.refresh_synopsis to rebuild it, or approx.drop_synopsis to change its options.")
             .raise();
     }
-    build(&extension, table, None, |table| {
+    let source = Source::new(table);
+    let adopted = role::with_fixed_settings(|| {
+        let _quiet = Quiet::new();
+        Snapshot::latest().apply(|| {
+            Leftovers::of(&extension, &source.table).clear(&extension, &source.table, true)
+        })
+    });
+    build(&extension, &source, None, adopted, |table| {
         Recipe::new(table, options, wishes)
     })
 }
@@ -64,9 +72,13 @@ pub fn refresh(relation: Oid, seed: Option<i64>) -> Oid {
     let stops_writers = Entry::of_table(&extension, relation, None).is_some_and(stops_writers);
     let table = source::lock_as_owner(relation, build_lock(stops_writers));
     let old = Entry::of_table(&extension, relation, None).unwrap_or_else(|| absent(&table).raise());
-    build(&extension, table, Some(&old), |table| {
-        Recipe::of(table, &old, seed)
-    })
+    build(
+        &extension,
+        &Source::new(table),
+        Some(&old),
+        Some(old.parts),
+        |table| Recipe::of(table, &old, seed),
+    )
 }
 
 pub fn drop(relation: Oid, if_exists: bool) {
@@ -76,18 +88,23 @@ pub fn drop(relation: Oid, if_exists: bool) {
         None => Lock::ShareUpdateExclusive,
     };
     let table = source::lock_as_owner(relation, lock);
-    match Entry::of_table(&extension, relation, None) {
-        None if if_exists => {
-            Report::remark(format!("{} has no synopsis, skipping", table.name)).notice()
-        }
-        None => absent(&table).raise(),
-        Some(entry) => role::with_fixed_settings(|| {
-            maintain::uninstall(&entry);
+    let _quiet = Quiet::new();
+    let drop = || match Entry::of_table(&extension, relation, None) {
+        Some(entry) => {
+            maintain::uninstall(&extension, &entry);
             Entry::remove(&extension, relation);
-            objects::drop(&entry.parts);
+            relations::drop(&entry.parts);
             relation::invalidate_plans(relation);
-        }),
-    }
+        }
+        None => match Leftovers::of(&extension, &table) {
+            found if !found.are_none() => _ = found.clear(&extension, &table, false),
+            _ if if_exists => {
+                Report::remark(format!("{} has no synopsis, skipping", table.name)).notice()
+            }
+            _ => absent(&table).raise(),
+        },
+    };
+    role::with_fixed_settings(|| Snapshot::latest().apply(drop));
 }
 
 fn build_lock(stops_writers: bool) -> Lock {
@@ -107,11 +124,11 @@ fn absent(table: &Table) -> Report {
 
 fn build(
     extension: &Extension,
-    table: Table,
+    source: &Source,
     old: Option<&Entry>,
+    parts: Option<Parts>,
     recipe: impl FnOnce(&Table) -> Recipe,
 ) -> Oid {
-    let source = Source::new(table);
     let table = &source.table;
     // A superuser may build for an owner who cannot create tables in the schema.
     let creator = if session::is_superuser() {
@@ -123,7 +140,10 @@ fn build(
     let run = || {
         let mut recipe = recipe(table);
         let (follows, key) = source.follows(recipe.options.maintain);
-        let id = old.map_or_else(|| (session::random_bits() >> 33) as i32, |old| old.id);
+        let id = old.map_or_else(
+            || maintain::triggers::free_id(extension, table),
+            |old| old.id,
+        );
         let seed = recipe
             .options
             .seed
@@ -142,20 +162,43 @@ fn build(
             let key = recipe.store(key);
             let (table_rows, plan) = workload.tolerate(table, |workload, has_scanned| {
                 progress.enter("scanning the table");
-                let scanned = scan::scan(&source, &recipe, workload, seed, &progress);
+                let scanned = scan::scan(source, &recipe, workload, seed, &progress);
                 *has_scanned = true;
-                make_plan(&source, &recipe, scanned, seed, old.is_none(), &progress)
+                make_plan(source, &recipe, scanned, seed, old.is_none(), &progress)
             });
 
             progress.enter("storing rows");
-            let objects = Objects::prepare(&source, &recipe, old.map(|old| old.parts), creator);
-            let (outlier_rows, sample_rows) =
-                store::replace_rows(&source, &objects, &plan.picks, &progress);
+            let parts = parts.unwrap_or_default();
+            let mut store = Store {
+                table,
+                parts,
+                creator,
+            };
+            let old_layout = old.map(|old| &old.design.layout);
+            if parts != Parts::default() {
+                indexes::drop_former_key(&parts, &key);
+                spi::run(
+                    &format!("DELETE FROM {}", relation::sql_name(parts.stored)),
+                    &[],
+                );
+            }
+            let contents = recipe.contents(table, old_layout.map_or(&[], |layout| &layout.key));
+            let chosen_measures = store.prepare(&contents);
+            store.set_unlogged(source.is_unlogged());
+            let (outlier_rows, sample_rows) = rows::store(
+                source,
+                store.parts.stored,
+                &contents.columns,
+                &plan.picks,
+                &progress,
+            );
             progress.enter("indexing");
-            indexes::create_missing(&objects, &key);
-            outlier_index::rebuild(&objects, &plan.admission);
+            indexes::create_missing(&store, &recipe.definition.columns, &key);
             progress.enter("analysing");
-            objects.analyse();
+            spi::run(
+                &format!("ANALYZE {}", relation::sql_name(store.parts.stored)),
+                &[],
+            );
 
             let definition = &recipe.definition;
             let design = Design {
@@ -166,6 +209,8 @@ fn build(
                     columns: definition.columns.len(),
                     shown_columns: recipe.shown_columns,
                     key,
+                    chosen_measures,
+                    dropped_columns: old_layout.map_or(0, |layout| layout.dropped_columns),
                 },
                 options: recipe.options.clone(),
                 follows,
@@ -177,18 +222,23 @@ fn build(
                 whole_groups_of: plan
                     .whole_groups_of
                     .filter(|&at| stays_whole(definition.groups[at], follows)),
+                restoring: None,
             };
             let (relation, members) = (table.oid, source.members.clone());
             let entry = Entry {
                 relation,
                 id,
-                parts: objects.parts,
+                parts: store.parts,
                 members,
-                built_at: 0,
+                built_at: session::now(),
                 design,
             };
             entry.save(extension, &plan.admission);
-            objects.finish();
+            privileges::restrict(&entry, true);
+            if old.is_none_or(|old| old.design.format < FORMAT) {
+                privileges::grant_to_readers(&entry);
+            }
+            outlier_view::populate(&entry.parts);
             maintain::after_store(watch, &entry, &snapshot);
             entry.parts.synopsis
         })
@@ -199,7 +249,9 @@ fn build(
 /// Whether each later row of a group that is stored whole will be known as one of it.
 fn stays_whole(group: Expression, follows: Follows) -> bool {
     let hasher = GroupHasher::new(group.type_oid(), group.collation());
-    group.is_immutable() && (follows == Follows::Nothing || hasher.is_some_and(|h| h.is_lasting()))
+    let ignores_settings = Node::from(group).is_deterministic()
+        || !Node::from(group).is_pure() && group.is_immutable();
+    ignores_settings && (follows == Follows::Nothing || hasher.is_some_and(|h| h.is_lasting()))
 }
 
 /// Returns the scanned table's number of rows and the plan of its synopsis.

@@ -1,7 +1,7 @@
 //! Whether a synopsis may answer for its table now, and if not, why.
 //!
-//! The planner asks on every plan, so both halves of the answer are cached: the
-//! state of the schema, and the tally of the change log.
+//! This is asked when a query is planned, and again each time that it runs. The changes that the synopsis
+//! does not reflect are read under the query's snapshot. The state of the schema is cached.
 
 pub mod status;
 pub mod structure;
@@ -12,6 +12,7 @@ use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashSet;
 
 use super::catalog::Entry;
+use super::source::unsupported::Unsupported;
 use super::staleness::log::Log;
 use super::staleness::{Flaw, Tally, pending};
 use crate::pg::cache::{self, Cache};
@@ -19,21 +20,14 @@ use crate::pg::extension::Extension;
 use crate::pg::relation::{self, Kind};
 use crate::pg::replication::{self, Subscription};
 use crate::pg::snapshot::Snapshot;
+use crate::pg::{heap, transaction};
 use crate::settings;
 
-/// One build of one synopsis.
-type Build = (Oid, i64);
+/// One build of one synopsis, and the number of its columns that have been dropped.
+type Build = (Oid, i64, u32);
 
 thread_local! {
-    static STRUCTURE: Cache<Build, Option<Flaw>> = Cache::default();
-    /// `None` if the build is not the latest.
-    static LOGGED: Cache<Build, Option<Tally>> = Cache::default();
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Health {
-    /// The verdict holds for this snapshot only, so its plan must not be kept.
-    pub transient: bool,
+    static STRUCTURE: Cache<Build, Option<Cause>> = Cache::default();
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -52,6 +46,12 @@ enum Cause {
     /// Our snapshot shows old stored rows, beside what we wrote to the new ones.
     Superseded,
     Replicating,
+    Restoring,
+    Unsupported(Unsupported),
+    /// Triggers that carry a write over to the stored rows may be waiting to fire.
+    Writing,
+    /// Only the leader knows of the writes that its transaction has counted.
+    ParallelWorker,
 }
 
 impl Unusable {
@@ -61,6 +61,10 @@ impl Unusable {
         let refresh = format!("Run SELECT approx.refresh_synopsis({table})");
         match self.cause {
             Cause::Stale { .. } => format!("{refresh}, or raise approx.max_staleness."),
+            Cause::Restoring => format!("Finish the restore. Or else: {refresh}."),
+            Cause::Unsupported(_) => format!("Run SELECT approx.drop_synopsis({table})."),
+            Cause::Writing => "Run the query after the statement that writes, with no constraint deferred.".into(),
+            Cause::ParallelWorker => "Declare the function PARALLEL RESTRICTED.".into(),
             Cause::Flawed(_) => format!("{refresh}."),
             Cause::Superseded => "The next transaction will use it again.".into(),
             Cause::Replicating => {
@@ -71,7 +75,10 @@ impl Unusable {
     }
 
     fn is_cured_by_refresh(&self) -> bool {
-        matches!(self.cause, Cause::Stale { .. } | Cause::Flawed(_))
+        matches!(
+            self.cause,
+            Cause::Stale { .. } | Cause::Flawed(_) | Cause::Restoring
+        )
     }
 }
 
@@ -87,6 +94,10 @@ impl fmt::Display for Unusable {
                 )
             ),
             Cause::Flawed(flaw) => write!(formatter, "the synopsis is stale: {flaw}"),
+            Cause::Restoring => formatter.write_str("the synopsis was restored separately from its schema, or its restore has not finished"),
+            Cause::Unsupported(kind) => write!(formatter, "the table {kind}"),
+            Cause::Writing => formatter.write_str("triggers of a write to the table have yet to fire"),
+            Cause::ParallelWorker => formatter.write_str("a parallel worker cannot tell what its transaction has written"),
             Cause::Superseded => formatter.write_str(
                 "this transaction has written to a newer synopsis than its snapshot shows",
             ),
@@ -97,62 +108,70 @@ impl fmt::Display for Unusable {
 }
 
 /// Checks the synopsis of a locked table. `entry` is as the active snapshot sees it.
-pub fn check(entry: &Entry) -> Result<Health, Unusable> {
-    examine(entry).1
+pub fn check(extension: &Extension, entry: &Entry) -> Result<(), Unusable> {
+    examine(extension, entry).1
 }
 
-fn examine(entry: &Entry) -> (Tally, Result<Health, Unusable>) {
+fn examine(extension: &Extension, entry: &Entry) -> (Tally, Result<(), Unusable>) {
     cache::catch_up();
-    let subscribed = is_subscribed(entry);
-    // A subscription changes the catalog and the log without any invalidation.
-    let latest = if subscribed {
-        None
-    } else {
-        latest_tally(entry)
-    };
-    let transient = latest.is_none();
-    if transient {
-        pending::confine_plans();
-    }
-    let logged = latest.unwrap_or_else(|| {
-        Log::of(&Extension::require(), entry.id).read(Some(&Snapshot::active()))
-    });
+    let log = Log::of(extension, entry.id);
+    let logged = log
+        .read(Some(&Snapshot::active()))
+        .plus(log.read(None).rewrites());
     let tally = logged.plus(pending::read(entry.id));
     let (staleness, limit) = (
         tally.staleness(entry.design.table_rows),
         settings::MAX_STALENESS.get(),
     );
+    let structural = structural_cause(extension, entry);
+    let cause = (structural.filter(|cause| matches!(cause, Cause::Unsupported(_))))
+        .or_else(|| {
+            (is_subscribed(entry) && !is_fully_subscribed(extension, entry))
+                .then_some(Cause::Replicating)
+        })
+        .or_else(|| own_writes_cause(extension, entry))
+        .or(tally.first_flaw().map(Cause::Flawed))
+        .or(structural)
+        .or(entry.design.restoring.as_ref().map(|_| Cause::Restoring))
+        .or((staleness > limit).then_some(Cause::Stale { staleness, limit }));
+    let table = entry.relation;
+    (
+        tally,
+        cause.map_or(Ok(()), |cause| Err(Unusable { table, cause })),
+    )
+}
 
-    let cause = if subscribed && !is_fully_subscribed(entry) {
-        Some(Cause::Replicating)
-    } else if transient && pending::has_written(entry.id) || pending::sees_ghosts(entry.id) {
-        Some(Cause::Superseded)
-    } else if let Some(flaw) = tally
-        .first_flaw()
-        .or_else(|| structural_flaw(entry, transient))
-    {
-        Some(Cause::Flawed(flaw))
-    } else {
-        (staleness > limit).then_some(Cause::Stale { staleness, limit })
+/// Why the stored rows that the snapshot shows may not agree with what this transaction has written.
+fn own_writes_cause(extension: &Extension, entry: &Entry) -> Option<Cause> {
+    let is_latest = || {
+        Entry::of_table(extension, entry.relation, None)
+            .is_some_and(|latest| latest.built_at == entry.built_at)
     };
-    let unusable = cause.map(|cause| Unusable {
-        table: entry.relation,
-        cause,
-    });
-    (tally, unusable.map_or(Ok(Health { transient }), Err))
+    if transaction::id() == 0 {
+        None
+    } else if transaction::has_writing_leader() {
+        Some(Cause::ParallelWorker)
+    } else if pending::has_written(entry.id) && !is_latest() || pending::sees_ghosts(entry.id) {
+        Some(Cause::Superseded)
+    } else {
+        entry
+            .members
+            .iter()
+            .copied()
+            .any(heap::has_pending_triggers)
+            .then_some(Cause::Writing)
+    }
 }
 
 /// Whether the stored rows are a copy that a subscription keeps.
 pub fn is_subscribed(entry: &Entry) -> bool {
-    let parts = entry.parts;
-    let tables = [parts.sample, parts.live_outliers, parts.stored];
-    tables
+    (entry.parts.tables())
         .into_iter()
         .any(|table| replication::subscription(table).is_some())
 }
 
-fn is_fully_subscribed(entry: &Entry) -> bool {
-    let (extension, parts) = (Extension::require(), entry.parts);
+fn is_fully_subscribed(extension: &Extension, entry: &Entry) -> bool {
+    let parts = entry.parts;
     let ready = |table| replication::subscription(table) == Some(Subscription::Ready);
     let copying = |&table: &Oid| replication::subscription(table) == Some(Subscription::Copying);
     let ours = ["synopsis_catalog", "change_log"].map(|name| extension.relation(name));
@@ -173,32 +192,29 @@ fn is_fully_subscribed(entry: &Entry) -> bool {
         && !entry.members.iter().any(copying)
 }
 
-/// The log is read past the query's snapshot: a plan outlives that snapshot, and
-/// the invalidation for a later commit may have been consumed already.
-fn latest_tally(entry: &Entry) -> Option<Tally> {
-    LOGGED.with(|cache| {
-        cache.get((entry.relation, entry.built_at), |validity| {
-            validity.depend_on([entry.parts.stored, entry.relation]);
-            let extension = Extension::require();
-            let tally = Log::of(&extension, entry.id).read(None);
-            let latest = Entry::of_table(&extension, entry.relation, None)?;
-            (latest.built_at == entry.built_at).then_some(tally)
-        })
-    })
-}
-
-fn structural_flaw(entry: &Entry, transient: bool) -> Option<Flaw> {
+fn structural_cause(extension: &Extension, entry: &Entry) -> Option<Cause> {
+    let build = (
+        entry.relation,
+        entry.built_at,
+        entry.design.layout.dropped_columns,
+    );
     STRUCTURE.with(|cache| {
-        cache.get((entry.relation, entry.built_at), |validity| {
+        cache.get(build, |validity| {
             let parts = entry.parts;
             validity.depend_on([parts.sample, parts.live_outliers, parts.definition]);
             validity.depend_on(entry.members.iter().copied());
-            let flaw = structure::inspect(&Extension::require(), entry).err();
+            let members = relation::unlocked_members(entry.relation);
+            let cause = (Unsupported::of(entry.relation, &members).map(Cause::Unsupported))
+                .or_else(|| {
+                    structure::inspect(extension, entry, &members)
+                        .err()
+                        .map(Cause::Flawed)
+                });
             // The entry may be older than the schema, and a newer one would then pass.
-            if transient || flaw.is_some() {
+            if cause.is_some() {
                 validity.expire();
             }
-            flaw
+            cause
         })
     })
 }

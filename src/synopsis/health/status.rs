@@ -7,7 +7,8 @@ use crate::pg::expression::Expression;
 use crate::pg::extension::Extension;
 use crate::pg::relation::{Kind, Lock, Table};
 use crate::pg::snapshot::Snapshot;
-use crate::pg::{role, spi};
+use crate::pg::{access, role, spi};
+use crate::stats::admission::Window;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::design::{Design, Follows, Method};
@@ -32,6 +33,8 @@ pub struct Status {
     staleness: f64,
     needs_refresh: bool,
     unusable_reason: Option<String>,
+    outlier_low: Option<Vec<Option<f64>>>,
+    outlier_high: Option<Vec<Option<f64>>>,
 }
 
 impl Status {
@@ -43,7 +46,7 @@ impl Status {
         }
         let table = Table::find(table, Lock::AccessShare)?;
         let entry = Entry::of_table(&extension, table.oid, Some(&Snapshot::active()))?;
-        let (design, (tally, verdict)) = (&entry.design, super::examine(&entry));
+        let (design, (tally, verdict)) = (&entry.design, super::examine(&extension, &entry));
         let [outlier_rows, sample_rows] =
             [entry.parts.live_outliers, entry.parts.sample].map(count_rows);
         let print =
@@ -53,7 +56,19 @@ impl Status {
             || verdict
                 .as_ref()
                 .is_err_and(super::Unusable::is_cured_by_refresh);
+        let windows = windows(&extension, &entry);
+        let ends = |end: fn(Window) -> f64| {
+            Some(
+                windows
+                    .as_ref()?
+                    .iter()
+                    .map(|window| window.map(end))
+                    .collect(),
+            )
+        };
         Some(Self {
+            outlier_low: ends(|window| window.low),
+            outlier_high: ends(|window| window.high),
             method: design.options.method,
             measures: definition
                 .as_ref()
@@ -75,6 +90,17 @@ impl Status {
             unusable_reason: verdict.err().map(|unusable| unusable.to_string()),
         })
     }
+}
+
+/// For each measure, the values that are not outliers. They tell of the rows, so only a role that may read all of those gets them.
+fn windows(extension: &Extension, entry: &Entry) -> Option<Vec<Option<Window>>> {
+    let reader = role::current();
+    let sees_all = access::may_select(reader, entry.relation)
+        && ![entry.relation, entry.parts.sample]
+            .iter()
+            .any(|&table| access::has_row_security(reader, table));
+    let (_, admission) = Entry::with_admission(extension, entry.id).filter(|_| sees_all)?;
+    Some(admission.measures.iter().map(|rule| rule.window).collect())
 }
 
 fn is_misfit(design: &Design, stored_rows: u64) -> bool {

@@ -9,20 +9,31 @@ use crate::pg::extension::Extension;
 use crate::pg::heap;
 use crate::pg::index::KeyIndex;
 use crate::pg::relation::{self, Kind, Lock, Open};
-use crate::pg::replication;
+use crate::pg::{partition, replication};
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::design::Follows;
 use crate::synopsis::maintain::triggers;
 use crate::synopsis::staleness::Flaw;
 
-/// Locks no partition, so that a query on the synopsis waits for none.
-pub fn inspect(extension: &Extension, entry: &Entry) -> Result<(), Flaw> {
+/// `members` are the table and its partitions or children. It locks none of them, so that a query on the synopsis waits for none.
+pub fn inspect(extension: &Extension, entry: &Entry, members: &[Oid]) -> Result<(), Flaw> {
     let (design, parts) = (&entry.design, entry.parts);
-    let members = relation::unlocked_members(entry.relation);
-    require(entry.has_members(&members), Flaw::Partitions)?;
+    // Whether a partition that is being detached is listed depends on the snapshot.
+    let is_leaving =
+        |&member: &Oid| member != entry.relation && partition::is_being_detached(member);
     require(
-        triggers::are_enough(extension, entry.id, &members),
+        entry.has_members(members) && !members.iter().any(is_leaving),
+        Flaw::Partitions,
+    )?;
+    let dropped_columns = |entry: &Entry| entry.design.layout.dropped_columns;
+    let latest = Entry::of_table(extension, entry.relation, None);
+    require(
+        latest.as_ref().map(dropped_columns) == Some(dropped_columns(entry)),
+        Flaw::Columns,
+    )?;
+    require(
+        triggers::are_enough(extension, entry.id, members),
         Flaw::Triggers,
     )?;
 

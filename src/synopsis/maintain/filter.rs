@@ -1,19 +1,20 @@
-//! `approx.is_drawn`, the WHEN clause of the insert trigger.
+//! `approx.is_drawn` and `approx.count_write`, the WHEN clauses of the row triggers.
 //!
-//! It makes the trigger's own draw ahead of time, so that most rows are never
+//! They make the trigger's own draw or count ahead of time, so that most rows are never
 //! queued. True is always a safe answer, and is given whenever anything is amiss.
-//! It serves where [`super::screen`] does not: in COPY, for rows that are routed
+//! They serve where [`super::screen`] does not: in COPY, for rows that are routed
 //! to a partition, on a subscriber, and until the library is loaded.
 
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::follower::{Follower, Mode, Rules};
+use super::follower::{Follower, Mode, Rules, Synopsis};
 use super::triggers::{self, Duty, FIXED_ARGUMENTS};
 use crate::pg::frame::Arguments;
-use crate::pg::role;
+use crate::pg::{relation, role, transaction};
 use crate::stats::coin::Coin;
+use crate::synopsis::staleness::Tally;
 
 /// The state of one statement's calls.
 pub struct Filter {
@@ -23,7 +24,8 @@ pub struct Filter {
 
 enum Verdict {
     Always(bool),
-    Draw(Rc<Rules>, Coin),
+    /// With the argument that holds each input of the rules.
+    Draw(Rc<Rules>, Coin, Vec<usize>),
 }
 
 /// Takes the row's `ctid` and `tableoid`, and the columns of its measures and groups.
@@ -42,8 +44,8 @@ pub fn is_drawn(arguments: &Arguments, state: &mut Option<Filter>) -> bool {
     });
     match &filter.verdict {
         Verdict::Always(answer) => *answer,
-        Verdict::Draw(rules, coin) => {
-            let input = |position| arguments.value(FIXED_ARGUMENTS + position);
+        Verdict::Draw(rules, coin, positions) => {
+            let input = |input: usize| arguments.value(FIXED_ARGUMENTS + positions[input]);
             coin.toss(address, rules.assess(input).0).is_some()
         }
     }
@@ -67,15 +69,53 @@ impl Verdict {
                 .iter()
                 .any(|&table| role::has_privilege(table, pg_sys::ACL_INSERT))
         };
-        let types = (FIXED_ARGUMENTS..arguments.count()).map(|at| arguments.value(at).type_oid());
+        let types: Vec<Oid> = (FIXED_ARGUMENTS..arguments.count())
+            .map(|at| arguments.value(at).type_oid())
+            .collect();
         match follower.mode() {
             Mode::Ignore => Self::Always(false),
-            Mode::Follow(mapping)
-                if mapping.rules.is_repeatable && mapping.rules.takes(types) && may_write() =>
-            {
-                Self::Draw(mapping.rules.clone(), follower.coin(&mapping.rules))
+            Mode::Follow(mapping) if mapping.rules.is_repeatable && may_write() => {
+                let (rules, coin) = (mapping.rules.clone(), follower.coin(&mapping.rules));
+                let positions = rules.positions_among(&types);
+                positions.map_or(Self::Always(true), |positions| {
+                    Self::Draw(rules, coin, positions)
+                })
             }
             _ => Self::Always(true),
         }
     }
+}
+
+/// The state of one statement's calls of [`count_write`]: the synopsis, unless the caller may not write to its table.
+pub struct Counter {
+    id: i32,
+    synopsis: Option<Rc<Synopsis>>,
+}
+
+/// Takes the id of a synopsis, counts one write that it does not follow, and returns false.
+/// The queue of triggers is held in memory, so it must not grow with the rows of a statement.
+pub fn count_write(arguments: &Arguments, state: &mut Option<Counter>) -> bool {
+    let Some(id) = arguments.get(0) else {
+        return true;
+    };
+    state.take_if(|counter| counter.id != id);
+    let counter = state.get_or_insert_with(|| {
+        let writes = pg_sys::ACL_INSERT | pg_sys::ACL_UPDATE | pg_sys::ACL_DELETE;
+        let may_write = |synopsis: &Rc<Synopsis>| {
+            transaction::may_write()
+                && (synopsis.entry.members.iter())
+                    .any(|&member| relation::exists(member) && role::has_privilege(member, writes))
+        };
+        Counter {
+            id,
+            synopsis: Synopsis::find(id).filter(may_write),
+        }
+    });
+    let Some(synopsis) = &counter.synopsis else {
+        return true;
+    };
+    if !synopsis.ignores_writes() {
+        synopsis.entry.note(Tally::rows(1));
+    }
+    false
 }

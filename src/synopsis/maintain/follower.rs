@@ -13,12 +13,13 @@ use crate::pg::evaluate::{Evaluator, Features};
 use crate::pg::extension::Extension;
 use crate::pg::index::KeyIndex;
 use crate::pg::relation::{self, Column, Lock, Open};
+use crate::pg::tree::Node;
 use crate::pg::value::Value;
 use crate::pg::{attributes, replication, transaction};
 use crate::stats::admission::{Admission, Chance};
 use crate::stats::coin::{self, Coin};
 use crate::synopsis::catalog::Entry;
-use crate::synopsis::definition::{Definition, FIRST_STORED_COLUMN};
+use crate::synopsis::definition::Definition;
 use crate::synopsis::design::Follows;
 use crate::synopsis::health;
 use crate::synopsis::staleness::{Flaw, Tally, pending};
@@ -51,12 +52,16 @@ pub struct Rules {
     evaluator: RefCell<(Evaluator, Features)>,
     /// The names of the stored columns.
     column_names: Vec<String>,
+    /// Their attribute numbers in `t_stored`.
+    pub stored: Vec<i16>,
     /// The evaluator's inputs.
     inputs: Vec<Column>,
+    /// The inputs of all measures and groups, which the insert trigger passes to its filter.
+    filter_arguments: Vec<Column>,
     /// The sample and the live outliers, by key. Empty without a key.
     pub indexes: Vec<KeyIndex>,
-    /// Whether [`Self::assess`] is cheap, and no setting can change its answer. If one could,
-    /// a row that was picked early and stored by a later answer would bias the sample.
+    /// Whether [`Self::assess`] is cheap, and no setting or replaced function can change its answer. If one
+    /// could, a row that was drawn early and stored by a later answer would bias the sample.
     pub is_repeatable: bool,
 }
 
@@ -91,7 +96,7 @@ impl Follower {
     pub fn find(id: i32, table: Oid) -> Option<Rc<Self>> {
         FOLLOWERS.with(|cache| {
             cache.get((id, table), |validity| {
-                let synopsis = SYNOPSES.with(|cache| cache.get(id, |v| Synopsis::load(id, v)));
+                let synopsis = Synopsis::find(id);
                 let Some(synopsis) = synopsis.filter(|synopsis| synopsis.watches(table)) else {
                     validity.expire();
                     return None;
@@ -112,14 +117,11 @@ impl Follower {
 
     #[inline]
     pub fn mode(&self) -> Mode<'_> {
-        let subscribed = self.synopsis.is_subscribed();
-        if subscribed && replication::is_applying()
-            || super::is_being_restored(&self.synopsis.entry)
-        {
+        if self.synopsis.ignores_writes() {
             return Mode::Ignore;
         }
         match &self.mapping {
-            Some(Ok(mapping)) if !subscribed => Mode::Follow(mapping),
+            Some(Ok(mapping)) if !self.synopsis.is_subscribed() => Mode::Follow(mapping),
             Some(Err(flaw)) => Mode::Fail(*flaw),
             _ => Mode::Count,
         }
@@ -137,8 +139,18 @@ impl Follower {
 }
 
 impl Synopsis {
+    pub fn find(id: i32) -> Option<Rc<Self>> {
+        SYNOPSES.with(|cache| cache.get(id, |validity| Self::load(id, validity)))
+    }
+
+    /// Whether the effect of this session's writes on the synopsis arrives by the same way as they do.
+    #[inline]
+    pub fn ignores_writes(&self) -> bool {
+        self.is_subscribed() && replication::is_applying() || super::is_being_restored(&self.entry)
+    }
+
     fn load(id: i32, validity: &Validity) -> Option<Rc<Self>> {
-        let found = match Extension::usable() {
+        let found = match Extension::readable() {
             Some(extension) => Entry::with_admission(&extension, id),
             None => {
                 // This library cannot read the catalog. The write must not go unnoticed.
@@ -204,14 +216,21 @@ impl Rules {
             attributes::columns(entry.relation),
             relation::owner(entry.relation)?,
         );
-        let definition = Definition::read_for_writes(entry, &mut admission)?;
+        let mut definition = Definition::read(entry)?;
+        let column = |number| Column::find(&columns, number).cloned();
+        let filter_arguments = definition
+            .inputs()
+            .into_iter()
+            .map(column)
+            .collect::<Option<_>>()?;
+        definition.groups = admission.keep_telling(definition.groups);
         let evaluator = Evaluator::new(&columns, owner, &definition.measures, &definition.groups)?;
         let key = entry
             .design
             .layout
             .key
             .iter()
-            .map(|&at| FIRST_STORED_COLUMN + at as i16);
+            .map(|&at| definition.stored[at]);
         let (key, mut indexes) = (key.collect::<Vec<_>>(), Vec::new());
         for part in [entry.parts.sample, entry.parts.live_outliers] {
             let part =
@@ -223,22 +242,29 @@ impl Rules {
         let name = |&number| Column::find(&columns, number).map(|column| column.name.clone());
         Some(Self {
             admission,
-            is_repeatable: evaluator.is_built_in()
-                && definition
-                    .measures
-                    .iter()
-                    .chain(&definition.groups)
-                    .all(|e| e.is_immutable()),
+            is_repeatable: (definition.measures.iter().chain(&definition.groups))
+                .all(|&e| Node::from(e).is_deterministic()),
             column_names: definition.columns.iter().map(name).collect::<Option<_>>()?,
+            stored: definition.stored,
             inputs: evaluator.inputs().to_vec(),
+            filter_arguments,
             evaluator: RefCell::new((evaluator, Features::default())),
             indexes,
         })
     }
 
-    /// Whether [`Self::assess`] takes inputs of these types.
-    pub fn takes(&self, types: impl Iterator<Item = Oid>) -> bool {
-        types.eq(self.inputs.iter().map(|column| column.type_oid))
+    /// For each input of [`Self::assess`], its position among the filter's arguments, if they are of these `types`.
+    /// A trigger that 0.1.0 made passes just the inputs.
+    pub fn positions_among(&self, types: &[Oid]) -> Option<Vec<usize>> {
+        let has_types =
+            |columns: &&Vec<Column>| columns.iter().map(|column| &column.type_oid).eq(types);
+        let passed = [&self.filter_arguments, &self.inputs]
+            .into_iter()
+            .find(has_types)?;
+        self.inputs
+            .iter()
+            .map(|input| passed.iter().position(|column| column == input))
+            .collect()
     }
 
     /// The chance of a row with these inputs, and one hash of all its groups.

@@ -12,8 +12,8 @@ use crate::pg::row::Row;
 use crate::pg::value::Value;
 use crate::stats::admission::Chance;
 use crate::stats::coin::{self, Coin};
-use crate::synopsis::definition::{DRAW_COLUMN, PROBABILITY_COLUMN};
 use crate::synopsis::staleness::Flaw;
+use crate::synopsis::store::{DRAW_COLUMN, PROBABILITY_COLUMN};
 
 /// How a row is stored.
 #[derive(Clone, Copy)]

@@ -116,8 +116,8 @@ pub fn after_store(watch: Watch, entry: &Entry, snapshot: &Snapshot) {
     let extension = Extension::require();
     let log = Log::of(&extension, entry.id);
     transaction::next_command();
+    triggers::guard_stored_rows(&extension, entry);
     if watch.is_first {
-        triggers::guard_stored_rows(&extension, entry);
         warn_if_published(entry);
     }
     let mut missed = Tally::default();
@@ -134,12 +134,12 @@ pub fn after_store(watch: Watch, entry: &Entry, snapshot: &Snapshot) {
     }
     relation::invalidate_plans(entry.relation);
     pending::replace(entry.id, entry.parts.stored, missed);
+    pending::mark_written(entry.id);
     transaction::next_command();
 }
 
 /// Removes the triggers and the records of a synopsis that is being dropped.
-pub fn uninstall(entry: &Entry) {
-    let extension = Extension::require();
+pub fn uninstall(extension: &Extension, entry: &Entry) {
     let mut tables = relation::unlocked_members(entry.relation);
     tables.extend(
         entry
@@ -149,8 +149,8 @@ pub fn uninstall(entry: &Entry) {
             .collect::<Vec<_>>(),
     );
     lock::take_together(&tables, Lock::AccessExclusive);
-    triggers::remove(&extension, entry.id, &tables);
-    erase_records(&extension, entry);
+    triggers::remove(extension, entry.id, &tables);
+    erase_records(extension, entry);
 }
 
 /// Forgets all that was counted for a synopsis, whose id may be used again.
@@ -163,13 +163,13 @@ pub fn erase_records(extension: &Extension, entry: &Entry) {
 /// from the dump, even if a trigger is already there when the table's rows arrive.
 #[inline]
 pub fn is_being_restored(entry: &Entry) -> bool {
-    replication::runs_a_dump() && !replication::is_populated(entry.parts.outliers)
+    entry.design.restoring.is_some() && replication::runs_a_dump()
 }
 
 /// Call this before deleting stored rows wholesale. A snapshot from before another
 /// transaction's change would go on showing the rows that that one deleted.
-fn before_clearing(entry: &Entry) {
-    let parts = [entry.parts.sample, entry.parts.live_outliers];
+pub fn before_clearing(entry: &Entry) {
+    let parts = entry.parts.partitions();
     let is_behind = |ours| changes_between(&parts, &ours, &Snapshot::latest()) != Tally::default();
     if Snapshot::of_transaction().is_some_and(is_behind) {
         pending::mark_ghosts(entry.id);

@@ -2,9 +2,11 @@
 //!
 //! Few writes touch a stored row. As a statement starts, our row triggers get a condition
 //! that finds this out at the write itself, so the others are neither queued nor read again.
-//! For an insert it stands in for [`super::filter`], which the server would parse anew each time.
+//! It stands in for [`super::filter`], which the server would parse anew each time.
 //!
 //! The triggers are right without it. True is always a safe answer, and is given whenever anything is amiss.
+
+use std::rc::Rc;
 
 use pgrx::pg_sys::Oid;
 
@@ -15,6 +17,7 @@ use crate::pg::condition::{self, Event};
 use crate::pg::heap::Version;
 use crate::pg::hooks::executor::{self, Execution};
 use crate::pg::trigger::Write;
+use crate::synopsis::staleness::Tally;
 
 /// Installs the hook, during `_PG_init`.
 pub fn install() {
@@ -34,26 +37,48 @@ fn start(execution: Execution) {
     });
 }
 
-/// The judge is appointed at the first write, and again if what it knows may have changed.
+/// What becomes of a statement's writes before their trigger is queued.
+enum Handling {
+    Queue,
+    Ignore,
+    /// They are not followed, so each adds this to the tally.
+    Count(Rc<Follower>, Tally),
+    Judge(Judge),
+}
+
+/// The handling is chosen at the first write, and again if what the judge knows may have changed.
 fn screen(ours: Installed, table: Oid) -> impl FnMut(&Event) -> bool {
-    let mut judge: Option<Option<Judge>> = None;
+    let mut handling = None;
     move |event| {
-        judge.take_if(|judge| judge.as_ref().is_some_and(|judge| !judge.is_current()));
-        let judge = judge.get_or_insert_with(|| appoint(ours, table));
-        judge
-            .as_ref()
-            .is_none_or(|judge| matters(judge, ours.duty, event))
+        handling
+            .take_if(|handling| matches!(handling, Handling::Judge(judge) if !judge.is_current()));
+        match handling.get_or_insert_with(|| choose(ours, table)) {
+            Handling::Queue => true,
+            Handling::Ignore => false,
+            Handling::Count(follower, tally) => {
+                follower.note(*tally);
+                false
+            }
+            Handling::Judge(judge) => matters(judge, ours.duty, event),
+        }
     }
 }
 
-/// `None` if each write must reach the trigger, or cannot be judged twice.
-fn appoint(ours: Installed, table: Oid) -> Option<Judge> {
-    let follower = Follower::find(ours.synopsis, table)?;
-    let Mode::Follow(mapping) = follower.mode() else {
-        return None;
+fn choose(ours: Installed, table: Oid) -> Handling {
+    let Some(follower) = Follower::find(ours.synopsis, table) else {
+        return Handling::Ignore;
     };
-    let is_followed = ours.duty == Duty::Insert || mapping.key.is_some();
-    (is_followed && mapping.rules.is_repeatable).then(|| Judge::new(&follower, mapping))
+    match follower.mode() {
+        Mode::Ignore => Handling::Ignore,
+        Mode::Fail(flaw) => Handling::Count(follower.clone(), Tally::flaw(flaw)),
+        Mode::Follow(mapping) if ours.duty == Duty::Insert || mapping.key.is_some() => {
+            match mapping.rules.is_repeatable {
+                true => Handling::Judge(Judge::new(&follower, mapping)),
+                false => Handling::Queue,
+            }
+        }
+        Mode::Follow(_) | Mode::Count => Handling::Count(follower.clone(), Tally::rows(1)),
+    }
 }
 
 /// A version from an earlier transaction has held its key until now, so no event for that key

@@ -11,8 +11,11 @@ use pgrx::pg_sys::{self, Oid};
 use crate::pg::cache::Cache;
 use crate::pg::extension::Extension;
 use crate::pg::relation::{self, Kind, Lock, Open, Table};
+use crate::pg::snapshot::Snapshot;
+use crate::pg::spi::{self, Arg};
 use crate::pg::trigger::{self, Trigger};
-use crate::pg::{compat_heap, event, spi, text};
+use crate::pg::{compat_heap, event, text};
+use crate::stats::coin;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::design::Follows;
@@ -40,10 +43,12 @@ pub enum Duty {
     Insert,
     Change,
     Truncate,
+    /// On the stored rows: refuses a write by anyone but the owner.
+    Guard,
 }
 
 impl Duty {
-    const ALL: [Self; 3] = [Self::Insert, Self::Change, Self::Truncate];
+    const ON_TABLE: [Self; 3] = [Self::Insert, Self::Change, Self::Truncate];
 
     /// The synopsis and the duty of the trigger called `name`. A table's triggers
     /// have distinct names, so no write can reach a synopsis twice.
@@ -52,7 +57,10 @@ impl Duty {
             .ok()?
             .strip_prefix(PREFIX)?
             .split_once('_')?;
-        let duty = Self::ALL.into_iter().find(|duty| duty.word() == word)?;
+        let duty = Self::ON_TABLE
+            .into_iter()
+            .chain([Self::Guard])
+            .find(|duty| duty.word() == word)?;
         let is_canonical = !id.starts_with(['0', '+']) || id == "0";
         Some((id.parse().ok().filter(|_| is_canonical)?, duty))
     }
@@ -62,6 +70,7 @@ impl Duty {
             Self::Insert => "insert",
             Self::Change => "change",
             Self::Truncate => "truncate",
+            Self::Guard => "guard",
         }
     }
 
@@ -69,24 +78,31 @@ impl Duty {
         format!("{PREFIX}{id}_{}", self.word())
     }
 
-    fn create(self, id: i32, table: Oid, filter: &str) {
+    fn create(self, id: i32, table: Oid, when: &str) {
         let (name, table) = (self.trigger_name(id), relation::sql_name(table));
         let firing = match self {
-            Self::Insert => format!("INSERT ON {table} FOR EACH ROW {filter}"),
-            Self::Change => format!("UPDATE OR DELETE ON {table} FOR EACH ROW"),
-            Self::Truncate => format!("TRUNCATE ON {table}"),
+            Self::Insert => format!("AFTER INSERT ON {table} FOR EACH ROW {when}"),
+            Self::Change => format!("AFTER UPDATE OR DELETE ON {table} FOR EACH ROW {when}"),
+            Self::Truncate => format!("AFTER TRUNCATE ON {table}"),
+            Self::Guard => format!("BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON {table}"),
         };
-        let action = "EXECUTE FUNCTION approx.follow_write()";
+        let function = if self == Self::Guard {
+            "guard_stored_rows"
+        } else {
+            "follow_write"
+        };
         spi::run(
-            &format!("CREATE OR REPLACE TRIGGER {name} AFTER {firing} {action}"),
+            &format!(
+                "CREATE OR REPLACE TRIGGER {name} {firing} EXECUTE FUNCTION approx.{function}()"
+            ),
             &[],
         );
     }
 
     pub fn falls_to(member: Oid) -> &'static [Self] {
         match Kind::of(member) {
-            Kind::Table | Kind::Partitioned => &Self::ALL,
-            Kind::Foreign if compat_heap::HAS_FOREIGN_TRUNCATE_TRIGGERS => &Self::ALL,
+            Kind::Table | Kind::Partitioned => &Self::ON_TABLE,
+            Kind::Foreign if compat_heap::HAS_FOREIGN_TRUNCATE_TRIGGERS => &Self::ON_TABLE,
             Kind::Foreign => &[Self::Insert, Self::Change],
             _ => &[],
         }
@@ -143,7 +159,15 @@ fn lacking(extension: &Extension, id: i32, members: &[Oid]) -> impl Iterator<Ite
 /// Creates or replaces the triggers on `members`, among which a parent comes before its children.
 pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
     let partitioned = Kind::of(entry.relation) == Kind::Partitioned;
-    let filter = filter(extension, entry).unwrap_or_default();
+    let counted = match extension.is_current() {
+        true => format!("WHEN (approx.count_write({}))", entry.id),
+        false => String::new(),
+    };
+    let (on_insert, on_change) = match entry.design.follows {
+        Follows::Nothing => (counted.clone(), counted),
+        Follows::Inserts => (filter(entry).unwrap_or_default(), counted),
+        Follows::AllWrites => (filter(entry).unwrap_or_default(), String::new()),
+    };
     // Partitions can have different owners, so this takes a superuser. The only code of
     // a user's that it could run is in the partition keys, which CREATE TRIGGER reads.
     let parents = members
@@ -158,7 +182,17 @@ pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
             let has_copies = partitioned && member != entry.relation;
             let own = (Duty::falls_to(member).iter())
                 .filter(|&&duty| duty == Duty::Truncate || !has_copies);
-            own.for_each(|duty| duty.create(entry.id, member, &filter));
+            for &duty in own {
+                duty.create(
+                    entry.id,
+                    member,
+                    if duty == Duty::Insert {
+                        &on_insert
+                    } else {
+                        &on_change
+                    },
+                );
+            }
         }
         // ALTER TABLE refuses an open table, and with ONLY it reads no key.
         drop(held);
@@ -168,14 +202,53 @@ pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
     });
 }
 
-/// Makes a TRUNCATE of the stored rows count as one that was not followed.
+/// Creates the triggers that the stored rows lack. They refuse others' writes, and make
+/// a TRUNCATE count as one that was not followed.
 pub fn guard_stored_rows(extension: &Extension, entry: &Entry) {
-    extension.run_as_owner(|| {
-        for part in [entry.parts.sample, entry.parts.live_outliers] {
-            Duty::Truncate.create(entry.id, part, "");
-            enable(entry.id, part, &[Duty::Truncate]);
+    let guards = entry.parts.tables().map(|table| (table, Duty::Guard));
+    let truncations = entry
+        .parts
+        .partitions()
+        .map(|table| (table, Duty::Truncate));
+    for (table, duty) in guards.into_iter().chain(truncations) {
+        let name = duty.trigger_name(entry.id);
+        if !ours(extension, entry.id, table)
+            .any(|trigger| trigger.name == name && trigger.always_fires)
+        {
+            extension.run_as_owner(|| {
+                duty.create(entry.id, table, "");
+                enable(entry.id, table, &[duty]);
+            });
         }
-    });
+    }
+}
+
+/// An id for a new synopsis of `table`. It follows from the table's name, so that the same
+/// commands give the same triggers in every database, unless another synopsis has that id.
+pub fn free_id(extension: &Extension, table: &Table) -> i32 {
+    let hash = table
+        .sql()
+        .bytes()
+        .fold(0, |hash, byte| coin::split_mix(hash ^ u64::from(byte)));
+    let is_free = |&id: &i32| {
+        let sql = "SELECT count(*) FROM pg_trigger WHERE tgname = ANY ($1::text[]::name[])";
+        let names = format!(
+            "{{{}}}",
+            Duty::ON_TABLE.map(|duty| duty.trigger_name(id)).join(",")
+        );
+        Entry::with_id(extension, id).is_none()
+            && Snapshot::latest().apply(|| spi::number(sql, &[Arg::text(&names)])) == 0
+    };
+    let mut candidates =
+        (0..).map(|attempt| (coin::split_mix(hash.wrapping_add(attempt)) >> 33) as i32);
+    candidates.find(is_free).expect("the candidates do not end")
+}
+
+/// Whether `table` holds stored rows.
+pub fn is_guarded(table: Oid) -> bool {
+    installed(table)
+        .iter()
+        .any(|trigger| trigger.duty == Duty::Guard)
 }
 
 fn enable(id: i32, table: Oid, duties: &[Duty]) {
@@ -209,12 +282,8 @@ fn ours(extension: &Extension, id: i32, table: Oid) -> impl Iterator<Item = Trig
 
 /// The WHEN clause that spares the rows that are not drawn from being queued.
 /// It names single columns, since a reference to the whole row would fetch its TOASTed values.
-fn filter(extension: &Extension, entry: &Entry) -> Option<String> {
-    if entry.design.follows == Follows::Nothing {
-        return None;
-    }
-    let (_, mut admission) = Entry::with_admission(extension, entry.id)?;
-    let definition = Definition::read_for_writes(entry, &mut admission)?;
+fn filter(entry: &Entry) -> Option<String> {
+    let definition = Definition::read(entry)?;
     let table = Table::open(entry.relation, Lock::AccessShare);
     let inputs = definition.inputs();
     let argument = |&number| {

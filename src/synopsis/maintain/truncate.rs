@@ -14,10 +14,11 @@ use crate::pg::snapshot::Snapshot;
 use crate::pg::value::Value;
 use crate::pg::{heap, lock, report, role, transaction};
 use crate::synopsis::catalog::Entry;
-use crate::synopsis::definition::FIRST_STORED_COLUMN;
 use crate::synopsis::design::Follows;
+use crate::synopsis::health;
 use crate::synopsis::staleness::log::Log;
 use crate::synopsis::staleness::{Flaw, Tally, pending};
+use crate::synopsis::store::{self, outlier_view};
 
 thread_local! {
     /// The synopsis that was last emptied, and the command after that. It spares
@@ -26,6 +27,20 @@ thread_local! {
 }
 
 pub fn follow(follower: &Follower, mode: &Mode) -> Result<(), Flaw> {
+    let entry = &follower.synopsis.entry;
+    let outcome = remove_rows(follower, mode);
+    // Only a refresh brings the synopsis back now, and the truncated rows must not stay readable until then.
+    let holds_truncated_rows =
+        entry.design.follows != Follows::Nothing && entry.members.contains(&follower.table);
+    if outcome.is_err() && holds_truncated_rows && !health::is_subscribed(entry) {
+        store::clear(&entry.parts);
+    } else if follower.table == entry.parts.live_outliers {
+        outlier_view::fill(&entry.parts);
+    }
+    outcome
+}
+
+fn remove_rows(follower: &Follower, mode: &Mode) -> Result<(), Flaw> {
     let entry = &follower.synopsis.entry;
     let Mode::Follow(mapping) = mode else {
         let known = pending::read(entry.id).rows as u64;
@@ -58,7 +73,9 @@ pub fn follow(follower: &Follower, mode: &Mode) -> Result<(), Flaw> {
 
 fn empty(entry: &Entry) -> Result<(), Flaw> {
     delete_where(entry, |_| true)?;
-    let logged = Log::of(&Extension::require(), entry.id).take(&Snapshot::moving());
+    let logged = Extension::readable()
+        .map(|extension| Log::of(&extension, entry.id).take(&Snapshot::moving()))
+        .unwrap_or_default();
     let tally = logged.plus(pending::read(entry.id));
     pending::replace(entry.id, entry.parts.stored, tally.without_rows());
     transaction::next_command();
@@ -81,7 +98,7 @@ fn forget_partition(entry: &Entry, partition: &Open, mapping: &Mapping) -> Resul
         let constraint = Constraint::of(partition);
         let stored_as = |number: &i16| {
             let position = mapping.columns.iter().position(|column| column == number);
-            Ok(FIRST_STORED_COLUMN + position.ok_or(Flaw::Truncated)? as i16)
+            Ok(mapping.rules.stored[position.ok_or(Flaw::Truncated)?])
         };
         let numbers: Vec<i16> = constraint
             .columns()
@@ -102,5 +119,6 @@ fn delete_where(entry: &Entry, is_doomed: impl Fn(&Row) -> bool) -> Result<(), F
             return Err(Flaw::Truncated);
         }
     }
+    outlier_view::fill(&entry.parts);
     Ok(())
 }

@@ -3,11 +3,12 @@
 use pgrx::pg_sys::Oid;
 
 use super::Tally;
-use crate::pg::extension::{Extension, KeyValue};
+use crate::pg::extension::Extension;
 use crate::pg::heap::{self, Version};
 use crate::pg::lock;
 use crate::pg::relation::{Lock, Open};
 use crate::pg::row::Row;
+use crate::pg::scan::Key;
 use crate::pg::snapshot::Snapshot;
 use crate::pg::value::Value;
 
@@ -71,8 +72,12 @@ impl<'a> Log<'a> {
     }
 
     fn visit(&self, snapshot: Option<&Snapshot>, visit: impl FnMut(&Row)) {
-        self.extension
-            .find_rows((TABLE, INDEX), (1, KeyValue::Int(self.id)), snapshot, visit);
+        self.extension.find_rows(
+            (TABLE, INDEX),
+            |index| Key::int4(index, 1, self.id),
+            snapshot,
+            visit,
+        );
     }
 
     fn open(&self) -> Option<Open> {

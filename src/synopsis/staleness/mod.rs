@@ -23,10 +23,16 @@ pub enum Flaw {
     Persistence = 1 << 6,
     MissedWrite = 1 << 7,
     Reloaded = 1 << 8,
+    Columns = 1 << 10,
+    Incomplete = 1 << 11,
+    Owner = 1 << 12,
 }
 
 impl Flaw {
-    const ALL: [Self; 9] = [
+    const ALL: [Self; 12] = [
+        Self::Incomplete,
+        Self::Columns,
+        Self::Owner,
         Self::Partitions,
         Self::Triggers,
         Self::Key,
@@ -50,7 +56,10 @@ impl fmt::Display for Flaw {
             Self::Parts => "one of its own relations was changed, emptied or dropped",
             Self::Persistence => "the table is not logged as the synopsis is",
             Self::MissedWrite => "a write could not be followed",
-            Self::Reloaded => "its rows were restored separately from its schema",
+            Self::Reloaded => "its rows were restored separately from its schema or its table",
+            Self::Columns => "a column that it stores was dropped or given another type",
+            Self::Incomplete => "a restore left out rows of the table or of the synopsis",
+            Self::Owner => "the table's new owner may see other rows on its foreign partitions",
         })
     }
 }
@@ -58,7 +67,7 @@ impl fmt::Display for Flaw {
 /// The bit beside the flaws which says that the rows of the build may all be gone.
 const SHRUNK: i32 = 1 << 9;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Tally {
     /// Rows inserted, updated or deleted without the synopsis following.
     pub rows: i64,
@@ -97,6 +106,12 @@ impl Tally {
             rows: self.rows.saturating_add(other.rows),
             flaws: self.flaws | other.flaws,
         }
+    }
+
+    /// Just the flaws that even an earlier snapshot sees, because the table was given new files.
+    pub fn rewrites(self) -> Self {
+        let flaws = self.flaws & (Flaw::Truncated as i32 | Flaw::Rewritten as i32);
+        Self { rows: 0, flaws }
     }
 
     pub fn without_rows(self) -> Self {

@@ -8,7 +8,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::Tally;
 use super::log::Log;
 use crate::pg::extension::Extension;
-use crate::pg::relation::{self, Kind};
+use crate::pg::relation;
 use crate::pg::transaction::{self, Moment};
 use crate::stats::coin;
 
@@ -23,14 +23,10 @@ thread_local! {
 struct State {
     /// The notes of each open subtransaction that has any, outermost first.
     levels: Vec<(SubTransactionId, FxHashMap<i32, Note>)>,
-    /// The synopses whose plans have been invalidated since the planner last looked.
-    invalidated: FxHashSet<i32>,
     /// The synopses whose stored rows it has changed.
     written: FxHashSet<i32>,
     /// The synopses of which its snapshot shows rows that it could not delete.
     haunted: FxHashSet<i32>,
-    /// Some plan rests on what only this transaction sees.
-    has_private_plans: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -77,10 +73,9 @@ pub fn replace(id: i32, stored: Oid, tally: Tally) {
     );
 }
 
-/// This transaction's part of the tally. Plans made from it are dropped when it changes.
+/// This transaction's part of the tally.
 pub fn read(id: i32) -> Tally {
-    STATE.with_borrow_mut(|state| {
-        state.invalidated.remove(&id);
+    STATE.with_borrow(|state| {
         let notes = state
             .levels
             .iter()
@@ -94,9 +89,7 @@ pub fn read(id: i32) -> Tally {
 
 /// Records that this transaction has changed the stored rows of a synopsis.
 pub fn mark_written(id: i32) {
-    if with_state(|state| state.written.insert(id) && state.has_private_plans) {
-        transaction::forget_plans();
-    }
+    with_state(|state| state.written.insert(id));
 }
 
 pub fn has_written(id: i32) -> bool {
@@ -106,37 +99,15 @@ pub fn has_written(id: i32) -> bool {
 /// Records that this transaction's snapshot shows stored rows that are gone for everyone else.
 pub fn mark_ghosts(id: i32) {
     with_state(|state| state.haunted.insert(id));
-    confine_plans();
-    transaction::forget_plans();
 }
 
 pub fn sees_ghosts(id: i32) -> bool {
     STATE.with_borrow(|state| state.haunted.contains(&id))
 }
 
-/// Makes sure that the plan being made does not outlive this transaction.
-pub fn confine_plans() {
-    with_state(|state| state.has_private_plans = true);
-}
-
 fn note(id: i32, note: Note) {
     let level = transaction::subtransaction();
-    let is_news = with_state(|state| {
-        state.merge(level, [(id, note)]);
-        state.invalidated.insert(id)
-    });
-    if is_news && invalidate(note.stored) {
-        transaction::next_command();
-    }
-}
-
-/// Every plan that reads a synopsis depends on its table of stored rows.
-fn invalidate(stored: Oid) -> bool {
-    let exists = Kind::of(stored) != Kind::Other;
-    if exists {
-        relation::invalidate_plans(stored);
-    }
-    exists
+    with_state(|state| state.merge(level, [(id, note)]));
 }
 
 fn with_state<T>(work: impl FnOnce(&mut State) -> T) -> T {
@@ -176,23 +147,14 @@ fn at(moment: Moment) {
                 write(id, note, preparing);
             }
         }
-        Moment::Over => {
-            if state.take().has_private_plans {
-                transaction::forget_plans();
-            }
-        }
+        Moment::Over => drop(state.take()),
         Moment::SubtransactionCommit { child, parent } => {
             let mut state = state.borrow_mut();
             if let Some(notes) = state.leave(child) {
                 state.merge(parent, notes);
             }
         }
-        Moment::SubtransactionAbort { child } => {
-            let mut state = state.borrow_mut();
-            if state.leave(child).is_some() {
-                state.invalidated.clear();
-            }
-        }
+        Moment::SubtransactionAbort { child } => drop(state.borrow_mut().leave(child)),
     });
 }
 
@@ -205,7 +167,7 @@ fn write(id: i32, note: Note, preparing: bool) {
         coin::scramble(transaction::id().into()),
     );
     // A prepared transaction would hold the merge's lock for as long as it waits.
-    if invalidate(note.stored) && !preparing && merge.is_multiple_of(MERGE_EVERY) {
+    if !preparing && merge.is_multiple_of(MERGE_EVERY) && relation::exists(note.stored) {
         log.append_and_merge(note.tally, note.stored);
     } else {
         log.append(note.tally);

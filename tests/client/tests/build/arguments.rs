@@ -144,11 +144,11 @@ fn a_budget_past_the_memory_is_refused_with_a_hint() {
 }
 
 #[test]
-fn the_owner_builds_and_nobody_is_granted_anything() {
+fn the_owner_builds_and_only_readers_of_the_table_are_granted_anything() {
     let (database, mut admin) = table(2000, "id AS x");
     let (owner, other) = (database.create_role("owner"), database.create_role("other"));
     admin.run(&format!(
-        "ALTER TABLE t OWNER TO {owner}; GRANT ALL ON t TO {other};
+        "ALTER TABLE t OWNER TO {owner}; GRANT ALL ON t TO {other}; REVOKE SELECT ON t FROM {other};
          ALTER DEFAULT PRIVILEGES GRANT SELECT ON TABLES TO PUBLIC;
          ALTER DEFAULT PRIVILEGES FOR ROLE {owner} GRANT SELECT ON TABLES TO {other}"
     ));

@@ -66,7 +66,7 @@ fn a_build_moves_few_rows_and_is_unbiased() {
         session.rows(&format!("{groups} t ORDER BY 1"))
     );
     assert_eq!(
-        session.text("SELECT max(x) FROM t_outliers"),
+        session.text("SELECT max(x) FROM t_outliers_live"),
         session.text("SELECT max(x) FROM t")
     );
     assert_unbiased(&mut session, 20);

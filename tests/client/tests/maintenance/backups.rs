@@ -127,7 +127,7 @@ fn rows_that_are_restored_after_the_triggers_are_not_counted_twice() {
     for section in ["--schema-only", "--data-only"] {
         copy.psql(&output_of(source.tool("pg_dump").arg(section)));
     }
-    assert_same(&source, &copy);
+    connect(&copy).assert_needs_refresh("t", "restored separately");
 
     let (archive, copy) = (
         archive(&source, "custom"),

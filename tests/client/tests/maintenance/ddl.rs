@@ -134,7 +134,7 @@ fn damage_to_a_part_fails_no_write() {
     session.run("TRUNCATE t_sample");
     session.run(&insert("t", 101, 110));
     session.assert_needs_refresh("t", "truncated");
-    session.run("DROP INDEX t_stored_id_idx; DELETE FROM t WHERE id = 1");
+    session.run("DROP INDEX t_sample_id_idx; DELETE FROM t WHERE id = 1");
     session.assert_needs_refresh("t", "its own relations");
     session.run("ALTER TABLE t_stored DETACH PARTITION t_sample; DELETE FROM t WHERE id = 2");
     session.assert_unused("t", "its own relations");
@@ -150,6 +150,33 @@ fn a_stored_column_changes_type_after_the_synopsis_is_dropped() {
         build("t", WHOLE)
     ));
     session.assert_mirrors("t");
+}
+
+#[test]
+fn a_column_that_no_expression_reads_can_be_dropped_or_retyped() {
+    let database = Database::fresh();
+    let reader = database.create_role("reader");
+    let mut session = connect(&database);
+    session.run(&format!(
+        "{} GRANT SELECT ON t_synopsis TO {reader}",
+        partitioned_table(WHOLE)
+    ));
+    session.run("ALTER TABLE t ALTER region TYPE text USING 'all'");
+    session.assert_needs_refresh("t", "another type");
+    session.run("ALTER TABLE t DROP region, ADD region text DEFAULT 'new'; UPDATE t SET amount = 3 WHERE id < 150");
+    assert_eq!(
+        session.text("SELECT approx_sum(amount) FROM t"),
+        session.text("SELECT sum(amount) FROM t")
+    );
+    session.assert_used("t");
+    assert!(
+        session
+            .assert_exact("SELECT approx_count(region) FROM t")
+            .contains("does not store")
+    );
+    session.run("SELECT approx.refresh_synopsis('t'); TRUNCATE t1; DELETE FROM t WHERE id = 101");
+    session.assert_mirrors("t");
+    database.connect_as(&reader).run("TABLE t_synopsis");
 }
 
 #[test]
@@ -175,7 +202,8 @@ fn dropping_the_table_or_any_part_leaves_nothing_behind() {
     let drops = [
         "DROP TABLE t CASCADE",
         "DROP SCHEMA public CASCADE",
-        "ALTER TABLE t DROP region CASCADE",
+        "DROP TABLE t",
+        "ALTER TABLE t DROP amount",
         "DROP TABLE t_sample",
         "DROP TABLE t_stored CASCADE",
         "DROP VIEW t_synopsis",

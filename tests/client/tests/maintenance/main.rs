@@ -2,11 +2,15 @@
 
 mod backups;
 mod ddl;
+mod dumps;
 mod estimates;
+mod executions;
 mod owners;
 mod partitions;
+mod privileges;
 mod replicas;
 mod screening;
+mod side_effects;
 mod staleness;
 mod stress;
 mod support;

@@ -125,7 +125,7 @@ fn the_stored_rows_can_be_rebuilt_in_the_middle_of_a_write() {
     for rebuild in [
         "VACUUM FULL t_stored",
         "REINDEX TABLE t_sample",
-        "DROP INDEX t_stored_id_idx; CREATE INDEX ON t_stored (id)",
+        "CREATE INDEX ON t_stored (id); DROP INDEX t_sample_id_idx, t_outliers_live_id_idx",
     ] {
         let database = Database::fresh();
         let (mut writer, mut admin) = (connect(&database), connect(&database));

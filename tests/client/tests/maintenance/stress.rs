@@ -185,7 +185,7 @@ fn a_refresh_that_is_cancelled_or_killed_leaves_the_old_synopsis_whole() {
     for crash in [false, true] {
         // The refresh has replaced the stored rows by the time it needs this lock.
         let (mut blocker, mut builder) = (connect(&database), connect(&database));
-        blocker.run("BEGIN; TABLE t_outliers");
+        blocker.run("BEGIN; REFRESH MATERIALIZED VIEW t_outliers");
         let refresh =
             thread::spawn(move || builder.batch_execute("SELECT approx.refresh_synopsis('t', 2)"));
         let waiting = "FROM pg_locks WHERE relation = 't_outliers'::regclass AND NOT granted";

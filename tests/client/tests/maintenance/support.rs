@@ -142,3 +142,27 @@ impl Checks for Session {
         }
     }
 }
+
+/// SQL for `t` with 2,000 rows, of which those whose id ends in 00 are outliers.
+pub fn skewed_table(options: &str) -> String {
+    format!(
+        "CREATE TABLE t {COLUMNS}; {} UPDATE t SET amount = 1e6 + id WHERE id % 100 = 0; {}",
+        insert("t", 1, 2_000),
+        build("t", &format!("max_rows => 200, {options}"))
+    )
+}
+
+/// SQL for `t` with one foreign partition, which stands for the table `far` of the same database.
+pub fn sharded_table(database: &Database) -> String {
+    format!(
+        "CREATE EXTENSION postgres_fdw; CREATE TABLE far (id int, region text, amount numeric); {}
+         UPDATE far SET amount = 1e6 + id WHERE id % 100 = 0;
+         CREATE SERVER s FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '{}', dbname '{}');
+         CREATE USER MAPPING FOR CURRENT_USER SERVER s OPTIONS (user 'postgres', password_required 'false');
+         CREATE TABLE t (LIKE far) PARTITION BY RANGE (id);
+         CREATE FOREIGN TABLE shard PARTITION OF t DEFAULT SERVER s OPTIONS (table_name 'far')",
+        insert("far", 1, 2_000),
+        database.cluster().directory().display(),
+        database.name()
+    )
+}

@@ -224,16 +224,30 @@ fn a_prepared_transaction_is_followed_or_counted_when_it_commits() {
 
 #[test]
 fn no_kind_of_error_in_a_built_in_expression_fails_a_write() {
-    for (entry, bad) in [
-        ("numnode(q::tsquery)", "a b"),
-        ("jsonb_path_query_first(to_jsonb(q), '$.datetime()')", "x"),
+    for (measure, good, bad) in [
+        ("1 / length(q)", "a", ""),
+        ("q::int", "1", "x"),
+        ("length(repeat('ab', q::int))", "1", "2000000000"),
+        ("numnode(q::tsquery)", "a", "a b"),
+        (
+            "length(jsonb_path_query_first(to_jsonb(q), '$.datetime()')::text)",
+            "2020-01-01",
+            "x",
+        ),
     ] {
         let mut session = session(&format!(
-            "CREATE TABLE t (id int PRIMARY KEY, amount int, q text);
-             SELECT approx.create_synopsis('t', '{{amount}}', group_by => ARRAY[$e${entry}$e$])"
+            "CREATE TABLE t (id int PRIMARY KEY, q text);
+             INSERT INTO t SELECT generate_series(1, 300), '{good}';
+             SELECT approx.create_synopsis('t', ARRAY[$e${measure}$e$], max_rows => 10)"
         ));
-        session.run(&format!("INSERT INTO t VALUES (1, 1, '{bad}')"));
-        assert_eq!(session.text("SELECT count(*) FROM t_synopsis"), "1");
+        session.run(&format!("INSERT INTO t VALUES (0, '{bad}')"));
+        session.error(&format!("SELECT {measure} FROM t WHERE id = 0"));
+        assert_eq!(
+            session.text("SELECT approx_probability FROM t_synopsis WHERE id = 0"),
+            "1",
+            "{measure}"
+        );
+        session.assert_used("t");
     }
 }
 
@@ -244,6 +258,12 @@ fn a_column_name_that_is_not_text_does_not_fail_a_write() {
     session.run(r"DO $$ BEGIN EXECUTE format('ALTER TABLE t ADD %I int', E'\xe9'); END $$");
     session.run(&insert("t", 11, 20));
     assert_eq!(session.text("SELECT count(*) FROM t_synopsis"), "20");
+    session.run(
+        r"DO $$ BEGIN EXECUTE format('ALTER TABLE t RENAME amount TO %I', E'\xe8'); END $$;
+          SELECT approx.refresh_synopsis('t'); DELETE FROM t WHERE id = 1",
+    );
+    session.assert_used("t");
+    assert_eq!(session.text("SELECT count(*) FROM t_synopsis"), "19");
 }
 
 #[test]
@@ -276,7 +296,7 @@ fn emptying_the_outlier_index_hides_no_write() {
     session.run("SET check_function_bodies = off; SET row_security = off");
     session.run(&insert("t", 11, 20));
     session.run("RESET check_function_bodies; RESET row_security");
-    session.assert_needs_refresh("t", "emptied");
+    session.assert_mirrors("t");
 }
 
 #[test]

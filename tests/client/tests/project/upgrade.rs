@@ -1,6 +1,7 @@
 //! Synopses and workloads outlive a new PostgreSQL and a new pg_approx.
 
 use std::path::PathBuf;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::{env, fs};
 
 use pg_approx_client_tests::{Cluster, Database, Installation, output_of};
@@ -112,29 +113,39 @@ fn a_dump_from_each_release_restores() {
     }
 }
 
-/// A release's install script, offered to the server as version `<release>-kept`,
-/// since the build may supply a script under the release's own name.
+/// A release's install script, offered to the server under its own version unless the build supplies that.
 struct KeptRelease {
-    version: String,
-    scripts: [PathBuf; 2],
+    script: Option<PathBuf>,
+    _turn: MutexGuard<'static, ()>,
 }
 
 impl KeptRelease {
     fn offer(release: &str) -> Self {
-        let version = format!("{release}-kept");
-        let install = extension_file(&format!("pg_approx--{version}.sql"));
-        let rename = extension_file(&format!("pg_approx--{version}--{release}.sql"));
-        let script = files::read(&format!("{RELEASES}/{release}.install.sql"));
-        fs::write(&install, script).expect("the installation under test is writable");
-        fs::write(&rename, "").expect("the installation under test is writable");
-        let scripts = [install, rename];
-        Self { version, scripts }
+        static TURNS: Mutex<()> = Mutex::new(());
+        let _turn = TURNS.lock().unwrap_or_else(PoisonError::into_inner);
+        let script = Some(extension_file(&format!("pg_approx--{release}.sql")))
+            .filter(|path| !path.exists());
+        for path in script.iter() {
+            let kept = files::read(&format!("{RELEASES}/{release}.install.sql"));
+            fs::write(path, kept).expect("the installation under test is writable");
+        }
+        Self { script, _turn }
+    }
+
+    /// A new database with the extension in that version.
+    fn database(release: &str) -> Database {
+        let _kept = Self::offer(release);
+        let database = Cluster::shared().empty_database("");
+        database
+            .connect()
+            .run(&format!("CREATE EXTENSION pg_approx VERSION '{release}'"));
+        database
     }
 }
 
 impl Drop for KeptRelease {
     fn drop(&mut self) {
-        for script in &self.scripts {
+        if let Some(script) = &self.script {
             let _ = fs::remove_file(script);
         }
     }
@@ -150,12 +161,8 @@ fn each_release_updates_to_what_a_fresh_install_gives() {
     }
     let fresh = surface::signatures(&Database::fresh());
     for release in files::names_in(RELEASES, ".install.sql") {
-        let kept = KeptRelease::offer(&release);
-        let database = Cluster::shared().empty_database("");
-        let mut session = database.connect();
-        let version = &kept.version;
-        session.run(&format!("CREATE EXTENSION pg_approx VERSION '{version}'"));
-        session.run("ALTER EXTENSION pg_approx UPDATE");
+        let database = KeptRelease::database(&release);
+        database.connect().run("ALTER EXTENSION pg_approx UPDATE");
         surface::assert_same(
             &fresh,
             &surface::signatures(&database),
@@ -164,6 +171,75 @@ fn each_release_updates_to_what_a_fresh_install_gives() {
         populate(&database);
         assert_in_working_order(&database);
     }
+}
+
+/// Checks that the stored rows of a table with row security are hidden, that nothing depends on the table, and that it can be dumped.
+fn assert_protected(database: &Database) {
+    let member = database.create_role("member");
+    let mut session = database.connect();
+    session.run(&format!("GRANT pg_read_all_data TO {member}"));
+    for part in ["synopsis", "stored", "outliers"] {
+        assert_eq!(
+            database
+                .connect_as(&member)
+                .text(&format!("SELECT count(*) FROM shop.orders_{part}")),
+            "0"
+        );
+    }
+    session.run("BEGIN; DROP TABLE shop.orders; ROLLBACK");
+    let copy = database.cluster().empty_database("");
+    copy.psql(&database.dump());
+    assert_in_working_order(&copy);
+}
+
+const STORED: &str = "SELECT * FROM shop.orders_stored ORDER BY id";
+const FORCE: &str = "ALTER TABLE shop.orders ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;";
+
+#[test]
+fn a_database_of_the_first_release_follows_writes_and_is_updated_with_its_rows() {
+    let dump = files::read(&format!("{RELEASES}/0.1.0.dump.sql"));
+    let database = KeptRelease::database("0.1.0");
+    database.psql(&dump);
+    let mut session = database.connect();
+    session.run(&format!(
+        "INSERT INTO shop.orders VALUES (-5, 'east', 5e4); DELETE FROM shop.orders WHERE id = 1001;
+         ALTER TABLE shop.orders RENAME region TO area; ALTER TABLE shop.orders ADD note text; {FORCE}"
+    ));
+    assert_eq!(
+        session.value::<f64>(TOTAL),
+        session.value::<f64>("SELECT sum(amount)::float8 FROM shop.orders")
+    );
+    let stored = session.rows("SELECT *, NULL FROM shop.orders_stored ORDER BY id");
+    assert_eq!(stored[0][2..5], ["-5", "east", "50000"]);
+
+    session.notices();
+    session.run("ALTER EXTENSION pg_approx UPDATE");
+    assert_eq!(session.notices(), [""; 0]);
+    assert_eq!(session.rows(STORED), stored);
+    session.run("ALTER TABLE shop.orders RENAME area TO region");
+    assert_protected(&database);
+    assert_in_working_order(&database);
+}
+
+#[test]
+fn a_dump_of_the_first_release_is_upgraded_as_it_is_restored() {
+    let database = Cluster::shared().empty_database("");
+    let owner = database.create_role("owner");
+    let dump = files::read(&format!("{RELEASES}/0.1.0.dump.sql"))
+        .replace("OWNER TO postgres", &format!("OWNER TO {owner}"));
+    let dump = dump.replace(
+        "REFRESH MATERIALIZED",
+        &format!("{FORCE} REFRESH MATERIALIZED"),
+    );
+    database.psql(&format!("BEGIN; {dump} COMMIT;"));
+    assert_eq!(
+        database.connect().rows(STORED).len(),
+        dump.lines()
+            .filter(|line| line.split('\t').count() == 5)
+            .count()
+    );
+    assert_protected(&database);
+    assert_in_working_order(&database);
 }
 
 #[test]

@@ -144,8 +144,6 @@ fn a_function_sees_its_own_builds() {
         "SELECT approx.drop_synopsis('sales');
          CREATE FUNCTION total() RETURNS numeric STABLE LANGUAGE plpgsql AS 'BEGIN RETURN ({APPROX_TOTAL}); END'"
     ));
-    assert_eq!(
-        session.sqlstate(&format!("SELECT {create}, total()")),
-        "55000"
-    );
+    let total = session.text(&format!("SELECT total() FROM {create}"));
+    assert_eq!(total, session.text(star::TOTAL));
 }

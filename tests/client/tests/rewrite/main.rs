@@ -6,6 +6,7 @@ mod checking;
 mod generated;
 mod generator;
 mod loading;
+mod neighbours;
 mod payoff;
 mod privileges;
 mod shapes;

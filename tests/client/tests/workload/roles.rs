@@ -66,8 +66,10 @@ fn a_readers_code_is_never_run() {
          AS $$ BEGIN IF current_user <> session_user OR current_user LIKE 'owner%' THEN RAISE WARNING 'ran'; END IF; RETURN true; END $$;
          CREATE DOMAIN told AS int CHECK (tell(VALUE));
          CREATE TABLE own (id int PRIMARY KEY); CREATE INDEX ON own (id) WHERE tell(1);
-         GRANT SELECT ON own TO PUBLIC",
+         GRANT SELECT ON own TO PUBLIC; CREATE TYPE mine AS ENUM ('a');
+         CREATE TABLE keyed (a int) PARTITION BY HASH ((a + tell(1)::int))",
     );
+    let keyed = reader.text("SELECT 'keyed'::regclass::oid");
     let conditions = [
         "tell(shop)",
         "tell(1) = (shop > 1)",
@@ -75,6 +77,8 @@ fn a_readers_code_is_never_run() {
         "shop = ANY ('{1}'::told[])",
         "item = current_setting('search_path')",
         "shop IN (SELECT id FROM own)",
+        &format!("satisfies_hash_partition({keyed}, 1, 0, shop)"),
+        "(CASE WHEN shop > 1 THEN 'a'::mine END) IS NULL",
     ];
     for condition in conditions {
         reader.run(&format!("SELECT sum(amount) FROM sales WHERE {condition}"));

@@ -1,7 +1,10 @@
 //! The table that a synopsis stands for: its lock, its partitions and its key.
 
+pub mod unsupported;
+
 use pgrx::{PgSqlErrorCode, pg_sys, pg_sys::Oid};
 
+use self::unsupported::Unsupported;
 use super::design::Follows;
 use super::limits;
 use super::progress::Progress;
@@ -78,6 +81,12 @@ impl Source {
             refuse("It is a system catalog.");
         }
         let members = relation::members(table.oid, Lock::ShareUpdateExclusive);
+        if let Some(kind) = Unsupported::of(table.oid, &members) {
+            let message = format!("{} cannot have a synopsis", table.name);
+            Report::new(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, message)
+                .detail(format!("It {kind}, which pg_approx does not support."))
+                .raise()
+        }
         limits::require_at_most(members.len() - 1, limits::MAX_PARTITIONS, "partitions");
         let all = members
             .iter()
@@ -90,7 +99,7 @@ impl Source {
             .chain([&table])
             .any(|member| member.persistence == Persistence::Temporary)
         {
-            refuse("It is temporary, and a materialized view cannot read a temporary table.");
+            refuse("It is temporary, and the relations of a synopsis outlast a session.");
         }
         if leaves
             .iter()

@@ -1,10 +1,11 @@
 //! Copying the chosen rows from the table into the synopsis.
 
+use crate::pg::text::quote_name;
 use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::Oid;
 
-use super::objects::Objects;
 use super::scan::LEAF_SHIFT;
-use crate::pg::relation::{self, Table};
+use crate::pg::relation::{self, Column, Table};
 use crate::pg::report::Report;
 use crate::pg::spi::{self, Arg};
 use crate::pg::{columns, role};
@@ -23,21 +24,20 @@ const RUN: usize = 2_000;
 const ONE_LOOKUP: [(&std::ffi::CStr, &str); 2] =
     [(c"enable_seqscan", "off"), (c"enable_nestloop", "off")];
 
-/// Replaces the stored rows by `picks`, or by the whole table if there are none.
+/// Fills the empty table `stored` with the `columns` of `picks`, or of the whole table if there are none.
 /// Returns the numbers of outliers and of sampled rows.
-pub fn replace_rows(
+pub fn store(
     source: &Source,
-    objects: &Objects,
+    stored: Oid,
+    columns: &[&Column],
     picks: &[Pick],
     progress: &Progress,
 ) -> (u64, u64) {
-    let stored = relation::sql_name(objects.parts.stored);
-    let values = objects.source_columns(objects.columns.len(), "t.");
-    let values = values
+    let stored = relation::sql_name(stored);
+    let values: String = columns
         .iter()
-        .map(|value| format!(", {value}"))
-        .collect::<String>();
-    spi::run(&format!("DELETE FROM {stored}"), &[]);
+        .map(|column| format!(", t.{}", quote_name(&column.name)))
+        .collect();
     if picks.is_empty() {
         let (mark, table) = (draw_mark::certain(false, false), source.table.sql());
         return (

@@ -1,0 +1,88 @@
+-- Turns the objects of 0.1.0 into those of a fresh install. The other files here explain each one.
+
+-- A table that leaves the extension is no longer dumped with it.
+ALTER EXTENSION pg_approx DROP TABLE approx.synopsis_catalog;
+ALTER EXTENSION pg_approx ADD TABLE approx.synopsis_catalog;
+ALTER EXTENSION pg_approx DROP TABLE approx.change_log;
+ALTER EXTENSION pg_approx ADD TABLE approx.change_log;
+ALTER EXTENSION pg_approx DROP TABLE approx.workload_catalog;
+ALTER EXTENSION pg_approx ADD TABLE approx.workload_catalog;
+ALTER EXTENSION pg_approx DROP SEQUENCE approx.workload_catalog_id_seq;
+ALTER EXTENSION pg_approx ADD SEQUENCE approx.workload_catalog_id_seq;
+ALTER TABLE approx.synopsis_catalog ENABLE ROW LEVEL SECURITY;
+ALTER TABLE approx.change_log ENABLE ROW LEVEL SECURITY;
+ALTER TABLE approx.workload_catalog ENABLE ROW LEVEL SECURITY;
+
+CREATE FUNCTION approx.count_write(synopsis_id integer) RETURNS boolean
+    LANGUAGE c AS 'MODULE_PATHNAME', 'approx_count_write';
+COMMENT ON FUNCTION approx.count_write IS 'internal: counts a write that a synopsis does not follow; true if it could not';
+
+CREATE FUNCTION approx.guard_stored_rows() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'approx_guard_stored_rows';
+COMMENT ON FUNCTION approx.guard_stored_rows IS 'internal: the trigger that lets only its owner change a synopsis';
+
+CREATE FUNCTION approx.unrestricted_rows(rowtype anyelement) RETURNS SETOF anyelement
+    LANGUAGE c AS 'MODULE_PATHNAME', 'unrestricted_rows_wrapper';
+COMMENT ON FUNCTION approx.unrestricted_rows IS 'internal: the stored rows of this type, or none if they have row security';
+
+GRANT EXECUTE ON FUNCTION approx.count_write, approx.guard_stored_rows, approx.unrestricted_rows TO PUBLIC;
+
+DROP EVENT TRIGGER approx_follow_ddl;
+CREATE EVENT TRIGGER approx_follow_ddl ON ddl_command_end
+    WHEN TAG IN ('CREATE TABLE', 'CREATE FOREIGN TABLE', 'CREATE SCHEMA', 'CREATE TRIGGER',
+                 'ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER MATERIALIZED VIEW', 'ALTER TRIGGER', 'ALTER TYPE',
+                 'REFRESH MATERIALIZED VIEW', 'REVOKE', 'ALTER EXTENSION')
+    EXECUTE FUNCTION approx.follow_ddl();
+ALTER EVENT TRIGGER approx_follow_ddl ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER approx_follow_ddl IS 'keeps synopses right when their tables change';
+
+CREATE EVENT TRIGGER approx_before_refresh ON ddl_command_start
+    WHEN TAG IN ('REFRESH MATERIALIZED VIEW')
+    EXECUTE FUNCTION approx.follow_ddl();
+ALTER EVENT TRIGGER approx_before_refresh ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER approx_before_refresh IS 'internal: upgrades a synopsis from a dump of 0.1.0 as it is restored';
+
+COMMENT ON FUNCTION approx.follow_restore IS 'internal: notices an entry that comes from a dump of 0.1.0';
+
+CREATE OR REPLACE VIEW approx.synopses WITH (security_barrier) AS
+SELECT c.relation, c.synopsis, s.method, s.measures, s.table_rows, s.outlier_rows, s.sample_rows,
+       s.size_bytes, c.built_at, s.maintained, s.staleness, s.needs_refresh,
+       s.group_by, s.budget_rows, s.follows, s.unusable_reason, s.outlier_low, s.outlier_high
+FROM approx.synopsis_catalog AS c,
+     pg_catalog.json_to_record(approx.synopsis_status(c.relation)::pg_catalog.json) AS s (
+         method text, measures text[], group_by text[], table_rows bigint, outlier_rows bigint,
+         sample_rows bigint, budget_rows bigint, size_bytes bigint, maintained boolean, follows text,
+         staleness double precision, needs_refresh boolean, unusable_reason text,
+         outlier_low double precision[], outlier_high double precision[])
+WHERE s.method IS NOT NULL;
+COMMENT ON COLUMN approx.synopses.outlier_low IS 'for each measure, the value below which a row is an outlier';
+COMMENT ON COLUMN approx.synopses.outlier_high IS 'for each measure, the value above which a row is an outlier';
+
+CREATE TABLE approx.dump (
+    relation text NOT NULL,
+    synopsis text,
+    query    text
+);
+ALTER TABLE approx.dump REPLICA IDENTITY FULL;
+COMMENT ON TABLE approx.dump IS 'internal: carries synopses and workloads through a dump';
+
+CREATE FUNCTION approx.dumped_rows() RETURNS TABLE (relation text, synopsis text, query text)
+    LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'dumped_rows_wrapper';
+COMMENT ON FUNCTION approx.dumped_rows IS 'internal: the synopses and workload queries that your dump holds';
+
+SELECT pg_catalog.pg_extension_config_dump('approx.dump', 'WHERE false UNION ALL SELECT * FROM approx.dumped_rows()');
+
+CREATE FUNCTION approx.take_dump() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'approx_take_dump';
+COMMENT ON FUNCTION approx.take_dump IS 'internal: moves restored rows from approx.dump to the catalog';
+
+CREATE TRIGGER take_dump AFTER INSERT ON approx.dump FOR EACH STATEMENT EXECUTE FUNCTION approx.take_dump();
+
+GRANT SELECT, INSERT ON approx.dump TO PUBLIC;
+GRANT EXECUTE ON FUNCTION approx.dumped_rows TO PUBLIC;
+
+-- The synopses themselves keep their rows.
+CREATE FUNCTION approx.upgrade_synopses() RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'approx_upgrade_synopses';
+SELECT approx.upgrade_synopses();
+DROP FUNCTION approx.upgrade_synopses();

@@ -1,0 +1,253 @@
+//! Giving the stored rows the same change of columns as the table.
+//!
+//! The user's command has the table to itself, so the stored rows can be locked now at no further
+//! cost. A change that fails here does not fail that command: the synopsis is set aside instead.
+
+use crate::pg::event::Statement;
+use crate::pg::extension::Extension;
+use crate::pg::relation::{Column, Lock, Table};
+use crate::pg::report::{self, Report};
+use crate::pg::text::quote_name;
+use crate::pg::{attributes, role};
+use crate::synopsis::catalog::Entry;
+use crate::synopsis::definition::Definition;
+use crate::synopsis::design::Follows;
+use crate::synopsis::recipe::{self, Recipe};
+use crate::synopsis::staleness::{Flaw, Tally};
+use crate::synopsis::store::expressions::Expressions;
+use crate::synopsis::store::relations::{self, Store};
+use crate::synopsis::store::{self, format1, indexes, outlier_view, privileges, views};
+
+/// Follows a command that renamed, retyped or added columns.
+pub fn after_command(extension: &Extension, statement: &Statement, entry: &mut Entry) {
+    if let Some((old, new)) = statement.renamed_column() {
+        change(extension, entry, |store, entry| {
+            rename(store, entry, &old, &new)
+        });
+    }
+    let retyped = statement.retyped_columns();
+    if !retyped.is_empty() {
+        change(extension, entry, |store, entry| {
+            retype(store, entry, &retyped)
+        });
+    }
+    if statement.adds_column() {
+        let columns = attributes::columns(entry.relation);
+        if columns
+            .iter()
+            .any(|column| store::may_displace(&columns, &column.name))
+        {
+            entry.note(Tally::flaw(Flaw::Columns));
+        }
+    }
+    if statement.adds_column()
+        && entry.design.options.all_columns
+        && Definition::read(entry).is_some()
+    {
+        change(extension, entry, add);
+    }
+}
+
+/// Follows the drop of the columns with these names. False if the synopsis has no meaning without them.
+pub fn after_drop(extension: &Extension, entry: &mut Entry, names: &[&str]) -> bool {
+    let mut dropped = store::stored_columns(entry.parts.stored);
+    let mut before = attributes::columns(entry.relation);
+    before.extend(names.iter().filter_map(|&name| {
+        Some(Column {
+            name: name.to_owned(),
+            ..dropped.first()?.clone()
+        })
+    }));
+    dropped.retain(|column| {
+        names
+            .iter()
+            .any(|name| store::stored_name(&before, name) == column.name)
+    });
+    if dropped.is_empty() {
+        return true;
+    }
+    let is_read = |expressions: Expressions| {
+        dropped
+            .iter()
+            .any(|column| expressions.read_column(column.number))
+    };
+    if Expressions::read(entry).is_some_and(is_read) {
+        return false;
+    }
+    change(extension, entry, |store, entry| {
+        drop(store, entry, &dropped)
+    });
+    true
+}
+
+/// Runs `work` as the table's owner, and saves the entry as it leaves it.
+fn change(extension: &Extension, entry: &mut Entry, work: impl FnOnce(&mut Store, &mut Entry)) {
+    if format1::is_format_of(&entry.parts, entry.relation) {
+        return;
+    }
+    let (table, mut changed) = (
+        Table::open(entry.relation, Lock::AccessShare),
+        entry.clone(),
+    );
+    let mut store = Store {
+        table: &table,
+        parts: entry.parts,
+        creator: extension.owner(),
+    };
+    let outcome = report::attempt(|| {
+        role::run_as_owner(&table, || {
+            work(&mut store, &mut changed);
+            changed.parts = store.parts;
+            if changed != *entry {
+                changed.update(extension);
+            }
+            privileges::restrict(&changed, false);
+        })
+    });
+    match outcome {
+        Ok(()) => *entry = changed,
+        Err(error) => {
+            entry.note(Tally::flaw(Flaw::Columns));
+            store::clear(&entry.parts);
+            Report::remark(format!(
+                "the synopsis of {} could not follow this change: {}",
+                table.name, error.message
+            ))
+            .hint("It is no longer used. Run approx.drop_synopsis and approx.create_synopsis.")
+            .warning();
+        }
+    }
+}
+
+fn rename(store: &mut Store, entry: &mut Entry, old: &str, new: &str) {
+    let (after, parts) = (&store.table.columns, store.parts);
+    let mut before = after.clone();
+    let has = |name: &str| after.iter().any(|column| column.name == name);
+    let Some(renamed) = before
+        .iter_mut()
+        .find(|column| column.name == new && !has(old))
+    else {
+        return;
+    };
+    renamed.name = old.to_owned();
+    if store::may_displace(after, old) || store::may_displace(after, new) {
+        entry.note(Tally::flaw(Flaw::Columns));
+    }
+    let (from, to) = (
+        store::stored_name(&before, old),
+        store::stored_name(after, new),
+    );
+    for (relation, from, to) in [
+        (parts.stored, &*from, &*to),
+        (parts.synopsis, &from, &to),
+        (parts.outliers, old, new),
+    ] {
+        if attributes::columns(relation)
+            .iter()
+            .any(|column| column.name == from)
+        {
+            relations::rename_column(relation, from, to);
+        }
+    }
+}
+
+/// New columns hold NULL, and queries that read them are exact, until the next refresh.
+fn add(store: &mut Store, entry: &mut Entry) {
+    let (table, layout) = (store.table, entry.design.layout.clone());
+    let recipe = Recipe::of(table, entry, None);
+    entry.design.layout.chosen_measures =
+        store.prepare_keeping_rows(recipe.contents(table, &layout.key), layout.columns);
+}
+
+/// The command may have computed new values, so the stored rows are of no more use.
+fn retype(store: &mut Store, entry: &mut Entry, names: &[String]) {
+    let (table, stored) = (store.table, store::stored_columns(store.parts.stored));
+    let position = |column: &Column| {
+        stored
+            .iter()
+            .position(|held| held.name == store.stored_name(column))
+    };
+    let retyped = table
+        .columns
+        .iter()
+        .filter(|column| names.contains(&column.name));
+    let retyped: Vec<(usize, &Column)> = retyped
+        .filter_map(|column| Some((position(column)?, column)))
+        .collect();
+    if retyped.is_empty() {
+        return;
+    }
+    if retyped
+        .iter()
+        .any(|&(at, _)| at < entry.design.layout.columns)
+    {
+        entry.note(Tally::flaw(Flaw::Columns));
+        store::clear(&entry.parts);
+    }
+    alter_without_views(store, entry, 0, |store| {
+        for &(at, column) in &retyped {
+            let (name, declaration) = (
+                quote_name(&stored[at].name),
+                relations::type_declaration(column),
+            );
+            relations::alter(
+                store.parts.stored,
+                &format!("ALTER {name} TYPE {declaration} USING NULL"),
+            );
+        }
+    });
+    if Definition::read(entry).is_none() {
+        recipe::damaged(table);
+    }
+}
+
+fn drop(store: &mut Store, entry: &mut Entry, dropped: &[Column]) {
+    let stored = store::stored_columns(store.parts.stored);
+    let is_dropped = |at: usize| dropped.contains(&stored[at]);
+    let dropped_before = |end: usize| {
+        (0..end.min(stored.len()))
+            .filter(|&at| is_dropped(at))
+            .count()
+    };
+    if entry.design.layout.key.iter().any(|&at| is_dropped(at)) {
+        entry.note(Tally::flaw(Flaw::Key));
+        indexes::drop_former_key(&store.parts, &[]);
+        (entry.design.follows, entry.design.layout.key) = (Follows::Inserts, Vec::new());
+    }
+    let layout = &mut entry.design.layout;
+    layout
+        .key
+        .iter_mut()
+        .for_each(|at| *at -= dropped_before(*at));
+    layout.columns -= dropped_before(layout.columns);
+    layout.shown_columns -= dropped_before(layout.shown_columns);
+    layout.dropped_columns += dropped.len() as u32;
+    let hidden = dropped_before(views::shown_columns(&store.parts));
+    alter_without_views(store, entry, hidden, |store| {
+        for column in dropped {
+            relations::alter(
+                store.parts.stored,
+                &format!("DROP COLUMN {}", quote_name(&column.name)),
+            );
+        }
+    });
+}
+
+/// Drops the views around `alter`, which takes `hidden` columns from those that users see.
+fn alter_without_views(
+    store: &mut Store,
+    entry: &mut Entry,
+    hidden: usize,
+    alter: impl FnOnce(&Store),
+) {
+    let expressions = Expressions::read(entry).unwrap_or_else(|| recipe::damaged(store.table));
+    let shown = views::shown_columns(&store.parts) - hidden;
+    let dropped = views::drop(&mut store.parts);
+    alter(store);
+    let are_chosen = entry.design.options.choose_measures;
+    entry.design.layout.chosen_measures =
+        views::prepare(store, &dropped, shown, &expressions, are_chosen);
+    entry.parts = store.parts;
+    indexes::create_key(store, &entry.design.layout.key);
+    outlier_view::populate(&store.parts);
+}

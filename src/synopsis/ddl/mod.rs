@@ -1,0 +1,257 @@
+//! Following other people's DDL, from event triggers.
+//!
+//! These run for every role's commands. They read the catalog as its owner, and
+//! do nothing unless the command touched a table that has a synopsis.
+
+mod columns;
+mod drops;
+mod members;
+
+use std::cell::Cell;
+
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::Oid;
+use rustc_hash::FxHashSet;
+
+use super::catalog::Entry;
+use super::maintain::{self, triggers};
+use super::staleness::{Flaw, Tally};
+use super::store::privileges;
+use super::{backup, upgrade};
+use crate::pg::event::{self, Revocation, Statement};
+use crate::pg::extension::Extension;
+use crate::pg::relation::{self, Lock, Table};
+use crate::pg::report::{self, Report};
+use crate::pg::snapshot::Snapshot;
+use crate::pg::trigger::{Firing, Write};
+use crate::pg::{access, replication, role, spi};
+
+pub use drops::after_drop;
+
+/// The tables that a command created, altered or gave a trigger, with their parents and all their descendants.
+/// Altering a composite type alters the tables that are declared to be of it.
+const TOUCHED: &str = "
+    WITH RECURSIVE named AS (
+        SELECT coalesce(t.tgrelid, c.objid) AS oid
+        FROM pg_event_trigger_ddl_commands() c
+        LEFT JOIN pg_trigger t ON c.classid = 'pg_trigger'::regclass AND t.oid = c.objid
+        WHERE c.classid IN ('pg_class'::regclass, 'pg_trigger'::regclass) AND c.schema_name IS DISTINCT FROM 'pg_temp'),
+    altered AS (
+        SELECT oid FROM named
+        UNION SELECT unnest(ARRAY(SELECT oid FROM pg_class WHERE reloftype = composite.reltype))
+              FROM named JOIN pg_class composite USING (oid) WHERE composite.relkind = 'c'
+        UNION SELECT inhrelid FROM altered, LATERAL (SELECT inhrelid FROM pg_inherits WHERE inhparent = oid OFFSET 0) children)
+    SELECT oid FROM altered UNION SELECT inhparent FROM pg_inherits JOIN named ON inhrelid = oid";
+
+thread_local! {
+    static QUIET: Cell<u32> = const { Cell::new(0) };
+}
+
+/// While one exists, the event triggers do nothing: the DDL is our own.
+pub struct Quiet(());
+
+impl Quiet {
+    pub fn new() -> Self {
+        QUIET.set(QUIET.get() + 1);
+        Self(())
+    }
+}
+
+impl Drop for Quiet {
+    fn drop(&mut self) {
+        QUIET.set(QUIET.get() - 1);
+    }
+}
+
+/// Runs `work` as the owner of the extension, unless the DDL is our own. It is given the role that sent the command.
+pub fn handle(work: impl FnOnce(&Extension, Oid)) {
+    let Some(extension) = Extension::readable().filter(|_| QUIET.get() == 0) else {
+        return;
+    };
+    if extension.relation("synopsis_catalog").is_some() {
+        let (_quiet, invoker) = (Quiet::new(), role::current());
+        extension.run_as_owner(|| Snapshot::latest().apply(|| work(&extension, invoker)));
+    }
+}
+
+/// The body of the triggers on `ddl_command_start` and `ddl_command_end`.
+/// Returns whether the command altered `approx.dump`, whose trigger a restore may have disabled.
+pub fn on_command(statement: &Statement) -> bool {
+    // Names are looked up under the sender's search path.
+    let (refreshed, revocation) = (statement.refreshed_view(), statement.revocation());
+    let mut alters_dump = false;
+    handle(|extension, invoker| {
+        if statement.is_starting() {
+            refreshed.inspect(|&view| before_refresh(extension, invoker, view));
+        } else if let Some(revocation) = &revocation {
+            after_revoke(extension, revocation);
+        } else if statement.updates_extension("pg_approx") {
+            upgrade::all(extension);
+        } else {
+            let touched: FxHashSet<Oid> = spi::oids(TOUCHED, &[]).into_iter().collect();
+            alters_dump = extension
+                .relation("dump")
+                .is_some_and(|dump| touched.contains(&dump));
+            if statement.creates_trigger() {
+                touched
+                    .iter()
+                    .for_each(|&table| after_create_trigger(extension, invoker, table));
+            }
+            for entry in Entry::involving(extension, |oid| touched.contains(&oid)) {
+                after_command(extension, statement, entry, &touched, refreshed);
+            }
+        }
+    });
+    alters_dump
+}
+
+/// In a dump of 0.1.0, the query of `t_outliers` reads the table, and may fail there.
+fn before_refresh(extension: &Extension, invoker: Oid, view: Oid) {
+    for entry in Entry::involving(extension, |oid| oid == view) {
+        let is_owner =
+            relation::owner(entry.relation).is_some_and(|owner| role::inherits(invoker, owner));
+        if view == entry.parts.outliers && is_owner && maintain::is_being_restored(&entry) {
+            upgrade::one(extension, &entry);
+        }
+    }
+}
+
+fn after_revoke(extension: &Extension, Revocation { tables, roles }: &Revocation) {
+    let is_named = |oid: Oid| tables.as_ref().is_none_or(|tables| tables.contains(&oid));
+    for entry in Entry::involving(extension, is_named) {
+        if is_named(entry.relation) && relation::exists(entry.relation) {
+            privileges::revoke_from_former_readers(&entry, roles.as_deref());
+        }
+    }
+}
+
+fn after_create_trigger(extension: &Extension, invoker: Oid, table: Oid) {
+    let Some(owner) = relation::owner(table) else {
+        return;
+    };
+    let is_owner = role::inherits(invoker, owner);
+    // A trigger on a part would run as the owner in a refresh, and could take the place of our guard.
+    let is_part = || {
+        Entry::involving(extension, |oid| oid == table)
+            .iter()
+            .any(|entry| entry.parts.all().contains(&table))
+    };
+    if !is_owner && (triggers::is_guarded(table) || is_part()) {
+        refuse_change(table);
+    }
+    // A dump of the table alone has dropped it and made it again, and now brings back its triggers.
+    for trigger in triggers::installed(table).iter().filter(|_| is_owner) {
+        if let Some(mut entry) = Entry::with_id(extension, trigger.synopsis)
+            && trigger.duty == triggers::Duty::Insert
+            && !relation::exists(entry.relation)
+            && crate::pg::partition::parents(table).is_empty()
+            && entry.parts.are_complete(owner)
+            && Entry::of_table(extension, table, None).is_none()
+        {
+            (entry.relation, entry.members) = (table, vec![table]);
+            entry.update(extension);
+        }
+    }
+}
+
+fn after_command(
+    extension: &Extension,
+    statement: &Statement,
+    mut entry: Entry,
+    touched: &FxHashSet<Oid>,
+    refreshed: Option<Oid>,
+) {
+    if !relation::exists(entry.relation) {
+        return;
+    }
+    let touches_table = entry.members.iter().any(|member| touched.contains(member));
+    // Even in a restore, which runs the view's query on the data as it is by then.
+    if touches_table && (refreshed.is_some() || statement.regenerates_column()) {
+        entry.note(Tally::rows(entry.design.table_rows).with(Flaw::Rewritten));
+    }
+    if maintain::is_being_restored(&entry) {
+        if refreshed == Some(entry.parts.outliers) {
+            backup::finish_restore(extension, entry);
+        }
+        return;
+    }
+    if !touches_table {
+        return;
+    }
+    if touched.contains(&entry.relation) {
+        accompany(&entry, statement);
+        columns::after_command(extension, statement, &mut entry);
+    }
+    if let Some(entry) = members::reconcile(extension, entry).filter(|_| extension.is_current()) {
+        privileges::restrict(&entry, statement.relaxes_row_security());
+    }
+}
+
+/// Moves the parts to the table's new owner or schema.
+fn accompany(entry: &Entry, statement: &Statement) {
+    if !statement.sets_owner() && !statement.sets_schema() {
+        return;
+    }
+    let table = Table::open(entry.relation, Lock::AccessShare);
+    let parts = entry.parts.all();
+    if statement.sets_owner() {
+        if entry.has_shards() && relation::owner(entry.parts.stored) != Some(table.owner) {
+            // The rows were read through the former owner's user mappings.
+            entry.note(Tally::flaw(Flaw::Owner));
+            super::store::clear(&entry.parts);
+        }
+        parts
+            .iter()
+            .for_each(|&part| event::set_owner(part, table.owner));
+    } else if let Err(error) = report::attempt(|| {
+        parts
+            .iter()
+            .for_each(|&part| event::set_schema(part, table.namespace))
+    }) {
+        Report::remark(format!(
+            "the synopsis of {} stays in its old schema",
+            table.name
+        ))
+        .detail(format!(
+            "It is still used, but could not be moved: {}.",
+            error.message
+        ))
+        .warning();
+    }
+}
+
+/// The body of the trigger on new rows of the catalog, which only a dump of 0.1.0 inserts by SQL.
+pub fn after_catalog_insert(firing: &Firing) {
+    handle(|extension, _| {
+        if let Some(Write::Insert(row)) = firing.write()
+            && extension.relation("synopsis_catalog") == Some(firing.table())
+            && let Some(entry) = Entry::read(&row)
+        {
+            backup::begin_restore(extension, entry);
+        }
+    });
+}
+
+/// The body of the trigger before each SQL statement that writes to the stored rows.
+pub fn before_stored_write(firing: &Firing) {
+    let table = firing.table();
+    if !relation::owner(table).is_some_and(role::has_rights_of) {
+        refuse_change(table);
+    }
+    if firing.is_for_insert() && replication::runs_a_dump() && !replication::is_applying() {
+        handle(|extension, _| {
+            for entry in Entry::involving(extension, |oid| oid == table) {
+                if entry.parts.tables().contains(&table) && entry.design.restoring.is_none() {
+                    backup::reload(extension, entry);
+                }
+            }
+        });
+    }
+}
+
+fn refuse_change(part: Oid) -> ! {
+    let message = format!("must be owner of table {}", access::visible_name(part));
+    Report::new(PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE, message)
+        .detail("It is part of a pg_approx synopsis, which only its owner can change.")
+        .raise()
+}

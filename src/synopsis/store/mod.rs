@@ -1,0 +1,75 @@
+//! How the rows of a synopsis are kept: its relations, their columns, indexes and privileges.
+//!
+//! No relation here depends on the table, so the table can be dropped, altered or restored by itself.
+//! A stored column is matched to the table's by its name, which the event triggers keep in step.
+//!
+//! A refresh changes only rows. Changing a relation takes a lock that would wait for a running
+//! `pg_dump`, or cancel one on a standby, so that is done when the table itself is changed.
+
+pub mod expressions;
+pub mod format1;
+pub mod indexes;
+pub mod leftovers;
+pub mod outlier_view;
+pub mod privileges;
+pub mod relations;
+pub mod views;
+
+use pgrx::pg_sys::Oid;
+
+use super::catalog::Parts;
+use super::names;
+use crate::pg::relation::{Column, Lock, Open};
+use crate::pg::{attributes, heap, spi};
+
+/// The attribute numbers and names of the first two columns of `t_stored` and its partitions.
+pub const PROBABILITY_COLUMN: i16 = 1;
+pub const DRAW_COLUMN: i16 = 2;
+const PROBABILITY: &str = "approx_probability";
+const DRAW: &str = "approx_draw";
+
+/// The columns of `t_stored`, or of a partition of it, that hold the table's.
+pub fn stored_columns(part: Oid) -> Vec<Column> {
+    let mut columns = attributes::columns(part);
+    columns.retain(|column| column.number > DRAW_COLUMN);
+    columns
+}
+
+/// The name under which the column `name` of a table with these columns is stored.
+pub fn stored_name(table: &[Column], name: &str) -> String {
+    match [PROBABILITY, DRAW].contains(&name) {
+        true => names::fit(name, "", |taken| {
+            table.iter().any(|column| column.name == taken)
+        }),
+        false => name.to_owned(),
+    }
+}
+
+/// Whether a column of this name could take the name under which another column of `table` is stored.
+pub fn may_displace(table: &[Column], name: &str) -> bool {
+    [PROBABILITY, DRAW].iter().any(|own| {
+        name.starts_with(&format!("{own}_")) && table.iter().any(|column| column.name == *own)
+    })
+}
+
+/// The column of `table` that is stored under `name`.
+pub fn source_column<'a>(table: &'a [Column], name: &str) -> Option<&'a Column> {
+    table
+        .iter()
+        .find(|column| stored_name(table, &column.name) == name)
+}
+
+/// Deletes all stored rows from the parts that exist. False if another transaction has locked or changed one.
+pub fn clear(parts: &Parts) -> bool {
+    let holders = [parts.sample, parts.live_outliers, parts.outliers];
+    let opened = holders
+        .into_iter()
+        .filter_map(|part| Open::new(part, Lock::RowExclusive));
+    opened.fold(true, |is_clear, part| {
+        heap::delete_where(&part, |_| true) && is_clear
+    })
+}
+
+fn run(sql: &str) {
+    spi::run(sql, &[]);
+}

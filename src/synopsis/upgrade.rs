@@ -1,0 +1,85 @@
+//! Bringing a synopsis of 0.1.0 to the present format, with the stored rows that it has.
+
+use super::catalog::Entry;
+use super::ddl::Quiet;
+use super::design::FORMAT;
+use super::maintain::triggers;
+use super::recipe::Recipe;
+use super::store::relations::Store;
+use super::store::{format1, indexes, outlier_view, privileges};
+use crate::pg::extension::Extension;
+use crate::pg::relation::{self, Lock, Table};
+use crate::pg::report::{self, Report};
+use crate::pg::snapshot::Snapshot;
+use crate::pg::{lock, role};
+
+/// Upgrades every synopsis of the database that needs it.
+pub fn all(extension: &Extension) {
+    for entry in Entry::involving(extension, |_| true) {
+        one(extension, &entry);
+    }
+}
+
+/// Upgrades `entry` if it needs it. If that fails, the synopsis is left as it was, with a warning.
+pub fn one(extension: &Extension, entry: &Entry) {
+    if !extension.is_current()
+        || !relation::exists(entry.relation)
+        || !format1::is_format_of(&entry.parts, entry.relation)
+    {
+        return;
+    }
+    let _quiet = Quiet::new();
+    lock::take_together(
+        &relation::unlocked_members(entry.relation),
+        Lock::ShareRowExclusive,
+    );
+    let (table, Some(entry)) = (
+        Table::open(entry.relation, Lock::AccessShare),
+        Entry::with_id(extension, entry.id),
+    ) else {
+        return;
+    };
+    let convert = || {
+        Snapshot::latest()
+            .apply(|| role::run_as_owner(&table, || convert(extension, &table, entry)))
+    };
+    if let Err(error) = report::attempt(convert) {
+        Report::remark(format!(
+            "could not upgrade the synopsis of {}: {}",
+            table.sql(),
+            error.message
+        ))
+        .detail("It lacks the protections of this version.")
+        .hint(
+            "Run approx.refresh_synopsis, or else approx.drop_synopsis and approx.create_synopsis.",
+        )
+        .warning();
+    }
+}
+
+fn convert(extension: &Extension, table: &Table, mut entry: Entry) {
+    let recipe = Recipe::of(table, &entry, None);
+    let mut store = Store {
+        table,
+        parts: entry.parts,
+        creator: extension.owner(),
+    };
+    let layout = &mut entry.design.layout;
+    let key = layout.key.clone();
+    layout.chosen_measures =
+        store.prepare_keeping_rows(recipe.contents(table, &key), layout.columns);
+    indexes::create_key(&store, &key);
+    (entry.parts, entry.design.format) = (store.parts, FORMAT);
+    entry.update(extension);
+
+    // Triggers that are missing or disabled stay so, as the sign that writes may have been missed.
+    if triggers::are_enough(extension, entry.id, &entry.members)
+        && entry.has_members(&relation::unlocked_members(table.oid))
+    {
+        triggers::install(extension, &entry, &relation::unlocked_members(table.oid));
+    }
+    triggers::guard_stored_rows(extension, &entry);
+    privileges::restrict(&entry, false);
+    privileges::grant_to_readers(&entry);
+    outlier_view::fill(&entry.parts);
+}
