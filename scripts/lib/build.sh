@@ -34,7 +34,7 @@ installation_directories() {
 # Some builds, such as conda's, have their prefix written into their programs, and a copy goes on using
 # the original's files. This overwrites the prefix in the last copy with a link of the same length.
 relocate_copy() {
-    local prefix=$1 bindir=$2 link
+    local prefix=$1 bindir=$2 header link
     ((${#prefix} >= 7)) || die "cannot make a private copy of a PostgreSQL in $prefix: its path is too short"
     for _ in {1..100}; do
         link=/tmp/$(printf '%x' "$RANDOM$RANDOM" | rev | cut -c "1-$((${#prefix} - 5))")
@@ -45,6 +45,19 @@ relocate_copy() {
     echo "$link" >>"$scratch/links"
     while ((${#link} < ${#prefix})); do link+=/; done
     OLD=$prefix/ NEW=$link/ perl -0777 -pi -e 's/\Q$ENV{OLD}\E/$ENV{NEW}/g' "$root$bindir"/{postgres,initdb,pg_config,pg_ctl}
+    # The compiler's flags now name the copy, also for the headers of other libraries.
+    for header in "$prefix"/include/*; do
+        [[ ! -e $header || -e $root$header ]] || ln -s "$header" "$root$header"
+    done
+}
+
+# A server that was built against an old C library asks for a header that is now part of locale.h.
+supply_xlocale() {
+    local headers
+    headers=$("$pg_config" --includedir-server)
+    if grep -q '^#define HAVE_XLOCALE_H' "$headers/pg_config.h" && ! cc -E - <<<'#include <xlocale.h>' &>/dev/null; then
+        echo '#include <locale.h>' >"$headers/xlocale.h"
+    fi
 }
 
 # Copies the installation of a pg_config, less any pg_approx, and points pgrx at the copy.
@@ -62,10 +75,11 @@ copy_postgres() {
     chmod -R a+rX "$root"
     pg_config=$root$bindir/pg_config
     [[ $("$pg_config" --pkglibdir) == "$root"/* ]] || relocate_copy "$(dirname "$bindir")" "$bindir"
-    for directory in --pkglibdir --sharedir; do
+    for directory in --pkglibdir --sharedir --includedir-server; do
         [[ $(realpath "$("$pg_config" "$directory")") == "$root"/* ]] ||
             die "cannot make a private copy of the PostgreSQL of $1"
     done
+    supply_xlocale
     feature=pg$(major_version "$1")
 
     # pgrx regenerates its bindings whenever this path changes, so it gets one that lasts.

@@ -4,7 +4,8 @@ use std::fmt;
 
 use pgrx::pg_sys::Oid;
 
-use crate::pg::{access, function};
+use crate::pg::{access, function, relation};
+use crate::synopsis::source::unsupported::Unsupported;
 
 /// What stands between a table's rows and the aggregate over them.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -107,7 +108,12 @@ impl Reason {
             format!("Run SELECT approx.{function}({table}){more}.")
         };
         let hint = match *self {
-            Self::NoSynopsis(table) => return call("create_synopsis", table, ""),
+            Self::NoSynopsis(table) => {
+                return match Unsupported::of(table, &relation::unlocked_members(table)) {
+                    Some(kind) => format!("It cannot have one, as it {kind}."),
+                    None => call("create_synopsis", table, ""),
+                };
+            }
             Self::Damaged(table) => return call("drop_synopsis", table, " and create it again"),
             Self::Unusable { ref hint, .. } => hint,
             Self::NotAQuery => "Pass the SELECT itself.",

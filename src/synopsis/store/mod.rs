@@ -65,9 +65,11 @@ pub fn clear(parts: &Parts) -> bool {
     let opened = holders
         .into_iter()
         .filter_map(|part| Open::new(part, Lock::RowExclusive));
-    opened.fold(true, |is_clear, part| {
-        heap::delete_where(&part, |_| true) && is_clear
-    })
+    let mut is_clear = true;
+    for part in opened {
+        is_clear &= heap::delete_where(&part, |_| true);
+    }
+    is_clear
 }
 
 fn run(sql: &str) {
