@@ -9,7 +9,6 @@ mod api;
 mod pg;
 mod rewrite;
 mod settings;
-mod stats;
 mod synopsis;
 mod workload;
 
@@ -36,3 +35,12 @@ pub mod pg_test;
 #[cfg(any(test, feature = "pg_test"))]
 #[path = "../pg_test/mod.rs"]
 mod server_tests;
+
+/// Property tests run the same cases every time.
+#[cfg(test)]
+fn seeded_cases(cases: u32) -> proptest::test_runner::Config {
+    let mut config = proptest::test_runner::Config::with_cases(cases);
+    config.rng_seed = proptest::test_runner::RngSeed::Fixed(2001);
+    config.failure_persistence = None;
+    config
+}

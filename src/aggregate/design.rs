@@ -1,8 +1,8 @@
 //! What an aggregate keeps beside its totals, by how its rows were drawn.
 
 use crate::pg::aggregate::Arguments;
-use crate::stats::draw_mark;
-use crate::stats::estimator::{Moments, Pairs, Row, Unseen};
+use stats::draw_mark;
+use stats::estimator::{Moments, Pairs, Row, Unseen};
 
 // The positions of the aggregates' arguments after the value.
 pub const PROBABILITY: usize = 1;

@@ -13,7 +13,7 @@ use crate::pg::aggregate::{Call, leader_statement_start};
 use crate::pg::report::Report;
 use crate::pg::session;
 use crate::settings;
-use crate::stats::estimator::{Estimate, Evidence, Statistic, Unseen};
+use stats::estimator::{Estimate, Evidence, Statistic, Unseen};
 
 /// The estimate alone, in the built-in aggregate's type.
 pub fn value<D: Design>(call: &Call<State<D>>, statistic: Statistic) -> Option<Datum> {

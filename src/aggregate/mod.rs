@@ -17,9 +17,9 @@ pub mod target;
 mod totals;
 
 use crate::pg::aggregate::export_support_functions;
-use crate::stats::estimator::Statistic::{Average, Count, Sum};
 use design::{Independent, Paired, Plain};
 use state::State;
+use stats::estimator::Statistic::{Average, Count, Sum};
 
 export_support_functions! {
     approx_exact_add_row: State<Plain> => |call| call.transition(State::add_exact_row);

@@ -7,7 +7,7 @@
 use std::cell::Cell;
 use std::fmt;
 
-use crate::stats::estimator::Estimate;
+use stats::estimator::Estimate;
 
 /// With fewer rows than this, an interval is too rough to vouch for an estimate.
 const MIN_ROWS: u64 = 10;

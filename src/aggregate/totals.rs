@@ -7,9 +7,9 @@ use pgrx::pg_sys::Datum;
 use crate::pg::aggregate::{float8_datum, numeric_datum, numeric_quotient};
 use crate::pg::numeric::{Number, NumberType};
 use crate::pg::report::Report;
-use crate::stats::decimal::Decimal;
-use crate::stats::estimator::{Certain, Row, Sample, Statistic};
-use crate::stats::exact_sum::ExactSum;
+use stats::decimal::Decimal;
+use stats::estimator::{Certain, Row, Sample, Statistic};
+use stats::exact_sum::ExactSum;
 
 /// The totals of the rows that are not null.
 #[derive(Default)]

@@ -9,7 +9,7 @@ use super::scope::Scope;
 use crate::pg::extension::Extension;
 use crate::pg::function;
 use crate::pg::tree::{Aggref, Call, Node, Query, Source};
-use crate::stats::draw_mark;
+use stats::draw_mark;
 
 /// Probability and draw.
 type Marks = [Node; 2];

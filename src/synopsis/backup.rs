@@ -22,7 +22,7 @@ use crate::pg::report::Report;
 use crate::pg::snapshot::Snapshot;
 use crate::pg::spi::{self, Arg};
 use crate::pg::{access, lock, replication, role, scan, transaction};
-use crate::stats::admission::Admission;
+use stats::admission::Admission;
 
 /// The stored rows must estimate the number of restored rows to within this many standard errors.
 const TOLERANCE: f64 = 8.0;

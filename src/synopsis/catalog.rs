@@ -18,7 +18,7 @@ use crate::pg::scan::{self, Key};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::transaction;
 use crate::pg::value::Value;
-use crate::stats::admission::Admission;
+use stats::admission::Admission;
 
 const TABLE: &str = "synopsis_catalog";
 const BY_RELATION: (&str, &str) = (TABLE, "synopsis_catalog_pkey");

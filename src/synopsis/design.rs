@@ -5,7 +5,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::pg::report::Report;
-pub use crate::stats::plan::Method;
+pub use stats::design::Method;
 
 /// The version of the stored form that this library writes. It reads all earlier ones.
 pub const FORMAT: u32 = 2;

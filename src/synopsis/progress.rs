@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use crate::pg::report::Report;
 use crate::pg::session;
 use crate::pg::tape::TempFile;
-use crate::stats::spool::{Host, Tape};
+use stats::spool::{Host, Tape};
 
 /// How often `pg_stat_activity` is updated, and the client is told.
 const ACTIVITY_EVERY: Duration = Duration::from_millis(200);

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::hash::Hash;
 
 use super::attribution;
-use super::axis::Subject;
+use super::bucketed::Subject;
 use super::catalog::{self, Stored};
 use super::pattern::{GroupKey, Pattern, Reader};
 use super::star::Joins;
@@ -16,7 +16,7 @@ use crate::pg::report::{self, Report};
 use crate::pg::{session, spi};
 
 /// What one scan computes at most, however many queries share it.
-const MAX_AXES: usize = 256;
+const MAX_EXPRESSIONS: usize = 256;
 const MAX_MEASURES: usize = 64;
 const MAX_GROUPINGS: usize = 128;
 const MAX_GROUP_KEYS: usize = 256;
@@ -212,7 +212,7 @@ fn patterns_of(
 /// What the queries that have been admitted so far ask of the scan.
 #[derive(Default)]
 struct Load {
-    axes: HashSet<Subject>,
+    expressions: HashSet<Subject>,
     measures: HashSet<String>,
     groupings: HashSet<Vec<GroupKey>>,
     group_keys: HashSet<GroupKey>,
@@ -223,10 +223,15 @@ impl Load {
     /// Takes on all of one query's patterns, or says which limit that would pass.
     fn admit(&mut self, patterns: &[Pattern]) -> Result<(), String> {
         let all = || patterns.iter();
-        let axes = all()
+        let expressions = all()
             .flat_map(Pattern::all_conditions)
             .map(|condition| &condition.subject);
-        let axes = additions(&self.axes, axes, MAX_AXES, "tested expressions")?;
+        let expressions = additions(
+            &self.expressions,
+            expressions,
+            MAX_EXPRESSIONS,
+            "tested expressions",
+        )?;
         let measures = all()
             .flat_map(Pattern::measures)
             .map(|measure| &measure.sql);
@@ -248,7 +253,7 @@ impl Load {
             MAX_JOINS,
             "joins",
         )?;
-        self.axes.extend(axes);
+        self.expressions.extend(expressions);
         self.measures.extend(measures);
         self.groupings.extend(groupings);
         self.group_keys.extend(keys);

@@ -5,11 +5,11 @@
 //! one scan of a build serves them all.
 
 pub mod attribution;
-mod axis;
+mod bucketed;
+mod buckets;
 mod buffer;
 pub mod capture;
 pub mod catalog;
-mod cells;
 mod load;
 mod pattern;
 mod star;

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use pgrx::pg_sys::{self, Oid};
 
 use super::attribution::Additive;
-use super::axis::{Subject, Test};
+use super::bucketed::{Subject, Test};
 use super::star::{Joins, Star};
 use crate::pg::extension::Extension;
 use crate::pg::numeric::NumberType;
@@ -148,7 +148,9 @@ impl<'a> Reader<'a> {
     ) -> Vec<Condition> {
         let computable = formulas.filter(|&formula| self.can_compute(star, formula));
         computable
-            .map(|formula| on_axis(star, formula).unwrap_or_else(|| is_true(star.sql(formula))))
+            .map(|formula| {
+                on_expression(star, formula).unwrap_or_else(|| is_true(star.sql(formula)))
+            })
             .collect()
     }
 
@@ -180,7 +182,7 @@ fn is_true(sql: String) -> Condition {
 }
 
 /// `condition` as a test of one expression against constants, if that is all it is.
-fn on_axis(star: &Star, condition: Formula) -> Option<Condition> {
+fn on_expression(star: &Star, condition: Formula) -> Option<Condition> {
     let on = |tested: Formula, collation, test| {
         let sql = star.exact_sql(tested);
         Condition {
@@ -196,7 +198,7 @@ fn on_axis(star: &Star, condition: Formula) -> Option<Condition> {
     let combine = |parts: Vec<Formula>, combined: fn(Vec<Test>) -> Test| {
         let parts: Vec<Condition> = parts
             .into_iter()
-            .map(|part| on_axis(star, part))
+            .map(|part| on_expression(star, part))
             .collect::<Option<_>>()?;
         let subject = parts.first()?.subject.clone();
         let shared = parts.iter().all(|part| part.subject == subject);

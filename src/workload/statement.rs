@@ -237,7 +237,7 @@ mod tests {
     }
 
     proptest::proptest! {
-        #![proptest_config(crate::stats::seeded_cases(256))]
+        #![proptest_config(crate::seeded_cases(256))]
 
         #[test]
         fn no_text_panics(source in r#"(select|copy|explain|prepare|as|[ ();$1'"eé\\/*-]){0,24}"#) {

@@ -4,7 +4,7 @@
 //! of wide queries overlap, a weighted sample of them gives nearly the same usage.
 //! Narrow and heavy queries are the last to be left out.
 
-use crate::stats::usage::{Term, Usage};
+use stats::usage::{Term, Usage};
 
 /// The terms that may use an average row. A workload with no more than this is never thinned.
 const MAX_OVERLAP: f64 = 256.0;
@@ -14,11 +14,16 @@ pub fn thin(mut usage: Usage) -> Usage {
     if overlap <= MAX_OVERLAP {
         return usage;
     }
-    // Taking every so many along this order keeps some of each kind, spread along their first axis.
+    // Taking every so many along this order keeps some of each kind, spread along their first expression.
     let mut terms = std::mem::take(&mut usage.terms);
     terms.sort_by_key(|term| {
         let first = usage.selections[term.selection].0.first();
-        let place = first.map(|on| (on.axis, on.cells.first().map(|range| *range.start())));
+        let place = first.map(|on| {
+            (
+                on.expression,
+                on.buckets.first().map(|range| *range.start()),
+            )
+        });
         (term.grouping, term.measure, place)
     });
     let total: f64 = terms.iter().map(|term| term.weight).sum();
@@ -34,15 +39,15 @@ pub fn thin(mut usage: Usage) -> Usage {
     Usage { terms, ..usage }
 }
 
-/// A guess at the share of rows that a term uses: its share of the cells.
+/// A guess at the share of rows that a term uses: its share of the buckets.
 fn width(usage: &Usage, term: &Term) -> f64 {
     let shares = usage.selections[term.selection].0.iter().map(|condition| {
-        let cells: u32 = condition
-            .cells
+        let buckets: u32 = condition
+            .buckets
             .iter()
             .map(|range| range.end() - range.start() + 1)
             .sum();
-        f64::from(cells) / f64::from(usage.axes[condition.axis])
+        f64::from(buckets) / f64::from(usage.expressions[condition.expression])
     });
     shares.product()
 }
@@ -52,13 +57,13 @@ mod tests {
     use std::ops::RangeInclusive;
 
     use super::*;
-    use crate::stats::usage::{Condition, Selection};
+    use stats::usage::{Condition, Selection};
 
     fn usage_of(ranges: impl Iterator<Item = RangeInclusive<u32>>) -> Usage {
         let selection = |range| {
             Selection(vec![Condition {
-                axis: 0,
-                cells: vec![range],
+                expression: 0,
+                buckets: vec![range],
             }])
         };
         let selections: Vec<Selection> = ranges.map(selection).collect();
@@ -69,16 +74,16 @@ mod tests {
             weight: 1.0,
         };
         Usage {
-            axes: vec![20_000],
+            expressions: vec![20_000],
             terms: (0..selections.len()).map(term).collect(),
             selections,
         }
     }
 
-    fn uses(usage: &Usage, cell: u32) -> f64 {
+    fn uses(usage: &Usage, bucket: u32) -> f64 {
         let terms = usage.terms.iter();
         terms
-            .filter(|term| usage.selections[term.selection].accepts(&[cell]))
+            .filter(|term| usage.selections[term.selection].accepts(&[bucket]))
             .map(|term| term.weight)
             .sum()
     }
@@ -95,8 +100,8 @@ mod tests {
         let usage = usage_of(wide.chain([19_000..=19_001]));
         let thinned = thin(usage.clone());
         assert!(thinned.terms.len() < 1200);
-        for cell in (2000..12_000).step_by(500) {
-            assert!((uses(&thinned, cell) / uses(&usage, cell) - 1.0).abs() < 0.1);
+        for bucket in (2000..12_000).step_by(500) {
+            assert!((uses(&thinned, bucket) / uses(&usage, bucket) - 1.0).abs() < 0.1);
         }
         assert_eq!(uses(&thinned, 19_000), 1.0);
     }

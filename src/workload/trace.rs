@@ -1,13 +1,13 @@
 //! The columns that a build scans, and how to read a row of them.
 //!
 //! A synopsis's own measures and groups come first. The workload adds those
-//! that it does not share with them, and one column for each axis.
+//! that it does not share with them, and one column for each expression.
 
 use std::collections::HashMap;
 use std::hash::Hash;
 
-use super::axis::{Axis, Subject, Test};
-use super::cells::Cells;
+use super::bucketed::{BucketedExpression, Subject, Test};
+use super::buckets::Buckets;
 use super::pattern::{Condition, GroupKey};
 use super::star::FACT_ALIAS;
 use super::{Workload, thinning};
@@ -16,7 +16,7 @@ use crate::pg::expression::Expression;
 use crate::pg::pattern::TypedColumn;
 use crate::pg::relation::Table;
 use crate::pg::row::Row;
-use crate::stats::usage::{self, Selection, Term, Usage};
+use stats::usage::{self, Selection, Term, Usage};
 
 /// Numbers distinct items in the order of their arrival.
 struct Numbering<T> {
@@ -52,7 +52,7 @@ pub struct Traced {
     pub measures: Vec<Option<f64>>,
     /// The hash of its group in each grouping.
     pub groups: Vec<u64>,
-    pub cells: Vec<u32>,
+    pub buckets: Vec<u32>,
 }
 
 pub struct Trace {
@@ -68,7 +68,7 @@ pub struct Trace {
     keys: Vec<(GroupColumn, u64)>,
     /// Each grouping, as positions in `keys`.
     groupings: Vec<Vec<usize>>,
-    axes: Vec<(TypedColumn, Axis)>,
+    expressions: Vec<(TypedColumn, BucketedExpression)>,
 }
 
 impl Trace {
@@ -87,7 +87,7 @@ impl Trace {
             collation: key.collation(),
         }));
         let mut groupings = Numbering::of((0..groups.len()).map(|key| vec![key]));
-        let (mut subjects, mut axes) = axes_of(workload);
+        let (mut subjects, mut expressions) = expressions_of(workload);
         let (mut selections, mut totals) = (Numbering::of([]), Numbering::of([]));
         let mut weights = Vec::new();
 
@@ -99,7 +99,7 @@ impl Trace {
             for total in &pattern.totals {
                 let conditions = pattern.conditions.iter().chain(&total.filter);
                 let selection =
-                    selections.number(&selection_of(conditions, &mut subjects, &mut axes));
+                    selections.number(&selection_of(conditions, &mut subjects, &mut expressions));
                 let measure = total
                     .measure
                     .as_ref()
@@ -126,14 +126,17 @@ impl Trace {
         };
         Self {
             usage: thinning::thin(Usage {
-                axes: axes.iter().map(Axis::cell_count).collect(),
+                expressions: expressions
+                    .iter()
+                    .map(BucketedExpression::bucket_count)
+                    .collect(),
                 selections: selections.items,
                 terms: totals.items.into_iter().zip(weights).map(term).collect(),
             }),
             row: Traced {
                 measures: vec![None; measures.items.len()],
                 groups: vec![0; groupings.items.len()],
-                cells: vec![0; axes.len()],
+                buckets: vec![0; expressions.len()],
             },
             measures: measures
                 .items
@@ -146,11 +149,11 @@ impl Trace {
                 .map(|key| (GroupColumn::new(add(&key.sql), key.collation), 0))
                 .collect(),
             groupings: groupings.items,
-            axes: (axes.into_iter())
-                .map(|axis| {
+            expressions: (expressions.into_iter())
+                .map(|expression| {
                     (
-                        TypedColumn::new(add(&axis.subject.sql), axis.subject.type_oid),
-                        axis,
+                        TypedColumn::new(add(&expression.subject.sql), expression.subject.type_oid),
+                        expression,
                     )
                 })
                 .collect(),
@@ -173,8 +176,9 @@ impl Trace {
                 .iter()
                 .fold(0, |hash, &key| combine(hash, self.keys[key].1));
         }
-        for (cell, (column, axis)) in self.row.cells.iter_mut().zip(&mut self.axes) {
-            *cell = axis.cell(column.read(row));
+        for (bucket, (column, expression)) in self.row.buckets.iter_mut().zip(&mut self.expressions)
+        {
+            *bucket = expression.bucket(column.read(row));
         }
         &self.row
     }
@@ -186,46 +190,53 @@ fn combine(earlier: u64, key: u64) -> u64 {
     earlier.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29) ^ key
 }
 
-/// One axis for each distinct subject, cut at the constants of all the tests on it.
-fn axes_of(workload: &Workload) -> (Numbering<Subject>, Vec<Axis>) {
+/// One expression for each distinct subject, cut at the constants of all the tests on it.
+fn expressions_of(workload: &Workload) -> (Numbering<Subject>, Vec<BucketedExpression>) {
     let (mut subjects, mut tests) = (Numbering::of([]), Vec::<Vec<&Test>>::new());
     for condition in workload
         .patterns()
         .flat_map(|(pattern, _)| pattern.all_conditions())
     {
-        let axis = subjects.number(&condition.subject);
+        let expression = subjects.number(&condition.subject);
         tests.resize(subjects.items.len(), Vec::new());
-        tests[axis].push(&condition.test);
+        tests[expression].push(&condition.test);
     }
-    let axes = subjects
+    let expressions = subjects
         .items
         .iter()
         .zip(tests)
-        .map(|(subject, tests)| Axis::new(subject.clone(), tests));
-    let axes = axes.collect();
-    (subjects, axes)
+        .map(|(subject, tests)| BucketedExpression::new(subject.clone(), tests));
+    let expressions = expressions.collect();
+    (subjects, expressions)
 }
 
 fn selection_of<'a>(
     conditions: impl Iterator<Item = &'a Condition>,
     subjects: &mut Numbering<Subject>,
-    axes: &mut [Axis],
+    expressions: &mut [BucketedExpression],
 ) -> Selection {
     let mut tests: Vec<(usize, &Test)> = conditions
         .map(|c| (subjects.number(&c.subject), &c.test))
         .collect();
-    tests.sort_by_key(|(axis, _)| *axis);
-    let on_one_axis = |tests: &[(usize, &Test)]| {
-        let axis = tests[0].0;
-        let count = axes[axis].cell_count();
-        let cells = Cells::intersection(
-            tests.iter().map(|(_, test)| axes[axis].accepted(test)),
+    tests.sort_by_key(|(expression, _)| *expression);
+    let on_one_expression = |tests: &[(usize, &Test)]| {
+        let expression = tests[0].0;
+        let count = expressions[expression].bucket_count();
+        let buckets = Buckets::intersection(
+            tests
+                .iter()
+                .map(|(_, test)| expressions[expression].accepted(test)),
             count,
         );
         usage::Condition {
-            axis,
-            cells: cells.ranges(),
+            expression,
+            buckets: buckets.ranges(),
         }
     };
-    Selection(tests.chunk_by(|a, b| a.0 == b.0).map(on_one_axis).collect())
+    Selection(
+        tests
+            .chunk_by(|a, b| a.0 == b.0)
+            .map(on_one_expression)
+            .collect(),
+    )
 }

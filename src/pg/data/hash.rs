@@ -6,7 +6,7 @@ use pgrx::pg_sys;
 
 use crate::pg::numeric::NumberType;
 use crate::pg::row;
-use crate::stats::coin::scramble;
+use stats::poisson::scramble;
 
 /// The name of the group of NULLs.
 const NULL_GROUP: u64 = 0x9e37_79b9_7f4a_7c15;

@@ -7,7 +7,7 @@
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::varlena;
 
-use crate::stats::decimal::Decimal;
+use stats::decimal::Decimal;
 
 const FORM_MASK: u16 = 0xC000;
 const FORM_NEGATIVE: u16 = 0x4000;

@@ -10,9 +10,9 @@ use crate::pg::report::Report;
 use crate::pg::row::Row;
 use crate::pg::spi::{self, Arg};
 use crate::pg::text::{quote_literal, quote_name};
-use crate::stats::precise::{DOUBLE_LIMIT, Precise};
-use crate::stats::thresholds;
 use crate::synopsis::{limits, names, recipe};
+use stats::precise::{DOUBLE_LIMIT, Precise};
+use stats::thresholds;
 
 /// The most that the search holds for each outlier allowed.
 const BYTES_PER_OUTLIER: usize = 128;

@@ -10,11 +10,11 @@ use crate::pg::numeric::NumberType;
 use crate::pg::relation::{Lock, Open, Table};
 use crate::pg::report::Report;
 use crate::pg::{session, spi};
-use crate::stats::draw::Draw;
-use crate::stats::probability;
-use crate::stats::spool::{self, Spool};
 use crate::synopsis::progress::Progress;
 use crate::synopsis::{limits, recipe};
+use stats::probability;
+use stats::sampler::Sampler;
+use stats::spool::{self, Spool};
 
 /// The most that the draw holds for each row of the sample.
 const BYTES_PER_ROW: usize = 56;
@@ -62,16 +62,16 @@ pub fn weighted_sample(call: Call, request: &Request) {
             Report::invalid("the sum of the weight is out of range").raise();
         }
         let scale = ranking.scale(size as f64);
-        let mut draw = Draw::new(
+        let mut sampler = Sampler::new(
             request
                 .seed
                 .map_or_else(session::random_bits, |seed| seed as u64),
             1,
         );
         for_each_positive(&mut all_weights, |number, weight| {
-            draw.offer(0, (number, weight), scale.probability(weight));
+            sampler.offer(0, (number, weight), scale.probability(weight));
         });
-        let mut drawn = draw.finish(|_| 0);
+        let mut drawn = sampler.finish(|_| 0);
         drawn.sort_unstable_by_key(|row| row.0);
 
         let Some(open) = Open::new(table.oid, Lock::AccessShare) else {

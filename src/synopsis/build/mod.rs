@@ -29,8 +29,8 @@ use crate::pg::report::Report;
 use crate::pg::snapshot::Snapshot;
 use crate::pg::tree::Node;
 use crate::pg::{role, session, spi};
-use crate::stats::plan::{self, Plan, Shortfall, Step};
 use crate::workload::Workload;
+use stats::design::{self, SampleDesign, Shortfall, Step};
 
 /// Settings that make a scan read the same rows in the same order every time.
 const SCAN_SETTINGS: [(&std::ffi::CStr, &str); 3] = [
@@ -160,7 +160,7 @@ fn build(
                 workload = Workload::default();
             }
             let key = recipe.store(key);
-            let (table_rows, plan) = workload.tolerate(table, |workload, has_scanned| {
+            let (table_rows, sample) = workload.tolerate(table, |workload, has_scanned| {
                 progress.enter("scanning the table");
                 let scanned = scan::scan(source, &recipe, workload, seed, &progress);
                 *has_scanned = true;
@@ -189,7 +189,7 @@ fn build(
                 source,
                 store.parts.stored,
                 &contents.columns,
-                &plan.picks,
+                &sample.draws,
                 &progress,
             );
             progress.enter("indexing");
@@ -217,9 +217,9 @@ fn build(
                 table_rows,
                 outlier_rows,
                 sample_rows,
-                unseen_rows: plan.unseen_rows,
-                unseen_values: plan.unseen_values,
-                whole_groups_of: plan
+                unseen_rows: sample.unseen_rows,
+                unseen_values: sample.unseen_values,
+                whole_groups_of: sample
                     .whole_groups_of
                     .filter(|&at| stays_whole(definition.groups[at], follows)),
                 restoring: None,
@@ -233,7 +233,7 @@ fn build(
                 built_at: session::now(),
                 design,
             };
-            entry.save(extension, &plan.admission);
+            entry.save(extension, &sample.admission);
             privileges::restrict(&entry, true);
             if old.is_none_or(|old| old.design.format < FORMAT) {
                 privileges::grant_to_readers(&entry);
@@ -262,7 +262,7 @@ fn make_plan(
     seed: u64,
     first: bool,
     progress: &Progress,
-) -> (u64, Plan) {
+) -> (u64, SampleDesign) {
     let (options, definition) = (&recipe.options, &recipe.definition);
     let measures = definition.measures.len();
     let table_rows = scanned.table_rows;
@@ -271,7 +271,7 @@ fn make_plan(
         options.require_outliers_fit(budget);
     }
     if table_rows <= budget {
-        return (table_rows, Plan::whole(measures, seed));
+        return (table_rows, SampleDesign::whole(measures, seed));
     }
 
     let (budget, outlier_cap) = (
@@ -279,8 +279,11 @@ fn make_plan(
         options.outlier_rows.map(|cap| cap.min(budget) as usize),
     );
     limits::require_at_most(budget, limits::MAX_BUDGET, "rows in the budget");
-    let for_outliers = outlier_cap.unwrap_or(0) * measures * plan::BYTES_PER_OUTLIER;
-    limits::require_memory(for_outliers.max(budget * plan::BYTES_PER_ROW), "the budget");
+    let for_outliers = outlier_cap.unwrap_or(0) * measures * design::BYTES_PER_OUTLIER;
+    limits::require_memory(
+        for_outliers.max(budget * design::BYTES_PER_ROW),
+        "the budget",
+    );
     if options.method == Method::Usage && scanned.usage.terms.is_empty() {
         Report::remark(format!(
             "{} has no workload, so its sample is uniform",
@@ -289,7 +292,7 @@ fn make_plan(
         .hint("Add queries with approx.add_workload, then call approx.refresh_synopsis.")
         .warning();
     }
-    let request = plan::Request {
+    let request = design::Request {
         host: progress,
         summary: &scanned.summary,
         usage: &scanned.usage,
@@ -301,17 +304,17 @@ fn make_plan(
         seed,
         memory: session::maintenance_memory() / 2,
     };
-    let plan = plan::make(&request, &mut scanned.records, |step| {
+    let sample = design::make(&request, &mut scanned.records, |step| {
         progress.enter(match step {
             Step::FindOutliers => "finding outliers",
             Step::Weigh => "weighing rows",
             Step::Draw => "drawing the sample",
         });
     });
-    for shortfall in &plan.shortfalls {
+    for shortfall in &sample.shortfalls {
         describe(shortfall, &source.table, recipe, budget).warning();
     }
-    (table_rows, plan)
+    (table_rows, sample)
 }
 
 fn describe(shortfall: &Shortfall, table: &Table, recipe: &Recipe, budget: usize) -> Report {

@@ -9,11 +9,11 @@ use crate::pg::relation::{self, Column, Table};
 use crate::pg::report::Report;
 use crate::pg::spi::{self, Arg};
 use crate::pg::{columns, role};
-use crate::stats::draw_mark;
-use crate::stats::plan::Pick;
-use crate::stats::spool::Host;
 use crate::synopsis::progress::Progress;
 use crate::synopsis::source::Source;
+use stats::design::Draw;
+use stats::draw_mark;
+use stats::spool::Host;
 
 /// The rows that one statement fetches.
 const BATCH: usize = 10_000;
@@ -24,13 +24,13 @@ const RUN: usize = 2_000;
 const ONE_LOOKUP: [(&std::ffi::CStr, &str); 2] =
     [(c"enable_seqscan", "off"), (c"enable_nestloop", "off")];
 
-/// Fills the empty table `stored` with the `columns` of `picks`, or of the whole table if there are none.
+/// Fills the empty table `stored` with the `columns` of `draws`, or of the whole table if there are none.
 /// Returns the numbers of outliers and of sampled rows.
 pub fn store(
     source: &Source,
     stored: Oid,
     columns: &[&Column],
-    picks: &[Pick],
+    draws: &[Draw],
     progress: &Progress,
 ) -> (u64, u64) {
     let stored = relation::sql_name(stored);
@@ -38,7 +38,7 @@ pub fn store(
         .iter()
         .map(|column| format!(", t.{}", quote_name(&column.name)))
         .collect();
-    if picks.is_empty() {
+    if draws.is_empty() {
         let (mark, table) = (draw_mark::certain(false, false), source.table.sql());
         return (
             0,
@@ -50,7 +50,7 @@ pub fn store(
     }
 
     let mut done = 0;
-    for same_leaf in picks.chunk_by(|a, b| a.location >> LEAF_SHIFT == b.location >> LEAF_SHIFT) {
+    for same_leaf in draws.chunk_by(|a, b| a.location >> LEAF_SHIFT == b.location >> LEAF_SHIFT) {
         let leaf = &source.leaves[(same_leaf[0].location >> LEAF_SHIFT) as usize];
         // The table's owner may read another role's partition only through the table.
         let rows = match leaf.owner == source.table.owner || leaf.kind == relation::Kind::Foreign {
@@ -62,40 +62,40 @@ pub fn store(
             ),
         };
         let sql = format!(
-            "INSERT INTO {stored} SELECT pick.probability, pick.mark{values} \
+            "INSERT INTO {stored} SELECT draw.probability, draw.mark{values} \
              FROM (SELECT t.ctid{values} FROM {rows} t.ctid = ANY ($1) OFFSET 0) AS t \
-             JOIN unnest($1, $2, $3) WITH ORDINALITY AS pick (location, probability, mark, place) \
-                  ON t.ctid = pick.location \
-             ORDER BY pick.place / {RUN}, pick.mark, pick.place"
+             JOIN unnest($1, $2, $3) WITH ORDINALITY AS draw (location, probability, mark, place) \
+                  ON t.ctid = draw.location \
+             ORDER BY draw.place / {RUN}, draw.mark, draw.place"
         );
         for batch in same_leaf.chunks(BATCH) {
             let args = [
                 Arg::of(
                     batch
                         .iter()
-                        .map(|pick| columns::tid(pick.location))
+                        .map(|draw| columns::tid(draw.location))
                         .collect::<Vec<_>>(),
                 ),
                 Arg::of(
                     batch
                         .iter()
-                        .map(|pick| pick.probability)
+                        .map(|draw| draw.probability)
                         .collect::<Vec<_>>(),
                 ),
-                Arg::of(batch.iter().map(|pick| pick.mark).collect::<Vec<_>>()),
+                Arg::of(batch.iter().map(|draw| draw.mark).collect::<Vec<_>>()),
             ];
             if role::with_settings(&ONE_LOOKUP, || spi::run(&sql, &args)) != batch.len() as u64 {
                 unlocatable(leaf);
             }
             done += batch.len();
-            progress.tick(done as f64 / picks.len() as f64);
+            progress.tick(done as f64 / draws.len() as f64);
         }
     }
-    let outliers = picks
+    let outliers = draws
         .iter()
-        .filter(|pick| draw_mark::is_outlier(pick.mark))
+        .filter(|draw| draw_mark::is_outlier(draw.mark))
         .count() as u64;
-    (outliers, picks.len() as u64 - outliers)
+    (outliers, draws.len() as u64 - outliers)
 }
 
 fn unlocatable(leaf: &Table) -> ! {

@@ -6,13 +6,13 @@ use super::shards;
 use crate::pg::columns::{NumberColumn, TidColumn};
 use crate::pg::session;
 use crate::pg::spi::{self, Arg};
-use crate::stats::census::{Census, Observation, Records, Shape, Summary};
-use crate::stats::spool::Host;
-use crate::stats::usage::Usage;
 use crate::synopsis::progress::Progress;
 use crate::synopsis::recipe::Recipe;
 use crate::synopsis::source::Source;
 use crate::workload::{Trace, Workload};
+use stats::records::{Layout, Observation, RecordWriter, Records, Summary};
+use stats::spool::Host;
+use stats::usage::Usage;
 
 /// A row's location is the number of its leaf above the bits of its `ctid`.
 pub const LEAF_SHIFT: u32 = 48;
@@ -74,7 +74,7 @@ pub fn scan<'h>(
     );
     let (measures, groups) = (trace.row.measures.len(), trace.row.groups.len());
     let thinned = parts.iter().any(|part| part.thinning.is_some());
-    let shape = Shape::new(measures, groups, &trace.usage.axes, thinned);
+    let layout = Layout::new(measures, groups, &trace.usage.expressions, thinned);
     // However many groupings the workload has, those of `group_by` keep half of the room.
     let own = definition.groups.len();
     let room = session::maintenance_memory()
@@ -83,7 +83,7 @@ pub fn scan<'h>(
     let max_groups = (0..groups)
         .map(|at| room / if at < own { own } else { groups - own })
         .collect();
-    let mut census = Census::new(progress, shape, max_groups);
+    let mut writer = RecordWriter::new(progress, layout, max_groups);
     let mut seen = 0u64;
     for part in parts {
         let mut columns = trace.columns.clone();
@@ -112,11 +112,11 @@ pub fn scan<'h>(
             let leaf = part
                 .leaf
                 .unwrap_or_else(|| leaves[&row.datum(leaf_column).map_or(0, |oid| oid.value())]);
-            census.push(&Observation {
+            writer.push(&Observation {
                 location: (leaf as u64) << LEAF_SHIFT | tid_column.read(row),
                 measures: &traced.measures,
                 groups: &traced.groups,
-                cells: &traced.cells,
+                buckets: &traced.buckets,
                 prior: prior_column
                     .as_mut()
                     .and_then(|column| column.read_f64(row))
@@ -128,7 +128,7 @@ pub fn scan<'h>(
             }
         });
     }
-    let (summary, records) = census.finish();
+    let (summary, records) = writer.finish();
     Scanned {
         table_rows: counted.unwrap_or(summary.rows),
         summary,

@@ -8,10 +8,10 @@ use crate::pg::extension::Extension;
 use crate::pg::relation::{Kind, Lock, Table};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::{access, role, spi};
-use crate::stats::admission::Window;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::design::{Design, Follows, Method};
+use stats::admission::Window;
 
 /// A synopsis wants a refresh once it has this many times its budget,
 const OVERGROWN: f64 = 1.25;

@@ -13,8 +13,8 @@ use super::follower::{Follower, Mode, Rules, Synopsis};
 use super::triggers::{self, Duty, FIXED_ARGUMENTS};
 use crate::pg::frame::Arguments;
 use crate::pg::{relation, role, transaction};
-use crate::stats::coin::Coin;
 use crate::synopsis::staleness::Tally;
+use stats::poisson::PoissonSampler;
 
 /// The state of one statement's calls.
 pub struct Filter {
@@ -25,7 +25,7 @@ pub struct Filter {
 enum Verdict {
     Always(bool),
     /// With the argument that holds each input of the rules.
-    Draw(Rc<Rules>, Coin, Vec<usize>),
+    Draw(Rc<Rules>, PoissonSampler, Vec<usize>),
 }
 
 /// Takes the row's `ctid` and `tableoid`, and the columns of its measures and groups.
@@ -44,9 +44,9 @@ pub fn is_drawn(arguments: &Arguments, state: &mut Option<Filter>) -> bool {
     });
     match &filter.verdict {
         Verdict::Always(answer) => *answer,
-        Verdict::Draw(rules, coin, positions) => {
+        Verdict::Draw(rules, sampler, positions) => {
             let input = |input: usize| arguments.value(FIXED_ARGUMENTS + positions[input]);
-            coin.toss(address, rules.assess(input).0).is_some()
+            sampler.draw(address, rules.assess(input).0).is_some()
         }
     }
 }
@@ -75,10 +75,10 @@ impl Verdict {
         match follower.mode() {
             Mode::Ignore => Self::Always(false),
             Mode::Follow(mapping) if mapping.rules.is_repeatable && may_write() => {
-                let (rules, coin) = (mapping.rules.clone(), follower.coin(&mapping.rules));
+                let (rules, sampler) = (mapping.rules.clone(), follower.sampler(&mapping.rules));
                 let positions = rules.positions_among(&types);
                 positions.map_or(Self::Always(true), |positions| {
-                    Self::Draw(rules, coin, positions)
+                    Self::Draw(rules, sampler, positions)
                 })
             }
             _ => Self::Always(true),

@@ -16,16 +16,16 @@ use crate::pg::relation::{self, Column, Lock, Open};
 use crate::pg::tree::Node;
 use crate::pg::value::Value;
 use crate::pg::{attributes, replication, transaction};
-use crate::stats::admission::{Admission, Chance};
-use crate::stats::coin::{self, Coin};
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::design::Follows;
 use crate::synopsis::health;
 use crate::synopsis::staleness::{Flaw, Tally, pending};
+use stats::admission::{Admission, InclusionProbability};
+use stats::poisson::{self, PoissonSampler};
 
 /// The chance of a row for which a measure or group raises an error.
-const UNCLASSIFIED: Chance = Chance {
+const UNCLASSIFIED: InclusionProbability = InclusionProbability {
     probability: 1.0,
     outlier: false,
     group_is_whole: false,
@@ -128,8 +128,8 @@ impl Follower {
     }
 
     #[inline]
-    pub fn coin(&self, rules: &Rules) -> Coin {
-        Coin::new(rules.admission.salt, self.table.to_u32(), transaction::id())
+    pub fn sampler(&self, rules: &Rules) -> PoissonSampler {
+        PoissonSampler::new(rules.admission.salt, self.table.to_u32(), transaction::id())
     }
 
     /// Records something that the synopsis does not reflect.
@@ -223,7 +223,7 @@ impl Rules {
             .into_iter()
             .map(column)
             .collect::<Option<_>>()?;
-        definition.groups = admission.keep_telling(definition.groups);
+        definition.groups = admission.keep_entries_with_rules(definition.groups);
         let evaluator = Evaluator::new(&columns, owner, &definition.measures, &definition.groups)?;
         let key = entry
             .design
@@ -269,14 +269,14 @@ impl Rules {
 
     /// The chance of a row with these inputs, and one hash of all its groups.
     #[inline(always)]
-    pub fn assess<'a>(&self, input: impl Fn(usize) -> Value<'a>) -> (Chance, u64) {
+    pub fn assess<'a>(&self, input: impl Fn(usize) -> Value<'a>) -> (InclusionProbability, u64) {
         // It is in use if a measure's function writes to the table itself.
         if let Ok((evaluator, features)) = self.evaluator.try_borrow_mut().as_deref_mut()
             && evaluator.evaluate(input, features)
         {
             let Features { measures, groups } = features;
-            let hash = (groups.iter()).fold(0, |hash, group| coin::split_mix(hash) ^ group);
-            return (self.admission.chance(measures, groups), hash);
+            let hash = (groups.iter()).fold(0, |hash, group| poisson::split_mix(hash) ^ group);
+            return (self.admission.inclusion(measures, groups), hash);
         }
         (UNCLASSIFIED, 0)
     }

@@ -10,10 +10,10 @@ use crate::pg::index::{Key, KeyIndex};
 use crate::pg::relation::{Lock, Open};
 use crate::pg::row::Row;
 use crate::pg::value::Value;
-use crate::stats::admission::Chance;
-use crate::stats::coin::{self, Coin};
 use crate::synopsis::staleness::Flaw;
 use crate::synopsis::store::{DRAW_COLUMN, PROBABILITY_COLUMN};
+use stats::admission::InclusionProbability;
+use stats::poisson::{self, PoissonSampler};
 
 /// How a row is stored.
 #[derive(Clone, Copy)]
@@ -42,7 +42,7 @@ pub struct Revision {
 pub struct Judge {
     pub follower: Rc<Follower>,
     pub mapping: Rc<Mapping>,
-    coin: Coin,
+    sampler: PoissonSampler,
 }
 
 impl Judge {
@@ -50,7 +50,7 @@ impl Judge {
     #[inline]
     pub fn new(follower: &Rc<Follower>, mapping: &Rc<Mapping>) -> Self {
         Self {
-            coin: follower.coin(&mapping.rules),
+            sampler: follower.sampler(&mapping.rules),
             follower: follower.clone(),
             mapping: mapping.clone(),
         }
@@ -64,7 +64,7 @@ impl Judge {
     /// How a version that this transaction wrote is stored, if it is.
     #[inline]
     pub fn draw(&self, row: &Row) -> Option<Standing> {
-        self.toss(row, self.assess(row).0)
+        self.draw_with(row, self.assess(row).0)
     }
 
     /// Whether an outlier may stand for `old`. A version from an earlier transaction was stored
@@ -83,8 +83,13 @@ impl Judge {
             return None;
         }
         let ((old_chance, old_groups), (chance, groups)) = (self.assess(old), self.assess(new));
-        let keeps = !is_ours && old_groups == groups && coin::draw_still_serves(old_chance, chance);
-        let drawn = if keeps { None } else { self.toss(new, chance) };
+        let keeps =
+            !is_ours && old_groups == groups && poisson::draw_still_serves(old_chance, chance);
+        let drawn = if keeps {
+            None
+        } else {
+            self.draw_with(new, chance)
+        };
         let is_unsettled = is_ours || !self.mapping.rules.is_repeatable;
         Some(Revision {
             keeps,
@@ -137,16 +142,16 @@ impl Judge {
         indexes.take(1 + usize::from(among_outliers))
     }
 
-    fn assess(&self, row: &Row) -> (Chance, u64) {
+    fn assess(&self, row: &Row) -> (InclusionProbability, u64) {
         let input = |at: usize| Value::in_row(row, self.mapping.inputs[at]);
         self.mapping.rules.assess(input)
     }
 
     #[inline]
-    fn toss(&self, row: &Row, chance: Chance) -> Option<Standing> {
+    fn draw_with(&self, row: &Row, chance: InclusionProbability) -> Option<Standing> {
         Some(Standing {
             probability: chance.probability,
-            mark: self.coin.toss(heap::address_of(row), chance)?,
+            mark: self.sampler.draw(heap::address_of(row), chance)?,
         })
     }
 }

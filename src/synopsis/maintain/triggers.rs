@@ -15,10 +15,10 @@ use crate::pg::snapshot::Snapshot;
 use crate::pg::spi::{self, Arg};
 use crate::pg::trigger::{self, Trigger};
 use crate::pg::{compat_heap, event, text};
-use crate::stats::coin;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::design::Follows;
+use stats::poisson;
 
 /// The arguments of `approx.is_drawn` before the columns.
 pub const FIXED_ARGUMENTS: usize = 2;
@@ -229,7 +229,7 @@ pub fn free_id(extension: &Extension, table: &Table) -> i32 {
     let hash = table
         .sql()
         .bytes()
-        .fold(0, |hash, byte| coin::split_mix(hash ^ u64::from(byte)));
+        .fold(0, |hash, byte| poisson::split_mix(hash ^ u64::from(byte)));
     let is_free = |&id: &i32| {
         let sql = "SELECT count(*) FROM pg_trigger WHERE tgname = ANY ($1::text[]::name[])";
         let names = format!(
@@ -240,7 +240,7 @@ pub fn free_id(extension: &Extension, table: &Table) -> i32 {
             && Snapshot::latest().apply(|| spi::number(sql, &[Arg::text(&names)])) == 0
     };
     let mut candidates =
-        (0..).map(|attempt| (coin::split_mix(hash.wrapping_add(attempt)) >> 33) as i32);
+        (0..).map(|attempt| (poisson::split_mix(hash.wrapping_add(attempt)) >> 33) as i32);
     candidates.find(is_free).expect("the candidates do not end")
 }
 

@@ -25,10 +25,10 @@ use crate::pg::relation::Open;
 use crate::pg::row::Row;
 use crate::pg::trigger::{Firing, Write};
 use crate::pg::value::Value;
-use crate::stats::draw_mark;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::staleness::{Flaw, Tally, pending};
 use crate::synopsis::store::outlier_view::OutlierView;
+use stats::draw_mark;
 
 /// The probability and the draw come before the table's columns in a stored row.
 const OWN_COLUMNS: usize = 2;

@@ -10,7 +10,7 @@ use super::log::Log;
 use crate::pg::extension::Extension;
 use crate::pg::relation;
 use crate::pg::transaction::{self, Moment};
-use crate::stats::coin;
+use stats::poisson;
 
 /// One commit in this many merges the log's rows.
 const MERGE_EVERY: u64 = 64;
@@ -164,7 +164,7 @@ fn write(id: i32, note: Note, preparing: bool) {
     };
     let (log, merge) = (
         Log::of(&extension, id),
-        coin::scramble(transaction::id().into()),
+        poisson::scramble(transaction::id().into()),
     );
     // A prepared transaction would hold the merge's lock for as long as it waits.
     if !preparing && merge.is_multiple_of(MERGE_EVERY) && relation::exists(note.stored) {

@@ -1,23 +1,23 @@
-//! An expression that the workload tests, cut into cells at its constants.
+//! An expression that the workload tests, cut into buckets at its constants.
 //!
 //! However many queries compare the expression with a constant, one binary
 //! search for each row settles them all.
 
 use pgrx::pg_sys::Oid;
 
-use super::cells::{self, Cells};
+use super::buckets::{self, Buckets};
 use crate::pg::pattern::{Comparator, Constant, Operator, Strategy, Value};
 
-/// The values whose cells an axis remembers, when comparing is slow.
+/// The values whose buckets a bucketed expression remembers, when comparing is slow.
 const MEMO_SLOTS: usize = 1024;
 
-/// What identifies an axis.
+/// What identifies a bucketed expression.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Subject {
     pub sql: String,
     pub type_oid: Oid,
     pub collation: Oid,
-    /// The expression is a condition in itself, so its cells are "true" and "not true".
+    /// The expression is a condition in itself, so its buckets are "true" and "not true".
     pub is_condition: bool,
 }
 
@@ -46,18 +46,18 @@ impl Test {
     }
 }
 
-pub struct Axis {
+pub struct BucketedExpression {
     pub subject: Subject,
     /// Sorted and distinct.
     cuts: Vec<Cut>,
     comparator: Option<Comparator>,
     /// The cuts again, if they sort as integers do.
     integers: Option<Vec<i64>>,
-    /// Fingerprints of recent values, with their cells.
+    /// Fingerprints of recent values, with their buckets.
     memo: Vec<Option<(u64, u32)>>,
 }
 
-impl Axis {
+impl BucketedExpression {
     pub fn new<'a>(subject: Subject, tests: impl IntoIterator<Item = &'a Test>) -> Self {
         let mut cuts = Vec::new();
         tests
@@ -81,35 +81,35 @@ impl Axis {
         }
     }
 
-    pub fn cell_count(&self) -> u32 {
-        cells::count(self.cuts.len())
+    pub fn bucket_count(&self) -> u32 {
+        buckets::count(self.cuts.len())
     }
 
-    /// The cell of NULL, and of a condition that is false.
-    fn last_cell(&self) -> u32 {
-        self.cell_count() - 1
+    /// The bucket of NULL, and of a condition that is false.
+    fn last_bucket(&self) -> u32 {
+        self.bucket_count() - 1
     }
 
-    /// The cells that pass `test`, which is one of those that the axis was made from.
-    pub fn accepted(&mut self, test: &Test) -> Cells {
-        let (null, count) = (self.last_cell(), self.cell_count());
+    /// The buckets that pass `test`, which is one of those that the expression was made from.
+    pub fn accepted(&mut self, test: &Test) -> Buckets {
+        let (null, count) = (self.last_bucket(), self.bucket_count());
         match test {
-            Test::IsTrue | Test::IsNotNull => Cells::of(Some(0..null)),
-            Test::IsNull => Cells::of(Some(null..count)),
-            Test::Any(tests) => Cells::union(tests.iter().map(|test| self.accepted(test))),
+            Test::IsTrue | Test::IsNotNull => Buckets::of(Some(0..null)),
+            Test::IsNull => Buckets::of(Some(null..count)),
+            Test::Any(tests) => Buckets::union(tests.iter().map(|test| self.accepted(test))),
             Test::All(tests) => {
-                Cells::intersection(tests.iter().map(|test| self.accepted(test)), count)
+                Buckets::intersection(tests.iter().map(|test| self.accepted(test)), count)
             }
             Test::Compare(operator, constant) => {
                 let comparator = self
                     .comparator
                     .as_mut()
-                    .expect("the axis has this constant");
+                    .expect("the expression has this constant");
                 let order =
                     |cut: &Cut| comparator.constants((cut.0, &cut.1), (*operator, constant));
-                let cell = cells::of_search(self.cuts.binary_search_by(order));
-                let (below, equal, above) = (0..cell, cell..cell + 1, cell + 1..null);
-                Cells::of(match operator.strategy {
+                let bucket = buckets::of_search(self.cuts.binary_search_by(order));
+                let (below, equal, above) = (0..bucket, bucket..bucket + 1, bucket + 1..null);
+                Buckets::of(match operator.strategy {
                     Strategy::Less => vec![below],
                     Strategy::LessOrEqual => vec![below, equal],
                     Strategy::Equal => vec![equal],
@@ -122,26 +122,28 @@ impl Axis {
     }
 
     #[inline]
-    pub fn cell(&mut self, value: Option<Value>) -> u32 {
+    pub fn bucket(&mut self, value: Option<Value>) -> u32 {
         let Some(value) = value.filter(|value| !self.subject.is_condition || value.is_true())
         else {
-            return self.last_cell();
+            return self.last_bucket();
         };
         let Some(comparator) = &mut self.comparator else {
             return 0;
         };
         if let Some(integers) = &self.integers {
-            let integer = value.integer().expect("the axis is of an integer type");
-            return cells::of_search(integers.binary_search(&integer));
+            let integer = value
+                .integer()
+                .expect("the expression is of an integer type");
+            return buckets::of_search(integers.binary_search(&integer));
         }
         let fingerprint = value.fingerprint();
         let slot = &mut self.memo[fingerprint as usize % MEMO_SLOTS];
-        if let Some((_, cell)) = slot.filter(|(known, _)| *known == fingerprint) {
-            return cell;
+        if let Some((_, bucket)) = slot.filter(|(known, _)| *known == fingerprint) {
+            return bucket;
         }
         let order = |cut: &Cut| comparator.value(value, cut.0, &cut.1).reverse();
-        let cell = cells::of_search(self.cuts.binary_search_by(order));
-        *slot = Some((fingerprint, cell));
-        cell
+        let bucket = buckets::of_search(self.cuts.binary_search_by(order));
+        *slot = Some((fingerprint, bucket));
+        bucket
     }
 }

@@ -139,7 +139,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::stats::seeded_cases;
+    use crate::seeded_cases;
 
     proptest! {
         #![proptest_config(seeded_cases(200))]

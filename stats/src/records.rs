@@ -1,5 +1,5 @@
 //! What a build's scan keeps of each row: where it is, its measures, its groups,
-//! and its cells on the workload's axes.
+//! and its buckets on the workload's expressions.
 
 use rustc_hash::FxHashMap;
 
@@ -10,34 +10,38 @@ const NULL_BITS: u64 = 0x7ff4_dead_beef_0001;
 
 /// The layout of a record.
 #[derive(Debug, Clone)]
-pub struct Shape {
+pub struct Layout {
     pub measures: usize,
     pub groupings: usize,
-    /// For each axis, the word, shift and mask of its cell.
-    axes: Vec<(usize, u32, u32)>,
-    cell_words: usize,
-    /// Whether some rows reach the census only by chance.
+    /// For each expression, the word, shift and mask of its bucket.
+    expressions: Vec<(usize, u32, u32)>,
+    bucket_words: usize,
+    /// Whether some rows reach the writer only by chance.
     has_priors: bool,
 }
 
-impl Shape {
-    /// `axes` gives the number of cells on each axis.
-    pub fn new(measures: usize, groupings: usize, axes: &[u32], has_priors: bool) -> Self {
-        let (mut cell_words, mut used) = (0, u32::BITS);
-        let place = |&cells: &u32| {
-            let bits = (u32::BITS - cells.saturating_sub(1).leading_zeros()).max(1);
+impl Layout {
+    /// `expressions` gives the number of buckets on each expression.
+    pub fn new(measures: usize, groupings: usize, expressions: &[u32], has_priors: bool) -> Self {
+        let (mut bucket_words, mut used) = (0, u32::BITS);
+        let place = |&buckets: &u32| {
+            let bits = (u32::BITS - buckets.saturating_sub(1).leading_zeros()).max(1);
             if used + bits > u32::BITS {
-                (cell_words, used) = (cell_words + 1, 0);
+                (bucket_words, used) = (bucket_words + 1, 0);
             }
             used += bits;
-            (cell_words - 1, used - bits, u32::MAX >> (u32::BITS - bits))
+            (
+                bucket_words - 1,
+                used - bits,
+                u32::MAX >> (u32::BITS - bits),
+            )
         };
-        let axes = axes.iter().map(place).collect();
+        let expressions = expressions.iter().map(place).collect();
         Self {
             measures,
             groupings,
-            axes,
-            cell_words,
+            expressions,
+            bucket_words,
             has_priors,
         }
     }
@@ -46,19 +50,19 @@ impl Shape {
         2 + 2 * self.measures
     }
 
-    fn cells_at(&self) -> usize {
+    fn buckets_at(&self) -> usize {
         self.groups_at() + self.groupings
     }
 
     fn width(&self) -> usize {
-        self.cells_at() + self.cell_words + 2 * usize::from(self.has_priors)
+        self.buckets_at() + self.bucket_words + 2 * usize::from(self.has_priors)
     }
 
-    /// Fills `cells` with the cell on each axis, from [`Record::signature`].
+    /// Fills `buckets` with the bucket on each expression, from [`Record::signature`].
     #[inline]
-    pub fn unpack(&self, signature: &[u32], cells: &mut [u32]) {
-        for (cell, &(word, shift, mask)) in cells.iter_mut().zip(&self.axes) {
-            *cell = signature[word] >> shift & mask;
+    pub fn unpack(&self, signature: &[u32], buckets: &mut [u32]) {
+        for (bucket, &(word, shift, mask)) in buckets.iter_mut().zip(&self.expressions) {
+            *bucket = signature[word] >> shift & mask;
         }
     }
 }
@@ -69,16 +73,16 @@ pub struct Observation<'a> {
     pub measures: &'a [Option<f64>],
     /// The hash of its group in each grouping.
     pub groups: &'a [u64],
-    pub cells: &'a [u32],
+    pub buckets: &'a [u32],
     /// The probability with which it reached the scan: 1, except from a shard.
     pub prior: f64,
 }
 
-/// One row as the census gives it back.
+/// One row as the writer gives it back.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
     words: &'a [u32],
-    shape: &'a Shape,
+    layout: &'a Layout,
 }
 
 impl<'a> Record<'a> {
@@ -104,20 +108,20 @@ impl<'a> Record<'a> {
     #[inline(always)]
     pub fn group(self, grouping: Option<usize>) -> usize {
         grouping.map_or(0, |index| {
-            self.words[self.shape.groups_at() + index] as usize
+            self.words[self.layout.groups_at() + index] as usize
         })
     }
 
-    /// Its cells, packed. Rows with one signature are used by the same queries.
+    /// Its buckets, packed. Rows with one signature are used by the same queries.
     #[inline(always)]
     pub fn signature(self) -> &'a [u32] {
-        &self.words[self.shape.cells_at()..][..self.shape.cell_words]
+        &self.words[self.layout.buckets_at()..][..self.layout.bucket_words]
     }
 
-    /// The rows of the table that it stands for in the census.
+    /// The rows of the table that it stands for in the writer.
     #[inline(always)]
     pub fn stands_for(self) -> f64 {
-        if self.shape.has_priors {
+        if self.layout.has_priors {
             self.prior().recip()
         } else {
             1.0
@@ -126,7 +130,7 @@ impl<'a> Record<'a> {
 
     #[inline(always)]
     pub fn prior(self) -> f64 {
-        match self.shape.has_priors {
+        match self.layout.has_priors {
             true => f64::from_bits(spool::join(&self.words[self.words.len() - 2..])),
             false => 1.0,
         }
@@ -150,7 +154,7 @@ impl Groups {
 
 /// What is known once the scan has ended.
 pub struct Summary {
-    pub shape: Shape,
+    pub layout: Layout,
     pub rows: u64,
     pub groups: Vec<Groups>,
     /// The largest finite size of each measure, or 1 if that is 0.
@@ -162,7 +166,7 @@ pub struct Summary {
     pub has_priors: bool,
 }
 
-pub struct Census<'h> {
+pub struct RecordWriter<'h> {
     summary: Summary,
     max_groups: Vec<usize>,
     /// The rows of the table that those seen stand for.
@@ -170,21 +174,21 @@ pub struct Census<'h> {
     spool: Spool<'h>,
 }
 
-impl<'h> Census<'h> {
-    /// A census that numbers at most so many groups of each grouping.
-    pub fn new(host: &'h dyn Host, shape: Shape, max_groups: Vec<usize>) -> Self {
+impl<'h> RecordWriter<'h> {
+    /// A writer that numbers at most so many groups of each grouping.
+    pub fn new(host: &'h dyn Host, layout: Layout, max_groups: Vec<usize>) -> Self {
         Self {
             max_groups,
             represented: 0.0,
-            spool: Spool::new(host, shape.width()),
+            spool: Spool::new(host, layout.width()),
             summary: Summary {
                 rows: 0,
-                groups: (0..shape.groupings).map(|_| Groups::default()).collect(),
-                largest: vec![0.0; shape.measures],
-                sizes: vec![0.0; shape.measures],
+                groups: (0..layout.groupings).map(|_| Groups::default()).collect(),
+                largest: vec![0.0; layout.measures],
+                sizes: vec![0.0; layout.measures],
                 not_finite: false,
-                has_priors: shape.has_priors,
-                shape,
+                has_priors: layout.has_priors,
+                layout,
             },
         }
     }
@@ -192,7 +196,7 @@ impl<'h> Census<'h> {
     #[inline(always)]
     pub fn push(&mut self, row: &Observation) {
         let Summary {
-            shape,
+            layout,
             rows,
             groups,
             largest,
@@ -201,7 +205,7 @@ impl<'h> Census<'h> {
             ..
         } = &mut self.summary;
         let record = self.spool.append();
-        let stands_for = if shape.has_priors {
+        let stands_for = if layout.has_priors {
             row.prior.recip()
         } else {
             1.0
@@ -225,7 +229,7 @@ impl<'h> Census<'h> {
         self.represented += stands_for;
         for (index, (hash, groups)) in row.groups.iter().zip(groups).enumerate() {
             let next = groups.numbers.len();
-            record[shape.groups_at() + index] = match groups.numbers.get(hash) {
+            record[layout.groups_at() + index] = match groups.numbers.get(hash) {
                 Some(&number) => number,
                 None if next < self.max_groups[index] => {
                     *groups.numbers.entry(*hash).or_insert(next as u32)
@@ -236,15 +240,15 @@ impl<'h> Census<'h> {
                 }
             };
         }
-        if !row.cells.is_empty() {
-            let signature = &mut record[shape.cells_at()..][..shape.cell_words];
+        if !row.buckets.is_empty() {
+            let signature = &mut record[layout.buckets_at()..][..layout.bucket_words];
             signature.fill(0);
-            for (cell, &(word, shift, _)) in row.cells.iter().zip(&shape.axes) {
-                signature[word] |= cell << shift;
+            for (bucket, &(word, shift, _)) in row.buckets.iter().zip(&layout.expressions) {
+                signature[word] |= bucket << shift;
             }
         }
-        if shape.has_priors {
-            record[shape.width() - 2..].copy_from_slice(&spool::split(row.prior.to_bits()));
+        if layout.has_priors {
+            record[layout.width() - 2..].copy_from_slice(&spool::split(row.prior.to_bits()));
         }
         *rows += 1;
     }
@@ -256,11 +260,11 @@ impl<'h> Census<'h> {
                 (*largest, *size) = (1.0, 1.0);
             }
         }
-        let shape = self.summary.shape.clone();
+        let layout = self.summary.layout.clone();
         (
             self.summary,
             Records {
-                shape,
+                layout,
                 spool: self.spool,
             },
         )
@@ -269,7 +273,7 @@ impl<'h> Census<'h> {
 
 /// The rows, in scan order.
 pub struct Records<'h> {
-    shape: Shape,
+    layout: Layout,
     spool: Spool<'h>,
 }
 
@@ -280,7 +284,7 @@ impl Records<'_> {
         while let Some(words) = reader.next_record() {
             visit(Record {
                 words,
-                shape: &self.shape,
+                layout: &self.layout,
             });
         }
     }

@@ -53,7 +53,7 @@ pub struct Admission {
 
 /// How a new row enters the synopsis.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Chance {
+pub struct InclusionProbability {
     pub probability: f64,
     pub outlier: bool,
     pub group_is_whole: bool,
@@ -62,7 +62,7 @@ pub struct Chance {
 impl Admission {
     /// Forgets the `group_by` entries that have no small group, and so no bearing
     /// on any chance. Returns the others of `entries`.
-    pub fn keep_telling<T>(&mut self, entries: Vec<T>) -> Vec<T> {
+    pub fn keep_entries_with_rules<T>(&mut self, entries: Vec<T>) -> Vec<T> {
         let pairs = entries.into_iter().zip(std::mem::take(&mut self.groups));
         let (kept, rules) = pairs.filter(|(_, rules)| !rules.is_empty()).unzip();
         self.groups = rules;
@@ -71,7 +71,7 @@ impl Admission {
 
     /// The chance of a row with these measure values and group hashes.
     #[inline]
-    pub fn chance(&self, measures: &[Option<f64>], groups: &[u64]) -> Chance {
+    pub fn inclusion(&self, measures: &[Option<f64>], groups: &[u64]) -> InclusionProbability {
         let (mut square, mut outlier) = (self.floor * self.floor, false);
         for (rule, value) in self.measures.iter().zip(measures) {
             let Some(value) = *value else { continue };
@@ -91,7 +91,7 @@ impl Admission {
             true => 1.0,
             false => (boost * square.sqrt()).min(1.0),
         };
-        Chance {
+        InclusionProbability {
             probability,
             outlier,
             group_is_whole,

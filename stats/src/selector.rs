@@ -1,58 +1,60 @@
 //! Finding which of many selections accept a row, 64 at a time.
 //!
-//! Each cell of each axis has the set of selections that accept it, and a row's
-//! selections are the intersection over its cells. Where those sets would not fit
-//! in memory, neighbouring cells share one, and the few selections that accept
+//! Each bucket of each expression has the set of selections that accept it, and a row's
+//! selections are the intersection over its buckets. Where those sets would not fit
+//! in memory, neighbouring buckets share one, and the few selections that accept
 //! only part of such a block are tested one by one.
 
 use super::usage::Selection;
 
 const WORD_BITS: usize = u64::BITS as usize;
 
-struct Axis {
-    /// A block has `1 << shift` cells.
+struct BucketedExpression {
+    /// A block has `1 << shift` buckets.
     shift: u32,
-    /// For each block, the selections that accept some cell of it.
+    /// For each block, the selections that accept some bucket of it.
     some: Vec<u64>,
-    /// For each block, the selections that accept all of it. Empty if a block is one cell.
+    /// For each block, the selections that accept all of it. Empty if a block is one bucket.
     whole: Vec<u64>,
 }
 
 pub struct Selector<'a> {
     selections: Vec<&'a Selection>,
-    axes: Vec<Axis>,
+    expressions: Vec<BucketedExpression>,
     everything: Vec<u64>,
     possible: Vec<u64>,
     certain: Vec<u64>,
-    /// The cells last asked about, and the answer.
-    cells: Option<Vec<u32>>,
+    /// The buckets last asked about, and the answer.
+    buckets: Option<Vec<u32>>,
     accepting: Vec<u32>,
 }
 
 impl<'a> Selector<'a> {
-    /// `axes` gives the number of cells on each axis. Uses about `memory` bytes.
-    pub fn new(selections: Vec<&'a Selection>, axes: &[u32], memory: usize) -> Self {
+    /// `expressions` gives the number of buckets on each expression. Uses about `memory` bytes.
+    pub fn new(selections: Vec<&'a Selection>, expressions: &[u32], memory: usize) -> Self {
         let mut everything = vec![0u64; selections.len().div_ceil(WORD_BITS)];
         (0..selections.len()).for_each(|at| everything[at / WORD_BITS] |= 1 << (at % WORD_BITS));
         let words = everything.len();
-        let max_blocks = (memory / (2 * size_of_val(&everything[..]) * axes.len()).max(1)).max(4);
-        let axis = |&cells: &u32| {
-            let shift = (cells as usize)
+        let max_blocks =
+            (memory / (2 * size_of_val(&everything[..]) * expressions.len()).max(1)).max(4);
+        let expression = |&buckets: &u32| {
+            let shift = (buckets as usize)
                 .div_ceil(max_blocks)
                 .next_power_of_two()
                 .ilog2();
-            let some = everything.repeat(cells.div_ceil(1 << shift) as usize);
+            let some = everything.repeat(buckets.div_ceil(1 << shift) as usize);
             let whole = if shift > 0 { some.clone() } else { Vec::new() };
-            Axis { shift, some, whole }
+            BucketedExpression { shift, some, whole }
         };
-        let mut axes: Vec<Axis> = axes.iter().map(axis).collect();
+        let mut expressions: Vec<BucketedExpression> = expressions.iter().map(expression).collect();
 
         for (at, selection) in selections.iter().enumerate() {
             for condition in &selection.0 {
-                let Axis { shift, some, whole } = &mut axes[condition.axis];
+                let BucketedExpression { shift, some, whole } =
+                    &mut expressions[condition.expression];
                 let mut touched = vec![false; some.len() / words];
                 let mut covered = touched.clone();
-                for range in &condition.cells {
+                for range in &condition.buckets {
                     let (first, end) = (*range.start() as usize, *range.end() as usize + 1);
                     touched[first >> *shift..end.div_ceil(1 << *shift)].fill(true);
                     (first.div_ceil(1 << *shift)..end >> *shift)
@@ -67,41 +69,41 @@ impl<'a> Selector<'a> {
         }
         Self {
             selections,
-            axes,
+            expressions,
             possible: everything.clone(),
             certain: everything.clone(),
             everything,
-            cells: None,
+            buckets: None,
             accepting: Vec::new(),
         }
     }
 
-    /// The positions, in order, of the selections that accept a row with these cells.
+    /// The positions, in order, of the selections that accept a row with these buckets.
     #[inline]
-    pub fn accepting(&mut self, cells: &[u32]) -> &[u32] {
+    pub fn accepting(&mut self, buckets: &[u32]) -> &[u32] {
         if !self
-            .cells
+            .buckets
             .as_ref()
-            .is_some_and(|last| last.iter().eq(cells))
+            .is_some_and(|last| last.iter().eq(buckets))
         {
-            self.cells
-                .get_or_insert_with(|| cells.to_vec())
-                .copy_from_slice(cells);
-            self.find(cells);
+            self.buckets
+                .get_or_insert_with(|| buckets.to_vec())
+                .copy_from_slice(buckets);
+            self.find(buckets);
         }
         &self.accepting
     }
 
-    fn find(&mut self, cells: &[u32]) {
+    fn find(&mut self, buckets: &[u32]) {
         let intersect =
             |set: &mut [u64], other: &[u64]| set.iter_mut().zip(other).for_each(|(a, b)| *a &= b);
         self.possible.copy_from_slice(&self.everything);
         self.certain.copy_from_slice(&self.everything);
-        for (axis, cell) in self.axes.iter().zip(cells) {
-            let start = (cell >> axis.shift) as usize * self.everything.len();
-            intersect(&mut self.possible, &axis.some[start..]);
-            if axis.shift > 0 {
-                intersect(&mut self.certain, &axis.whole[start..]);
+        for (expression, bucket) in self.expressions.iter().zip(buckets) {
+            let start = (bucket >> expression.shift) as usize * self.everything.len();
+            intersect(&mut self.possible, &expression.some[start..]);
+            if expression.shift > 0 {
+                intersect(&mut self.certain, &expression.whole[start..]);
             }
         }
         self.accepting.clear();
@@ -110,7 +112,7 @@ impl<'a> Selector<'a> {
             while left != 0 {
                 let bit = left.trailing_zeros() as usize;
                 let at = word * WORD_BITS + bit;
-                if certain >> bit & 1 == 1 || self.selections[at].accepts(cells) {
+                if certain >> bit & 1 == 1 || self.selections[at].accepts(buckets) {
                     self.accepting.push(at as u32);
                 }
                 left &= left - 1;
@@ -125,19 +127,21 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::stats::usage::Condition;
+    use crate::usage::Condition;
 
     const CELLS: u32 = 37;
 
     fn selection() -> impl Strategy<Value = Selection> {
         let range = (0..CELLS, 0..CELLS).prop_map(|(a, b)| a.min(b)..=a.max(b));
-        let condition =
-            (0..3usize, vec(range, 0..3)).prop_map(|(axis, cells)| Condition { axis, cells });
+        let condition = (0..3usize, vec(range, 0..3)).prop_map(|(expression, buckets)| Condition {
+            expression,
+            buckets,
+        });
         vec(condition, 0..4).prop_map(Selection)
     }
 
     proptest! {
-        #![proptest_config(crate::stats::seeded_cases(64))]
+        #![proptest_config(crate::seeded_cases(64))]
 
         #[test]
         fn agrees_with_testing_each_selection(
@@ -146,9 +150,9 @@ mod tests {
             memory in 0..8000usize,
         ) {
             let mut selector = Selector::new(selections.iter().collect(), &[CELLS; 3], memory);
-            for cells in rows {
-                let expected = (0..selections.len() as u32).filter(|&at| selections[at as usize].accepts(&cells));
-                prop_assert_eq!(selector.accepting(&cells), expected.collect::<Vec<_>>());
+            for buckets in rows {
+                let expected = (0..selections.len() as u32).filter(|&at| selections[at as usize].accepts(&buckets));
+                prop_assert_eq!(selector.accepting(&buckets), expected.collect::<Vec<_>>());
             }
         }
     }

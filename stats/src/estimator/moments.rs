@@ -4,7 +4,7 @@ use super::Row;
 
 /// Sums over the rows of a power of their contributions y, where q is 1 - p.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Shape {
+pub(super) struct Layout {
     /// The sum of y².
     pub squares: f64,
     /// The sum of q y²: the estimate's variance if rows were drawn independently.
@@ -15,8 +15,8 @@ pub(super) struct Shape {
     pub fourth: f64,
 }
 
-impl Shape {
-    /// The shape of the draws, if a join made this many rows out of each.
+impl Layout {
+    /// The layout of the draws, if a join made this many rows out of each.
     pub fn of_draws(self, copies: f64) -> Self {
         Self {
             squares: self.squares * copies,
@@ -33,11 +33,11 @@ impl Shape {
     }
 }
 
-/// The [`Shape`] of a sum, a count, and the residuals about an average that is
+/// The [`Layout`] of a sum, a count, and the residuals about an average that is
 /// not known until the last row has been seen.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Moments {
-    sum: Shape,
+    sum: Layout,
     squares: PowerSums<3>,
     variance: PowerSums<3>,
     third: PowerSums<4>,
@@ -83,12 +83,12 @@ impl Moments {
         self.fourth.add(1.0, &other.fourth.shifted(shift).0);
     }
 
-    pub(super) fn of_sum(&self) -> Shape {
+    pub(super) fn of_sum(&self) -> Layout {
         self.sum
     }
 
-    pub(super) fn of_count(&self) -> Shape {
-        Shape {
+    pub(super) fn of_count(&self) -> Layout {
+        Layout {
             squares: self.squares.0[0],
             variance: self.variance.0[0],
             third: self.third.0[0],
@@ -96,9 +96,9 @@ impl Moments {
         }
     }
 
-    /// The shape of the weighted distances from the value at `offset`.
-    pub(super) fn of_residuals(&self, offset: f64) -> Shape {
-        Shape {
+    /// The layout of the weighted distances from the value at `offset`.
+    pub(super) fn of_residuals(&self, offset: f64) -> Layout {
+        Layout {
             squares: self.squares.shifted(-offset).0[2].abs(),
             variance: self.variance.shifted(-offset).0[2].abs(),
             third: self.third.shifted(-offset).0[3],

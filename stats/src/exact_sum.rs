@@ -208,7 +208,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::stats::seeded_cases(256))]
+        #![proptest_config(crate::seeded_cases(256))]
 
         #[test]
         fn any_split_of_the_terms_gives_the_exact_sum(

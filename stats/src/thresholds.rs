@@ -284,7 +284,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::stats::seeded_cases;
+    use crate::seeded_cases;
 
     fn stddev(values: &[f64]) -> f64 {
         let shifted: Vec<f64> = values.iter().map(|value| value - values[0]).collect();

@@ -1,12 +1,12 @@
-//! From a census of a table to the rows of its synopsis.
+//! From a writer of a table to the rows of its synopsis.
 //!
-//! The steps, each a pass or two over the census: find the rows that must be
+//! The steps, each a pass or two over the writer: find the rows that must be
 //! stored (`certain`), weigh the others (`weigh`), make room for every group
 //! (`balance`), and draw (`pick`).
 
 mod balance;
 mod certain;
-mod pick;
+mod draw_rows;
 #[cfg(test)]
 mod tests;
 mod weigh;
@@ -14,7 +14,7 @@ mod weigh;
 use serde::{Deserialize, Serialize};
 
 use super::admission::{Admission, MeasureRule};
-use super::census::{Records, Summary};
+use super::records::{Records, Summary};
 use super::spool::Host;
 use super::usage::Usage;
 
@@ -34,7 +34,7 @@ pub struct Request<'a> {
     /// Rows to store, at least 1.
     pub budget: usize,
     pub outlier_cap: Option<usize>,
-    /// How many of the census's measures and groupings, from the first, are the
+    /// How many of the writer's measures and groupings, from the first, are the
     /// synopsis's own. The rest come from the workload.
     pub measures: usize,
     pub group_by: usize,
@@ -45,7 +45,7 @@ pub struct Request<'a> {
 
 /// A row to store.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Pick {
+pub struct Draw {
     pub location: u64,
     pub probability: f64,
     /// See [`super::draw_mark`].
@@ -66,8 +66,8 @@ pub enum Shortfall {
     NotFinite(u64),
 }
 
-pub struct Plan {
-    pub picks: Vec<Pick>,
+pub struct SampleDesign {
+    pub draws: Vec<Draw>,
     pub admission: Admission,
     pub unseen_rows: f64,
     pub unseen_values: Vec<f64>,
@@ -75,8 +75,8 @@ pub struct Plan {
     pub shortfalls: Vec<Shortfall>,
 }
 
-impl Plan {
-    /// The plan of a table that fits its budget. It lists no picks: every row is
+impl SampleDesign {
+    /// The plan of a table that fits its budget. It lists no draws: every row is
     /// stored, and so is every new one, since nothing says which would be outliers.
     pub fn whole(measures: usize, seed: u64) -> Self {
         let rule = MeasureRule {
@@ -84,7 +84,7 @@ impl Plan {
             slope: 0.0,
         };
         Self {
-            picks: Vec::new(),
+            draws: Vec::new(),
             admission: Admission {
                 salt: seed,
                 floor: 1.0,
@@ -112,7 +112,7 @@ pub enum Step {
     Draw,
 }
 
-pub fn make(request: &Request, records: &mut Records, announce: impl Fn(Step)) -> Plan {
+pub fn make(request: &Request, records: &mut Records, announce: impl Fn(Step)) -> SampleDesign {
     let mut shortfalls = Vec::new();
     let served = balance::Served::choose(request, &mut shortfalls);
     announce(Step::FindOutliers);
@@ -121,5 +121,5 @@ pub fn make(request: &Request, records: &mut Records, announce: impl Fn(Step)) -
     let mut weighed = weigh::weigh(request, &certain, records);
     let balance = balance::balance(request, &served, &certain, &mut weighed, records);
     announce(Step::Draw);
-    pick::pick(request, &balance, &mut weighed, records, shortfalls)
+    draw_rows::draw_rows(request, &balance, &mut weighed, records, shortfalls)
 }

@@ -6,7 +6,7 @@
 //! that hold, and the `coverage` benchmark checks them. Their effect on an interval
 //! fades as the draws grow in number.
 
-use super::moments::Shape;
+use super::moments::Layout;
 use super::{Evidence, Pairs, Statistic};
 
 /// The variance left by cutting an ordered draw at the two ends of a range, in
@@ -52,23 +52,23 @@ impl Spread {
         let typical = typical_draw(evidence, statistic);
         let offset = sample.average_offset(evidence.certain);
         // A row contributes its weight times `constant + slope * offset`.
-        let (shape, total, constant, slope) = match statistic {
+        let (layout, total, constant, slope) = match statistic {
             Statistic::Sum => (moments.of_sum(), sample.sum, sample.origin, 1.0),
             Statistic::Count => (moments.of_count(), sample.weight, 1.0, 0.0),
             Statistic::Average => (moments.of_residuals(offset), 0.0, -offset, 1.0),
         };
-        if sample.rows == 0.0 || shape.variance == 0.0 {
+        if sample.rows == 0.0 || layout.variance == 0.0 {
             return Self::blind(typical);
         }
 
         let draws = evidence.draws();
-        let shape = shape.of_draws(sample.rows / draws);
-        let mut spread = Self::independent(shape);
+        let layout = layout.of_draws(sample.rows / draws);
+        let mut spread = Self::independent(layout);
         // From 0 if the draws share the variance evenly to 1 if one of many has it all.
         let lopsided = (1.0 - spread.degrees_of_freedom / draws).max(0.0).powi(2);
         let mut edge_step = 0.0;
         if let Some(pairs) = evidence.pairs {
-            edge_step = spread.use_pairs(pairs, (constant, slope), shape, draws);
+            edge_step = spread.use_pairs(pairs, (constant, slope), layout, draws);
         }
         spread.degrees_of_freedom = spread
             .degrees_of_freedom
@@ -76,14 +76,14 @@ impl Spread {
             .max(MIN_DEGREES_OF_FREEDOM);
 
         // From 0 if all draws are equal to 1 if they add up to nothing.
-        let scatter = (1.0 - total * total / (draws * shape.squares))
+        let scatter = (1.0 - total * total / (draws * layout.squares))
             .max(0.0)
             .powi(3);
         let caution = 1.0 + (DOUBLED_AT.0 + (DOUBLED_AT.1 - DOUBLED_AT.0) * scatter) / draws;
         let typical_share = (TYPICAL_DRAW_VOTES / draws).min(1.0);
         // Where neighbours cancel, a draw can be missing only in part.
-        let uncancelled = (spread.variance / shape.variance).min(1.0).sqrt();
-        let least = LEAST_STEP * (shape.squares / draws).sqrt();
+        let uncancelled = (spread.variance / layout.variance).min(1.0).sqrt();
+        let least = LEAST_STEP * (layout.squares / draws).sqrt();
         // The blend is geometric because the group's rows may be on another scale altogether.
         let step = |skew: f64, share: f64| {
             let tail = if skew > 0.0 {
@@ -106,8 +106,8 @@ impl Spread {
             true => (1.0, scatter / 2.0),
             false => (scatter / 2.0, 1.0),
         };
-        spread.step_down = step(-shape.skew(), down);
-        spread.step_up = step(shape.skew(), up);
+        spread.step_down = step(-layout.skew(), down);
+        spread.step_up = step(layout.skew(), up);
         if is_unbounded {
             spread.step_up *= 1.0 + (UNBOUNDED_DOUBLED_AT / draws).min(1.0);
         } else if of_values {
@@ -136,10 +136,10 @@ impl Spread {
     }
 
     /// The variance of independent draws, with Satterthwaite's degrees of freedom.
-    fn independent(shape: Shape) -> Self {
+    fn independent(layout: Layout) -> Self {
         Self {
-            variance: shape.variance,
-            degrees_of_freedom: 2.0 * shape.variance.powi(2) / shape.fourth,
+            variance: layout.variance,
+            degrees_of_freedom: 2.0 * layout.variance.powi(2) / layout.fourth,
             step_down: 0.0,
             step_up: 0.0,
         }
@@ -147,18 +147,18 @@ impl Spread {
 
     /// Takes the variance from the buckets of `pairs`, given a row's `(constant, slope)`.
     /// As far as neighbours cancel, the edges remain: returns the step that they need.
-    fn use_pairs(&mut self, pairs: &Pairs, line: (f64, f64), shape: Shape, draws: f64) -> f64 {
+    fn use_pairs(&mut self, pairs: &Pairs, line: (f64, f64), layout: Layout, draws: f64) -> f64 {
         let (second, fourth) = pairs.power_sums(line.0, line.1);
-        let undrawn = shape.variance / shape.squares;
+        let undrawn = layout.variance / layout.squares;
         // A draw at an end whose partner lies beyond it had nothing to cancel with.
         let split = pairs.split_ends().min(draws);
-        let of_ends = split * shape.squares / draws;
+        let of_ends = split * layout.squares / draws;
         let cancelled = match draws - split > 0.5 {
-            true => (1.0 - (second - of_ends) / (shape.squares - of_ends)).clamp(0.0, 1.0),
+            true => (1.0 - (second - of_ends) / (layout.squares - of_ends)).clamp(0.0, 1.0),
             // Only in a count are two neighbours sure to be alike.
             false => f64::from(line.1 == 0.0 && pairs.are_two_neighbours()),
         };
-        let edges = cancelled * EDGE_VARIANCE * shape.variance / draws;
+        let edges = cancelled * EDGE_VARIANCE * layout.variance / draws;
         self.variance = ((second - cancelled * of_ends) * undrawn).max(0.0) + edges;
         let of_buckets = 3.0 * (self.variance / undrawn).powi(2) / fourth;
         self.degrees_of_freedom = self.degrees_of_freedom.min(of_buckets);

@@ -19,13 +19,13 @@ struct Pending<T> {
     holds_until: f64,
 }
 
-pub struct Draw<T> {
+pub struct Sampler<T> {
     random: ChaCha8Rng,
     pending: Vec<Option<Pending<T>>>,
     drawn: Vec<T>,
 }
 
-impl<T: Copy> Draw<T> {
+impl<T: Copy> Sampler<T> {
     pub fn new(seed: u64, strata: usize) -> Self {
         Self {
             random: ChaCha8Rng::seed_from_u64(seed),
@@ -112,7 +112,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::stats::{probability, seeded_cases};
+    use crate::{probability, seeded_cases};
 
     proptest! {
         #![proptest_config(seeded_cases(12))]
@@ -128,11 +128,11 @@ mod tests {
             let scale = weights.finish().scale(size as f64);
             let mut times = vec![0.0; rows.len()];
             for seed in 0..ROUNDS {
-                let mut draw = Draw::new(seed, 4);
+                let mut sampler = Sampler::new(seed, 4);
                 for (index, &(weight, stratum)) in rows.iter().enumerate() {
-                    draw.offer(stratum, index, scale.probability(weight));
+                    sampler.offer(stratum, index, scale.probability(weight));
                 }
-                let drawn = draw.finish(|stratum| stratum / 2);
+                let drawn = sampler.finish(|stratum| stratum / 2);
                 prop_assert_eq!(drawn.len(), size);
                 drawn.into_iter().for_each(|index| times[index] += 1.0);
             }

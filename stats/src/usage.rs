@@ -1,16 +1,16 @@
 //! A workload as the statistics see it (the paper's section 5.1).
 //!
-//! The conditions of all queries are laid out on axes. An axis puts each row in
-//! one numbered cell, such as "between these two dates" or "true". A row's cells
+//! The conditions of all queries are laid out on expressions. A bucketed expression puts each row in
+//! one numbered bucket, such as "between these two dates" or "true". A row's buckets
 //! decide exactly which queries use it.
 
 use std::ops::RangeInclusive;
 
-/// The cells of one axis that a selection accepts.
+/// The buckets of one expression that a selection accepts.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Condition {
-    pub axis: usize,
-    pub cells: Vec<RangeInclusive<u32>>,
+    pub expression: usize,
+    pub buckets: Vec<RangeInclusive<u32>>,
 }
 
 /// The rows that meet every condition. With no conditions, every row.
@@ -18,10 +18,13 @@ pub struct Condition {
 pub struct Selection(pub Vec<Condition>);
 
 impl Selection {
-    pub fn accepts(&self, cells: &[u32]) -> bool {
+    pub fn accepts(&self, buckets: &[u32]) -> bool {
         self.0.iter().all(|condition| {
-            let cell = cells[condition.axis];
-            condition.cells.iter().any(|range| range.contains(&cell))
+            let bucket = buckets[condition.expression];
+            condition
+                .buckets
+                .iter()
+                .any(|range| range.contains(&bucket))
         })
     }
 }
@@ -41,8 +44,8 @@ pub struct Term {
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Usage {
-    /// The number of cells on each axis.
-    pub axes: Vec<u32>,
+    /// The number of buckets on each expression.
+    pub expressions: Vec<u32>,
     pub selections: Vec<Selection>,
     pub terms: Vec<Term>,
 }

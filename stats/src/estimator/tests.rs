@@ -40,7 +40,7 @@ fn is_close(left: f64, right: f64) -> bool {
 }
 
 proptest! {
-    #![proptest_config(crate::stats::seeded_cases(256))]
+    #![proptest_config(crate::seeded_cases(256))]
 
     #[test]
     fn merged_parts_give_the_estimate_of_the_whole(rows in rows(3..40), cut in 0usize..40) {

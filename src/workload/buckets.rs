@@ -1,16 +1,16 @@
-//! Sets of cells on one axis.
+//! Sets of buckets on one expression.
 //!
-//! `n` sorted constants cut an axis into `2n + 2` cells. Cell `2i + 1` is constant
-//! `i` itself, the even cells lie around the constants, and the last cell is NULL.
+//! `n` sorted constants cut a bucketed expression into `2n + 2` buckets. Cell `2i + 1` is constant
+//! `i` itself, the even buckets lie around the constants, and the last bucket is NULL.
 
 use std::ops::{Range, RangeInclusive};
 
-/// The number of cells that so many constants make.
+/// The number of buckets that so many constants make.
 pub fn count(constants: usize) -> u32 {
     2 * constants as u32 + 2
 }
 
-/// The cell of a value, from its binary search among the constants.
+/// The bucket of a value, from its binary search among the constants.
 #[inline]
 pub fn of_search(found: Result<usize, usize>) -> u32 {
     found.map_or_else(|gap| 2 * gap, |constant| 2 * constant + 1) as u32
@@ -18,9 +18,9 @@ pub fn of_search(found: Result<usize, usize>) -> u32 {
 
 /// Sorted ranges that are neither empty nor touching.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Cells(Vec<Range<u32>>);
+pub struct Buckets(Vec<Range<u32>>);
 
-impl Cells {
+impl Buckets {
     pub fn of(ranges: impl IntoIterator<Item = Range<u32>>) -> Self {
         let mut ranges: Vec<_> = ranges
             .into_iter()
@@ -41,7 +41,7 @@ impl Cells {
         Self::of(sets.into_iter().flat_map(|set| set.0))
     }
 
-    /// The cells, of `count`, that all the sets hold.
+    /// The buckets, of `count`, that all the sets hold.
     pub fn intersection(sets: impl IntoIterator<Item = Self>, count: u32) -> Self {
         Self::union(sets.into_iter().map(|set| set.complement(count))).complement(count)
     }
@@ -67,17 +67,17 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::stats::seeded_cases(256))]
+        #![proptest_config(crate::seeded_cases(256))]
 
         #[test]
         fn set_operations_agree_with_membership(
             sets in prop::collection::vec(prop::collection::vec((0..12u32, 0..=12u32), 0..4), 0..4)
         ) {
-            let cells = || sets.iter().map(|set| Cells::of(set.iter().map(|&(from, to)| from..to)));
-            let (any, all) = (Cells::union(cells()), Cells::intersection(cells(), 12));
-            for cell in 0..12 {
-                let holds = |set: &Cells| set.ranges().iter().any(|range| range.contains(&cell));
-                let given = |set: &Vec<(u32, u32)>| set.iter().any(|&(from, to)| from <= cell && cell < to);
+            let buckets = || sets.iter().map(|set| Buckets::of(set.iter().map(|&(from, to)| from..to)));
+            let (any, all) = (Buckets::union(buckets()), Buckets::intersection(buckets(), 12));
+            for bucket in 0..12 {
+                let holds = |set: &Buckets| set.ranges().iter().any(|range| range.contains(&bucket));
+                let given = |set: &Vec<(u32, u32)>| set.iter().any(|&(from, to)| from <= bucket && bucket < to);
                 prop_assert_eq!(holds(&any), sets.iter().any(given));
                 prop_assert_eq!(holds(&all), sets.iter().all(given));
             }

@@ -5,7 +5,7 @@
 //! `weight * (x / A)^2 / G`. Here `x` is the row's value (1 for a count), `A` the
 //! size of its group's answer, and `G` the number of groups.
 
-use super::census::{Record, Summary};
+use super::records::{Record, Summary};
 use super::selector::Selector;
 use super::usage::{Term, Usage};
 
@@ -30,7 +30,7 @@ struct Run {
 /// The sum of a term's values and the sum of their sizes; later its coefficient comes first.
 type Sums = [f64; 2];
 
-pub struct Need<'a> {
+pub struct Importance<'a> {
     summary: &'a Summary,
     selector: Selector<'a>,
     terms: Vec<Placed>,
@@ -39,13 +39,13 @@ pub struct Need<'a> {
     /// One entry for each group of each term.
     table: Vec<Sums>,
     per_largest: Vec<f64>,
-    /// Of the row last read: its values, its cells, and where its group lies in each run.
+    /// Of the row last read: its values, its buckets, and where its group lies in each run.
     values: Vec<f64>,
-    cells: Vec<u32>,
+    buckets: Vec<u32>,
     offsets: Vec<usize>,
 }
 
-impl<'a> Need<'a> {
+impl<'a> Importance<'a> {
     /// Uses about `memory` bytes. Terms whose groups do not fit count as ungrouped.
     pub fn new(summary: &'a Summary, usage: &'a Usage, memory: usize) -> Self {
         let groups_of = |term: &Term| summary.groups[term.grouping?].count();
@@ -65,7 +65,7 @@ impl<'a> Need<'a> {
         for run in terms.chunk_by(|a, b| a.grouping == b.grouping) {
             placed.extend(run.iter().zip(end..).map(|(term, start)| Placed {
                 offset: runs.len() as u32,
-                value: term.measure.unwrap_or(summary.shape.measures) as u32,
+                value: term.measure.unwrap_or(summary.layout.measures) as u32,
                 start,
             }));
             let groups = groups_of(&run[0]).unwrap_or(1);
@@ -79,7 +79,7 @@ impl<'a> Need<'a> {
         let selections = terms.iter().map(|term| &usage.selections[term.selection]);
         Self {
             summary,
-            selector: Selector::new(selections.collect(), &usage.axes, memory / 2),
+            selector: Selector::new(selections.collect(), &usage.expressions, memory / 2),
             terms: placed,
             weights: terms.iter().map(|term| term.weight / heaviest).collect(),
             table: vec![[0.0; 2]; end],
@@ -88,8 +88,8 @@ impl<'a> Need<'a> {
                 .iter()
                 .map(|largest| largest.recip())
                 .collect(),
-            values: vec![1.0; summary.shape.measures + 1],
-            cells: vec![0; usage.axes.len()],
+            values: vec![1.0; summary.layout.measures + 1],
+            buckets: vec![0; usage.expressions.len()],
             offsets: vec![0; runs.len()],
             runs,
         }
@@ -133,16 +133,16 @@ impl<'a> Need<'a> {
     #[inline]
     pub fn uses(&mut self, record: Record) -> f64 {
         self.summary
-            .shape
-            .unpack(record.signature(), &mut self.cells);
-        let terms = self.selector.accepting(&self.cells).iter();
+            .layout
+            .unpack(record.signature(), &mut self.buckets);
+        let terms = self.selector.accepting(&self.buckets).iter();
         terms.fold(0.0, |uses, &term| uses + self.weights[term as usize])
     }
 
     /// Visits each term that uses the row, with the entry of the row's group and the row's value.
     #[inline(always)]
     fn for_each_use(&mut self, record: Record, mut visit: impl FnMut(&mut Sums, f64)) {
-        if !self.cells.is_empty() {
+        if !self.buckets.is_empty() {
             return self.for_each_selected(record, visit);
         }
         // Without conditions the terms are few, and each uses every row.
@@ -163,11 +163,11 @@ impl<'a> Need<'a> {
             *offset = record.group(run.grouping) * run.terms;
         }
         self.summary
-            .shape
-            .unpack(record.signature(), &mut self.cells);
+            .layout
+            .unpack(record.signature(), &mut self.buckets);
         let (table, terms) = (&mut self.table[..], &self.terms[..]);
         let (offsets, values) = (&self.offsets[..], &self.values[..]);
-        for &term in self.selector.accepting(&self.cells) {
+        for &term in self.selector.accepting(&self.buckets) {
             let placed = &terms[term as usize];
             visit(
                 &mut table[placed.start + offsets[placed.offset as usize]],

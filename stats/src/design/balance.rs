@@ -9,9 +9,9 @@ use std::collections::BTreeMap;
 use super::certain::Certain;
 use super::weigh::Weighed;
 use super::{Method, Request, Shortfall};
-use crate::stats::admission::{Admission, GroupRule, MeasureRule, Window};
-use crate::stats::census::{Record, Records};
-use crate::stats::probability::{self, Scale};
+use crate::admission::{Admission, GroupRule, MeasureRule, Window};
+use crate::probability::{self, Scale};
+use crate::records::{Record, Records};
 
 /// The most groups that get a rule of their own for new rows.
 const MAX_GROUP_RULES: usize = 2000;

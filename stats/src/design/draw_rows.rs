@@ -1,12 +1,12 @@
-//! The draw itself: its strata, and the marks of the rows it picks.
+//! The draw itself: its strata, and the marks of the rows it draws.
 
 use super::balance::Balance;
 use super::certain::is_outlier;
 use super::weigh::Weighed;
-use super::{Method, Pick, Plan, Request, Shortfall};
-use crate::stats::census::{Record, Records};
-use crate::stats::draw::Draw;
-use crate::stats::draw_mark;
+use super::{Draw, Method, Request, SampleDesign, Shortfall};
+use crate::draw_mark;
+use crate::records::{Record, Records};
+use crate::sampler::Sampler;
 
 /// A further way of dividing the strata is used only if each keeps this many draws.
 const DRAWS_PER_STRATUM: usize = 16;
@@ -97,13 +97,13 @@ impl DrawSizes {
     }
 }
 
-pub fn pick(
+pub fn draw_rows(
     request: &Request,
     balance: &Balance,
     weighed: &mut Weighed,
     records: &mut Records,
     shortfalls: Vec<Shortfall>,
-) -> Plan {
+) -> SampleDesign {
     let strata = Strata::new(request, balance);
     let windows: Vec<_> = balance
         .admission
@@ -111,7 +111,7 @@ pub fn pick(
         .iter()
         .map(|rule| rule.window)
         .collect();
-    let mut draw = Draw::new(request.seed, strata.count);
+    let mut sampler = Sampler::new(request.seed, strata.count);
     let (mut unsure, mut unseen_rows, mut unseen_values) =
         (0.0f64, 0.0, vec![DrawSizes::default(); request.measures]);
     weighed.for_each(records, |record, weight| {
@@ -130,9 +130,9 @@ pub fn pick(
             let whole = balance.whole[record.group(balance.leading)];
             mark = draw_mark::certain(is_outlier(&windows, record), whole);
         }
-        draw.offer(
+        sampler.offer(
             stratum,
-            Pick {
+            Draw {
                 location: record.location(),
                 probability,
                 mark,
@@ -141,13 +141,13 @@ pub fn pick(
         );
     });
     let family = strata.count / balance.whole.len();
-    let mut picks = draw.finish(|stratum| stratum / family);
+    let mut draws = sampler.finish(|stratum| stratum / family);
     // A shard's own draw is independent, so neighbours from it must not cancel.
-    number(&mut picks, if request.summary.has_priors { 2 } else { 1 });
+    number(&mut draws, if request.summary.has_priors { 2 } else { 1 });
 
     let rows = unsure.max(1.0);
-    Plan {
-        picks,
+    SampleDesign {
+        draws,
         admission: balance.admission.clone(),
         unseen_rows: (unseen_rows / rows).clamp(1.0, f64::MAX),
         unseen_values: unseen_values
@@ -160,15 +160,15 @@ pub fn pick(
 }
 
 /// Numbers the sampled rows along each stratum, and sorts all rows by location.
-fn number(picks: &mut [Pick], step: i32) {
-    picks.sort_unstable_by_key(|pick| (pick.mark, pick.location));
+fn number(draws: &mut [Draw], step: i32) {
+    draws.sort_unstable_by_key(|draw| (draw.mark, draw.location));
     let (mut stratum, mut next) = (0, 0);
-    for pick in picks.iter_mut().filter(|pick| pick.probability < 1.0) {
-        if pick.mark != stratum {
-            (stratum, next) = (pick.mark, next + next % 2);
+    for draw in draws.iter_mut().filter(|draw| draw.probability < 1.0) {
+        if draw.mark != stratum {
+            (stratum, next) = (draw.mark, next + next % 2);
         }
-        pick.mark = next;
+        draw.mark = next;
         next += step;
     }
-    picks.sort_unstable_by_key(|pick| pick.location);
+    draws.sort_unstable_by_key(|draw| draw.location);
 }

@@ -4,17 +4,17 @@
 
 pub mod admission;
 pub mod allocation;
-pub mod census;
-pub mod coin;
 pub mod decimal;
-pub mod draw;
+pub mod design;
 pub mod draw_mark;
 pub mod estimator;
 pub mod exact_sum;
-pub mod need;
-pub mod plan;
+pub mod importance;
+pub mod poisson;
 pub mod precise;
 pub mod probability;
+pub mod records;
+pub mod sampler;
 mod selector;
 pub mod spool;
 pub mod thresholds;

@@ -3,7 +3,7 @@
 //! It is a hash of the row's identity, so it can be repeated: whoever asks about
 //! one version of a row gets the same answer, and nothing need be remembered.
 
-use super::admission::Chance;
+use super::admission::InclusionProbability;
 use super::draw_mark;
 
 const STRIDE: u64 = 0x9e37_79b9_7f4a_7c15;
@@ -24,9 +24,9 @@ pub fn split_mix(index: u64) -> u64 {
 
 /// Draws the rows that one transaction writes to one table.
 #[derive(Debug, Clone, Copy)]
-pub struct Coin(u64);
+pub struct PoissonSampler(u64);
 
-impl Coin {
+impl PoissonSampler {
     /// The transaction counts because a table reuses the addresses of dead rows.
     pub fn new(salt: u64, table: u32, transaction: u32) -> Self {
         Self(scramble(
@@ -36,7 +36,7 @@ impl Coin {
 
     /// The mark with which the row at `address` is stored, if it is.
     #[inline]
-    pub fn toss(self, address: u64, chance: Chance) -> Option<i32> {
+    pub fn draw(self, address: u64, chance: InclusionProbability) -> Option<i32> {
         if chance.probability >= 1.0 {
             return Some(draw_mark::certain(chance.outlier, chance.group_is_whole));
         }
@@ -50,8 +50,8 @@ impl Coin {
 ///
 /// Probabilities are compared by their power of two and not by their ratio, so that
 /// many small steps cannot leave a large value with a small probability.
-pub fn draw_still_serves(old: Chance, new: Chance) -> bool {
-    let band = |chance: Chance| chance.probability.log2().floor();
+pub fn draw_still_serves(old: InclusionProbability, new: InclusionProbability) -> bool {
+    let band = |chance: InclusionProbability| chance.probability.log2().floor();
     (old.outlier, old.group_is_whole) == (new.outlier, new.group_is_whole) && band(new) <= band(old)
 }
 
@@ -59,8 +59,8 @@ pub fn draw_still_serves(old: Chance, new: Chance) -> bool {
 mod tests {
     use super::*;
 
-    fn chance(probability: f64) -> Chance {
-        Chance {
+    fn chance(probability: f64) -> InclusionProbability {
+        InclusionProbability {
             probability,
             outlier: false,
             group_is_whole: false,
@@ -69,10 +69,13 @@ mod tests {
 
     #[test]
     fn rows_are_drawn_as_often_as_their_probability_says() {
-        let drawn = |coin: Coin, address| coin.toss(address, chance(0.02)).is_some();
+        let drawn =
+            |sampler: PoissonSampler, address| sampler.draw(address, chance(0.02)).is_some();
         let addresses = (0..100_000).map(|row| (row / 50) << 16 | (row % 50 + 1));
-        let in_one_transaction = addresses.filter(|&at| drawn(Coin::new(7, 16_384, 900), at));
-        let at_one_address = (0..100_000).filter(|&id| drawn(Coin::new(7, 16_384, id), 1));
+        let in_one_transaction =
+            addresses.filter(|&at| drawn(PoissonSampler::new(7, 16_384, 900), at));
+        let at_one_address =
+            (0..100_000).filter(|&id| drawn(PoissonSampler::new(7, 16_384, id), 1));
         for count in [in_one_transaction.count(), at_one_address.count()] {
             assert!(
                 (1_820..2_180).contains(&count),

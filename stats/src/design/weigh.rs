@@ -2,11 +2,11 @@
 
 use super::certain::Certain;
 use super::{Method, Request};
-use crate::stats::census::{Record, Records};
-use crate::stats::need::Need;
-use crate::stats::probability::{self, Ranking};
-use crate::stats::spool::Spool;
-use crate::stats::usage::{Selection, Term, Usage};
+use crate::importance::Importance;
+use crate::probability::{self, Ranking};
+use crate::records::{Record, Records};
+use crate::spool::Spool;
+use crate::usage::{Selection, Term, Usage};
 
 /// The share of the draw that `auto` keeps for queries unlike the workload's.
 const GENERAL_SHARE: f64 = 0.3;
@@ -15,7 +15,7 @@ const FLOOR_SHARE: f64 = 0.05;
 /// Marks a row that is stored whatever its weight.
 const CERTAIN: f32 = -1.0;
 
-/// The weights of the rows, in census order.
+/// The weights of the rows, in writer order.
 pub struct Weighed<'h> {
     /// For each row, a general weight and, with a workload, one for the workload.
     parts: Spool<'h>,
@@ -64,8 +64,8 @@ pub fn weigh<'h>(request: &Request<'h>, certain: &Certain, records: &mut Records
     let auto = request.method == Method::Auto;
     let has_workload = request.method != Method::Uniform && !request.usage.terms.is_empty();
     let general_usage = general_usage(request);
-    let mut general = Need::new(request.summary, &general_usage, request.memory / 2);
-    let mut tuned = Need::new(request.summary, request.usage, request.memory / 2);
+    let mut general = Importance::new(request.summary, &general_usage, request.memory / 2);
+    let mut tuned = Importance::new(request.summary, request.usage, request.memory / 2);
     if auto {
         records.for_each(|record| {
             general.add(record);
@@ -179,7 +179,7 @@ fn general_usage(request: &Request) -> Usage {
         }
     }
     Usage {
-        axes: Vec::new(),
+        expressions: Vec::new(),
         selections: vec![Selection::default()],
         terms,
     }

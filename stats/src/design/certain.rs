@@ -5,10 +5,10 @@ use rustc_hash::FxHashSet;
 
 use super::balance::Served;
 use super::{BYTES_PER_OUTLIER, Method, Request, Shortfall};
-use crate::stats::admission::Window;
-use crate::stats::allocation;
-use crate::stats::census::{Record, Records};
-use crate::stats::thresholds::{self, Tails};
+use crate::admission::Window;
+use crate::allocation;
+use crate::records::{Record, Records};
+use crate::thresholds::{self, Tails};
 
 pub struct Certain {
     /// For each measure, its window by the paper's algorithm. Empty if it was not run.

@@ -11,8 +11,8 @@
 //! they should, and a row without a partner counts as an independent draw.
 
 use super::Row;
-use crate::stats::coin::split_mix;
-use crate::stats::draw_mark;
+use crate::draw_mark;
+use crate::poisson::split_mix;
 
 const BUCKETS: usize = 64;
 /// Words in the bitmap that counts distinct draws, 32 bits in each.

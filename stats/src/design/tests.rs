@@ -3,12 +3,12 @@ use std::collections::HashSet;
 use proptest::prelude::*;
 
 use super::*;
-use crate::stats::census::{Census, Observation, Shape};
-use crate::stats::spool::MemoryHost;
-use crate::stats::usage::{Condition, Selection, Term};
-use crate::stats::{draw_mark, seeded_cases};
+use crate::records::{Layout, Observation, RecordWriter};
+use crate::spool::MemoryHost;
+use crate::usage::{Condition, Selection, Term};
+use crate::{draw_mark, seeded_cases};
 
-/// A value, two groups, and a cell on the one axis.
+/// A value, two groups, and a bucket on the one expression.
 type Row = (Option<f64>, [u64; 2], u32);
 
 #[derive(Debug, Clone, Copy)]
@@ -30,18 +30,18 @@ const PLAIN: Options = Options {
     memory: 1 << 20,
 };
 
-fn plan(rows: &[Row], options: Options, seed: u64) -> Plan {
-    let mut census = Census::new(&MemoryHost, Shape::new(1, 2, &[4], false), vec![1000; 2]);
-    for (location, (value, groups, cell)) in (0..).zip(rows) {
-        census.push(&Observation {
+fn plan(rows: &[Row], options: Options, seed: u64) -> SampleDesign {
+    let mut writer = RecordWriter::new(&MemoryHost, Layout::new(1, 2, &[4], false), vec![1000; 2]);
+    for (location, (value, groups, bucket)) in (0..).zip(rows) {
+        writer.push(&Observation {
             location,
             measures: &[*value],
             groups,
-            cells: &[*cell],
+            buckets: &[*bucket],
             prior: 1.0,
         });
     }
-    let (summary, mut records) = census.finish();
+    let (summary, mut records) = writer.finish();
     let term = Term {
         selection: 0,
         grouping: Some(1),
@@ -49,10 +49,10 @@ fn plan(rows: &[Row], options: Options, seed: u64) -> Plan {
         weight: 1.0,
     };
     let usage = Usage {
-        axes: vec![4],
+        expressions: vec![4],
         selections: vec![Selection(vec![Condition {
-            axis: 0,
-            cells: vec![3..=3],
+            expression: 0,
+            buckets: vec![3..=3],
         }])],
         terms: Vec::from_iter(options.workload.then_some(term)),
     };
@@ -80,9 +80,9 @@ fn plan(rows: &[Row], options: Options, seed: u64) -> Plan {
     make(&request, &mut records, |_| {})
 }
 
-fn estimate(rows: &[Row], plan: &Plan) -> f64 {
-    let part = |pick: &Pick| rows[pick.location as usize].0.unwrap_or(0.0) / pick.probability;
-    plan.picks.iter().map(part).sum()
+fn estimate(rows: &[Row], sample: &SampleDesign) -> f64 {
+    let part = |draw: &Draw| rows[draw.location as usize].0.unwrap_or(0.0) / draw.probability;
+    sample.draws.iter().map(part).sum()
 }
 
 fn any_rows() -> impl Strategy<Value = Vec<Row>> {
@@ -127,20 +127,20 @@ proptest! {
 
     #[test]
     fn keeps_the_budget_the_cap_and_every_group(rows in any_rows(), options in any_options(1..140)) {
-        let plan = plan(&rows, options, 1);
-        prop_assert!(plan.picks.len() <= options.budget);
-        prop_assert!(plan.picks.iter().all(|pick| pick.probability > 0.0 && pick.probability <= 1.0));
-        let outliers = plan.picks.iter().filter(|pick| draw_mark::is_outlier(pick.mark)).count();
+        let sample = plan(&rows, options, 1);
+        prop_assert!(sample.draws.len() <= options.budget);
+        prop_assert!(sample.draws.iter().all(|draw| draw.probability > 0.0 && draw.probability <= 1.0));
+        let outliers = sample.draws.iter().filter(|draw| draw_mark::is_outlier(draw.mark)).count();
         prop_assert!(outliers <= options.outlier_cap.unwrap_or(options.budget));
-        let window = plan.admission.measures[0].window;
+        let window = sample.admission.measures[0].window;
         let outside = rows.iter().filter(|row| window.zip(row.0).is_some_and(|(w, x)| w.excludes(x)));
         prop_assert_eq!(outside.count(), outliers);
         if options.method != Method::Auto || options.group_by == 0 {
-            prop_assert_eq!(plan.picks.len(), options.budget);
-        } else if plan.shortfalls.is_empty() {
+            prop_assert_eq!(sample.draws.len(), options.budget);
+        } else if sample.shortfalls.is_empty() {
             for entry in 0..options.group_by {
                 let all: HashSet<u64> = rows.iter().map(|row| row.1[entry]).collect();
-                let kept = plan.picks.iter().map(|pick| rows[pick.location as usize].1[entry]);
+                let kept = sample.draws.iter().map(|draw| rows[draw.location as usize].1[entry]);
                 prop_assert_eq!(kept.collect::<HashSet<u64>>(), all);
             }
         }
@@ -164,8 +164,8 @@ proptest! {
     fn little_memory_gives_the_same_probabilities(rows in any_rows()) {
         let options = Options { budget: 60, workload: true, ..PLAIN };
         let (roomy, tight) = (plan(&rows, options, 1), plan(&rows, Options { memory: 800, ..options }, 1));
-        prop_assert_eq!(roomy.picks.len(), tight.picks.len());
-        for (a, b) in roomy.picks.iter().zip(&tight.picks) {
+        prop_assert_eq!(roomy.draws.len(), tight.draws.len());
+        for (a, b) in roomy.draws.iter().zip(&tight.draws) {
             prop_assert!(a.location == b.location && (a.probability - b.probability).abs() < 1e-5);
         }
     }
@@ -178,7 +178,7 @@ fn the_papers_first_example_is_exact() {
         .collect();
     for method in [Method::Auto, Method::Uniform] {
         for outlier_cap in [None, Some(100)] {
-            let plan = plan(
+            let sample = plan(
                 &rows,
                 Options {
                     method,
@@ -187,7 +187,7 @@ fn the_papers_first_example_is_exact() {
                 },
                 3,
             );
-            assert!((estimate(&rows, &plan) - 109_900.0).abs() < 1e-6);
+            assert!((estimate(&rows, &sample) - 109_900.0).abs() < 1e-6);
         }
     }
 }
