@@ -23,3 +23,8 @@ CREATE TRIGGER take_dump AFTER INSERT ON approx.dump FOR EACH STATEMENT EXECUTE 
 
 GRANT SELECT, INSERT ON approx.dump TO PUBLIC;
 GRANT EXECUTE ON FUNCTION approx.dumped_rows TO PUBLIC;
+
+-- Row security does not apply to TRUNCATE, which default privileges may have granted.
+CREATE TRIGGER guard BEFORE TRUNCATE ON approx.synopsis_catalog EXECUTE FUNCTION approx.guard_stored_rows();
+CREATE TRIGGER guard BEFORE TRUNCATE ON approx.change_log EXECUTE FUNCTION approx.guard_stored_rows();
+CREATE TRIGGER guard BEFORE TRUNCATE ON approx.workload_catalog EXECUTE FUNCTION approx.guard_stored_rows();

@@ -28,9 +28,9 @@ CREATE FUNCTION approx.guard_stored_rows() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'approx_guard_stored_rows';
 COMMENT ON FUNCTION approx.guard_stored_rows IS 'internal: the trigger that lets only its owner change a synopsis';
 
-CREATE FUNCTION approx.unrestricted_rows(rowtype anyelement) RETURNS SETOF anyelement
-    LANGUAGE c AS 'MODULE_PATHNAME', 'unrestricted_rows_wrapper';
-COMMENT ON FUNCTION approx.unrestricted_rows IS 'internal: the stored rows of this type, or none if they have row security';
+CREATE FUNCTION approx.unrestricted_rows(outliers regclass) RETURNS SETOF record
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'unrestricted_rows_wrapper';
+COMMENT ON FUNCTION approx.unrestricted_rows IS 'internal: the leading columns of the stored outliers, or none if they have row security';
 
 -- DDL ---------------------------------------------------------------------
 
@@ -45,7 +45,7 @@ COMMENT ON FUNCTION approx.follow_drop IS 'internal: removes what a drop leaves 
 CREATE EVENT TRIGGER approx_follow_ddl ON ddl_command_end
     WHEN TAG IN ('CREATE TABLE', 'CREATE FOREIGN TABLE', 'CREATE SCHEMA', 'CREATE TRIGGER',
                  'ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER MATERIALIZED VIEW', 'ALTER TRIGGER', 'ALTER TYPE',
-                 'REFRESH MATERIALIZED VIEW', 'REVOKE', 'ALTER EXTENSION')
+                 'ALTER VIEW', 'REFRESH MATERIALIZED VIEW', 'REVOKE', 'ALTER EXTENSION')
     EXECUTE FUNCTION approx.follow_ddl();
 ALTER EVENT TRIGGER approx_follow_ddl ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER approx_follow_ddl IS 'keeps synopses right when their tables change';

@@ -21,9 +21,9 @@ CREATE FUNCTION approx.guard_stored_rows() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'approx_guard_stored_rows';
 COMMENT ON FUNCTION approx.guard_stored_rows IS 'internal: the trigger that lets only its owner change a synopsis';
 
-CREATE FUNCTION approx.unrestricted_rows(rowtype anyelement) RETURNS SETOF anyelement
-    LANGUAGE c AS 'MODULE_PATHNAME', 'unrestricted_rows_wrapper';
-COMMENT ON FUNCTION approx.unrestricted_rows IS 'internal: the stored rows of this type, or none if they have row security';
+CREATE FUNCTION approx.unrestricted_rows(outliers regclass) RETURNS SETOF record
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'unrestricted_rows_wrapper';
+COMMENT ON FUNCTION approx.unrestricted_rows IS 'internal: the leading columns of the stored outliers, or none if they have row security';
 
 GRANT EXECUTE ON FUNCTION approx.count_write, approx.guard_stored_rows, approx.unrestricted_rows TO PUBLIC;
 
@@ -31,7 +31,7 @@ DROP EVENT TRIGGER approx_follow_ddl;
 CREATE EVENT TRIGGER approx_follow_ddl ON ddl_command_end
     WHEN TAG IN ('CREATE TABLE', 'CREATE FOREIGN TABLE', 'CREATE SCHEMA', 'CREATE TRIGGER',
                  'ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER MATERIALIZED VIEW', 'ALTER TRIGGER', 'ALTER TYPE',
-                 'REFRESH MATERIALIZED VIEW', 'REVOKE', 'ALTER EXTENSION')
+                 'ALTER VIEW', 'REFRESH MATERIALIZED VIEW', 'REVOKE', 'ALTER EXTENSION')
     EXECUTE FUNCTION approx.follow_ddl();
 ALTER EVENT TRIGGER approx_follow_ddl ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER approx_follow_ddl IS 'keeps synopses right when their tables change';
@@ -80,6 +80,10 @@ CREATE TRIGGER take_dump AFTER INSERT ON approx.dump FOR EACH STATEMENT EXECUTE 
 
 GRANT SELECT, INSERT ON approx.dump TO PUBLIC;
 GRANT EXECUTE ON FUNCTION approx.dumped_rows TO PUBLIC;
+
+CREATE TRIGGER guard BEFORE TRUNCATE ON approx.synopsis_catalog EXECUTE FUNCTION approx.guard_stored_rows();
+CREATE TRIGGER guard BEFORE TRUNCATE ON approx.change_log EXECUTE FUNCTION approx.guard_stored_rows();
+CREATE TRIGGER guard BEFORE TRUNCATE ON approx.workload_catalog EXECUTE FUNCTION approx.guard_stored_rows();
 
 -- The synopses themselves keep their rows.
 CREATE FUNCTION approx.upgrade_synopses() RETURNS void

@@ -73,11 +73,10 @@ fn upgrade_synopses(_: &Frame) -> Option<Datum> {
 }
 
 #[pg_extern(sql = false)]
-fn unrestricted_rows(_rowtype: Option<pgrx::AnyElement>, info: pgrx::pg_sys::FunctionCallInfo) {
+fn unrestricted_rows(table: pgrx::pg_sys::Oid, info: pgrx::pg_sys::FunctionCallInfo) {
     super::enter(|| {
         // SAFETY: `info` is this call's.
         let call = unsafe { Call::new(info) };
-        let table = call.relation_of_argument(0).unwrap_or_default();
         call.return_rows(|emit| outlier_view::unrestricted_rows(table, emit));
     });
 }

@@ -163,6 +163,7 @@ fn take_entry(
     entry.save(extension, &dumped.admission);
     maintain::erase_records(extension, &entry);
     entry.note(tally);
+    privileges::restrict(&entry, false);
     Ok(())
 }
 

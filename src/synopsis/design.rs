@@ -105,4 +105,7 @@ pub struct Design {
     /// dumped, by their positions in [`super::catalog::Entry::tables`].
     #[serde(default)]
     pub restoring: Option<Vec<usize>>,
+    /// The name of the role whose user mappings the build used, if the table has foreign partitions.
+    #[serde(default)]
+    pub shard_reader: Option<String>,
 }

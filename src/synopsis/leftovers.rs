@@ -91,6 +91,19 @@ pub fn with_ids(extension: &Extension, ids: &[i32]) -> Vec<Parts> {
         .collect()
 }
 
+/// Deletes the stored rows that a restore brought back with `outlier_view` and without their entry.
+/// Nothing would keep them in step with the table's rows or privileges.
+pub fn clear_rows_beside(extension: &Extension, outlier_view: Oid) {
+    for stored in without_entry(extension, |stored| {
+        relation::owner(stored) == relation::owner(outlier_view)
+    }) {
+        let parts = leftovers::parts_around(stored, Oid::INVALID);
+        if parts.outliers == outlier_view {
+            super::store::clear(&parts);
+        }
+    }
+}
+
 fn without_entry(
     extension: &Extension,
     is_wanted: impl Fn(Oid) -> bool,

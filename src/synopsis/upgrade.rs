@@ -1,5 +1,7 @@
 //! Bringing a synopsis of 0.1.0 to the present format, with the stored rows that it has.
 
+use pgrx::pg_sys::Oid;
+
 use super::catalog::Entry;
 use super::ddl::Quiet;
 use super::design::FORMAT;
@@ -11,10 +13,12 @@ use crate::pg::extension::Extension;
 use crate::pg::relation::{self, Lock, Table};
 use crate::pg::report::{self, Report};
 use crate::pg::snapshot::Snapshot;
+use crate::pg::spi::{self, Arg};
 use crate::pg::{lock, role};
 
 /// Upgrades every synopsis of the database that needs it.
 pub fn all(extension: &Extension) {
+    disable_users_triggers(extension, &extension.tables());
     for entry in Entry::involving(extension, |_| true) {
         one(extension, &entry);
     }
@@ -58,6 +62,7 @@ pub fn one(extension: &Extension, entry: &Entry) {
 }
 
 fn convert(extension: &Extension, table: &Table, mut entry: Entry) {
+    disable_users_triggers(extension, &entry.parts.tables());
     let recipe = Recipe::of(table, &entry, None);
     let mut store = Store {
         table,
@@ -70,6 +75,7 @@ fn convert(extension: &Extension, table: &Table, mut entry: Entry) {
         store.prepare_keeping_rows(recipe.contents(table, &key), layout.columns);
     indexes::create_key(&store, &key);
     (entry.parts, entry.design.format) = (store.parts, FORMAT);
+    entry.design.shard_reader = entry.has_shards().then(|| role::name(table.owner));
     entry.update(extension);
 
     // Triggers that are missing or disabled stay so, as the sign that writes may have been missed.
@@ -82,4 +88,23 @@ fn convert(extension: &Extension, table: &Table, mut entry: Entry) {
     privileges::restrict(&entry, false);
     privileges::grant_to_readers(&entry);
     outlier_view::fill(&entry.parts);
+}
+
+/// Under 0.1.0, a grantee could put a trigger on these tables, and it would run as their owner.
+fn disable_users_triggers(extension: &Extension, tables: &[Oid]) {
+    let sql = "SELECT format('ALTER TABLE ONLY %s DISABLE TRIGGER %I', tgrelid::regclass, tgname), \
+                      format('%I on %s', tgname, tgrelid::regclass) \
+               FROM pg_trigger JOIN pg_proc ON pg_proc.oid = tgfoid \
+               WHERE tgrelid = ANY ($1) AND NOT tgisinternal AND tgenabled <> 'D' \
+                 AND (pronamespace <> 'approx'::regnamespace OR tgqual IS NOT NULL)";
+    let found = spi::query(sql, &[Arg::of(tables.to_vec())], |row| {
+        row.text(0).zip(row.text(1))
+    });
+    for (command, trigger) in found.into_iter().flatten() {
+        extension.run_as_owner(|| spi::run(&command, &[]));
+        Report::remark(format!("disabled trigger {trigger}"))
+            .detail("It would run with the rights of the table's owner, whoever created it.")
+            .hint("Drop it, or enable it again if you trust it.")
+            .warning();
+    }
 }

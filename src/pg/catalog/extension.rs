@@ -88,6 +88,15 @@ impl Extension {
         relation::lookup(self.approx, name)
     }
 
+    /// Our tables.
+    pub fn tables(&self) -> Vec<pg_sys::Oid> {
+        let names = ["synopsis_catalog", "change_log", "workload_catalog", "dump"];
+        names
+            .into_iter()
+            .filter_map(|name| self.relation(name))
+            .collect()
+    }
+
     /// Visits the rows of one of our tables that match the key which `key` makes for `index`.
     ///
     /// With no snapshot the rows are the latest committed ones and our own.

@@ -14,8 +14,8 @@ unsafe extern "C-unwind" {
 
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
-    type_oid: Oid,
-    datum: Option<Datum>,
+    pub(in crate::pg) type_oid: Oid,
+    pub(in crate::pg) datum: Option<Datum>,
     source: PhantomData<&'a ()>,
 }
 

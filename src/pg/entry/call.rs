@@ -1,11 +1,13 @@
 //! Returning records and sets from SQL-callable functions.
 
 use pgrx::callconv::{BoxRet, FcInfo};
-use pgrx::{IntoDatum, pg_sys};
+use pgrx::{IntoDatum, PgTupleDesc, pg_sys};
 
 use crate::pg::relation::Open;
+use crate::pg::report::Report;
 use crate::pg::row::Row;
 use crate::pg::text;
+use crate::pg::value::Value;
 
 /// A call of one of our functions.
 #[derive(Clone, Copy)]
@@ -43,20 +45,33 @@ impl Call {
         }
     }
 
-    /// Returns the rows that `produce` passes on, which are of the function's result type. They spill past `work_mem`.
-    pub fn return_rows(self, produce: impl FnOnce(&mut dyn FnMut(&Row))) {
-        // SAFETY: the server checks that the caller takes a set, and makes the store.
-        let result = unsafe {
+    /// Returns the rows that `produce` passes on, cut to the caller's column definition list. They spill past `work_mem`.
+    pub fn return_rows(self, produce: impl FnOnce(&mut dyn FnMut(&[Value]))) {
+        // SAFETY: the server checks that the caller takes a set, and makes the store and its descriptor.
+        let (result, descriptor) = unsafe {
             pg_sys::InitMaterializedSRF(self.0, 0);
-            &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>()
+            let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            (result, PgTupleDesc::from_pg_unchecked(result.setDesc))
         };
-        // SAFETY: a row's slot is filled, and its type is checked.
-        produce(&mut |row| unsafe {
-            assert_eq!(
-                (*(*row.slot()).tts_tupleDescriptor).tdtypeid,
-                (*result.setDesc).tdtypeid
-            );
-            pg_sys::tuplestore_puttupleslot(result.setResult, row.slot());
+        let types: Vec<_> = descriptor.iter().map(|column| column.atttypid).collect();
+        std::mem::forget(descriptor);
+        produce(&mut |row| {
+            let row = &row[..types.len().min(row.len())];
+            if !row.iter().map(|value| &value.type_oid).eq(&types) {
+                Report::invalid("the column definition list does not match the rows").raise();
+            }
+            let datums = row.iter().map(|value| value.datum);
+            let mut nulls: Vec<bool> = datums.clone().map(|datum| datum.is_none()).collect();
+            let mut values: Vec<_> = datums.map(|datum| datum.unwrap_or(0.into())).collect();
+            // SAFETY: there is one value of the right type for each attribute.
+            unsafe {
+                pg_sys::tuplestore_putvalues(
+                    result.setResult,
+                    result.setDesc,
+                    values.as_mut_ptr(),
+                    nulls.as_mut_ptr(),
+                );
+            }
         });
     }
 

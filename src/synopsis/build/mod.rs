@@ -223,6 +223,11 @@ fn build(
                     .whole_groups_of
                     .filter(|&at| stays_whole(definition.groups[at], follows)),
                 restoring: None,
+                shard_reader: (source
+                    .members
+                    .iter()
+                    .any(|&member| relation::Kind::of(member) == relation::Kind::Foreign))
+                .then(|| role::name(table.owner)),
             };
             let (relation, members) = (table.oid, source.members.clone());
             let entry = Entry {
@@ -236,6 +241,8 @@ fn build(
             entry.save(extension, &sample.admission);
             privileges::restrict(&entry, true);
             if old.is_none_or(|old| old.design.format < FORMAT) {
+                // Relations that a restore left behind may have grants that the table has lost since.
+                privileges::revoke_from_former_readers(&entry, None);
                 privileges::grant_to_readers(&entry);
             }
             outlier_view::populate(&entry.parts);

@@ -210,7 +210,7 @@ fn drop(store: &mut Store, entry: &mut Entry, dropped: &[Column]) {
             .count()
     };
     if entry.design.layout.key.iter().any(|&at| is_dropped(at)) {
-        entry.note(Tally::flaw(Flaw::Key));
+        super::members::stop_following(entry, Flaw::Key);
         indexes::drop_former_key(&store.parts, &[]);
         (entry.design.follows, entry.design.layout.key) = (Follows::Inserts, Vec::new());
     }

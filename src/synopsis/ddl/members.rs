@@ -7,6 +7,7 @@ use crate::pg::relation::{self, Kind, Lock, Open};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::{heap, lock};
 use crate::synopsis::catalog::Entry;
+use crate::synopsis::definition::Definition;
 use crate::synopsis::design::Follows;
 use crate::synopsis::health::{self, structure};
 use crate::synopsis::maintain::triggers;
@@ -22,7 +23,7 @@ pub fn reconcile(extension: &Extension, mut entry: Entry) -> Option<Entry> {
         Some(Unsupported::AccessMethod) => {
             // Such a table may refuse every write for as long as it has a row trigger.
             triggers::remove(extension, entry.id, &members);
-            entry.note(Tally::flaw(Flaw::Triggers));
+            stop_following(&entry, Flaw::Triggers);
             return Some(entry);
         }
         Some(_) => return Some(entry),
@@ -35,12 +36,27 @@ pub fn reconcile(extension: &Extension, mut entry: Entry) -> Option<Entry> {
         Snapshot::latest().apply(|| update_members(extension, &mut entry));
     }
     if !triggers::are_intact(extension, entry.id, &entry.members) {
-        entry.note(Tally::flaw(Flaw::Triggers));
+        stop_following(&entry, Flaw::Triggers);
+    }
+    if let Some(table) = Open::new(entry.relation, Lock::AccessShare)
+        && Definition::read(&entry)
+            .is_some_and(|definition| !structure::has_key(&entry, &table, &definition))
+    {
+        stop_following(&entry, Flaw::Key);
     }
     if !structure::is_logged_alike(&entry) {
         entry.note(Tally::flaw(Flaw::Persistence));
     }
     Some(entry)
+}
+
+/// Records a change after which deleted rows would stay in a maintained synopsis, and empties that synopsis.
+/// Only a refresh brings it back in any case.
+pub fn stop_following(entry: &Entry, flaw: Flaw) {
+    entry.note(Tally::flaw(flaw));
+    if entry.design.follows != Follows::Nothing && !health::is_subscribed(entry) {
+        store::clear(&entry.parts);
+    }
 }
 
 fn update_members(extension: &Extension, entry: &mut Entry) {
@@ -64,13 +80,10 @@ fn update_members(extension: &Extension, entry: &mut Entry) {
     let keeps_key =
         entry.design.follows != Follows::AllWrites || Kind::of(entry.relation) == Kind::Partitioned;
     let is_harmless = left.is_empty() && keeps_key && joined.iter().all(is_empty);
-    if !is_harmless {
+    if !left.is_empty() {
+        stop_following(entry, Flaw::Partitions);
+    } else if !is_harmless {
         entry.note(Tally::flaw(Flaw::Partitions));
-    }
-    // Only a refresh brings the synopsis back now, and the rows that have left must not stay readable until then.
-    if !left.is_empty() && entry.design.follows != Follows::Nothing && !health::is_subscribed(entry)
-    {
-        store::clear(&entry.parts);
     }
     triggers::remove(extension, entry.id, &left);
     entry.members = match is_harmless {

@@ -97,7 +97,11 @@ pub fn on_command(statement: &Statement) -> bool {
                     .iter()
                     .for_each(|&table| after_create_trigger(extension, invoker, table));
             }
-            for entry in Entry::involving(extension, |oid| touched.contains(&oid)) {
+            let entries = Entry::involving(extension, |oid| touched.contains(&oid));
+            if let Some(view) = refreshed.filter(|_| entries.is_empty()) {
+                super::leftovers::clear_rows_beside(extension, view);
+            }
+            for entry in entries {
                 after_command(extension, statement, entry, &touched, refreshed);
             }
         }
@@ -136,7 +140,10 @@ fn after_create_trigger(extension: &Extension, invoker: Oid, table: Oid) {
             .iter()
             .any(|entry| entry.parts.all().contains(&table))
     };
-    if !is_owner && (triggers::is_guarded(table) || is_part()) {
+    // A trigger on a table of the extension would run as a superuser.
+    if !is_owner
+        && (triggers::is_guarded(table) || is_part() || extension.tables().contains(&table))
+    {
         refuse_change(table);
     }
     // A dump of the table alone has dropped it and made it again, and now brings back its triggers.

@@ -133,6 +133,8 @@ fn count_rows(part: Oid) -> u64 {
 fn size(entry: &Entry) -> i64 {
     let parts = entry.parts;
     let sql = "SELECT sum(pg_total_relation_size(part))::bigint FROM unnest($1) AS part";
-    let tables = spi::Arg::of(vec![parts.sample, parts.live_outliers, parts.outliers]);
-    role::with_fixed_settings(|| spi::number(sql, &[tables]))
+    let mut tables = parts.partitions().to_vec();
+    // A user's REFRESH of `t_outliers` must not hold up the list of all synopses.
+    tables.extend(access::try_lock(parts.outliers).then_some(parts.outliers));
+    role::with_fixed_settings(|| spi::number(sql, &[spi::Arg::of(tables)]))
 }

@@ -9,7 +9,7 @@ use crate::pg::extension::Extension;
 use crate::pg::heap;
 use crate::pg::index::KeyIndex;
 use crate::pg::relation::{self, Kind, Lock, Open};
-use crate::pg::{partition, replication};
+use crate::pg::{partition, replication, role};
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::design::Follows;
@@ -51,21 +51,23 @@ pub fn inspect(extension: &Extension, entry: &Entry, members: &[Oid]) -> Result<
         attached && definition.fits(&table.columns(), &stored),
         Flaw::Parts,
     )?;
+    // REASSIGN OWNED fires no event trigger.
+    let is_owner = |name: &String| role::find(name) == relation::owner(entry.relation);
+    require(
+        design.shard_reader.as_ref().is_none_or(is_owner),
+        Flaw::Owner,
+    )?;
     require(is_logged_alike(entry), Flaw::Persistence)?;
     let may_be_empty = design.sample_rows == 0 || !is_readable(parts.sample);
     require(may_be_empty || heap::pages(&sample) > 0, Flaw::Parts)?;
+    require(has_key(entry, &table, &definition), Flaw::Key)
+}
 
-    let key: Vec<i16> = design
-        .layout
-        .key
-        .iter()
-        .map(|&at| definition.columns[at])
-        .collect();
-    let needs_key = design.follows == Follows::AllWrites;
-    require(
-        !needs_key || KeyIndex::find_unique(&table, &key).is_some(),
-        Flaw::Key,
-    )
+/// Whether `table` still has the unique index by which updates and deletes are followed, if they are.
+pub fn has_key(entry: &Entry, table: &Open, definition: &Definition) -> bool {
+    let key = entry.design.layout.key.iter();
+    let key: Vec<i16> = key.map(|&at| definition.columns[at]).collect();
+    entry.design.follows != Follows::AllWrites || KeyIndex::find_unique(table, &key).is_some()
 }
 
 /// Whether a crash would empty both the table and its stored rows, or neither.

@@ -16,7 +16,7 @@ const STORED_TABLES: &str = "
     SELECT objid FROM pg_depend JOIN pg_proc ON (refclassid, refobjid) = ('pg_proc'::regclass, pg_proc.oid)
     WHERE classid = 'pg_class'::regclass AND proname = 'is_outlier' AND pronamespace = 'approx'::regnamespace";
 
-/// The views of the owner of `$1` that read one of `$2` or its row type, with their place in [`Parts::all`].
+/// The views of the owner of `$1` that read one of `$2`, with their place in [`Parts::all`].
 /// A restore may leave out comments, so the usual names count too.
 const VIEWS: &str = "
     SELECT DISTINCT view.oid,
@@ -24,7 +24,7 @@ const VIEWS: &str = "
                 WHEN EXISTS (SELECT FROM pg_attribute WHERE attrelid = view.oid AND attname = 'approx_probability') THEN 0
                 ELSE 5 END
     FROM pg_class AS stored, pg_class AS source
-    JOIN pg_depend AS link ON (link.refclassid, link.refobjid) IN (('pg_class'::regclass, source.oid), ('pg_type'::regclass, source.reltype))
+    JOIN pg_depend AS link ON (link.refclassid, link.refobjid) = ('pg_class'::regclass, source.oid)
     JOIN pg_rewrite AS rule ON (link.classid, link.objid) = ('pg_rewrite'::regclass, rule.oid)
     JOIN pg_class AS view ON view.oid = rule.ev_class
     WHERE stored.oid = $1 AND source.oid = ANY ($2) AND view.relowner = stored.relowner

@@ -162,7 +162,7 @@ pub fn refresh(parts: &Parts) {
 
 /// The body of `approx.unrestricted_rows`, which the view's query calls: the latest rows of
 /// `table`, or none if it has row security. An older snapshot would bring deleted rows back.
-pub fn unrestricted_rows(table: Oid, emit: &mut dyn FnMut(&Row)) {
+pub fn unrestricted_rows(table: Oid, emit: &mut dyn FnMut(&[Value])) {
     let is_stored_outliers = crate::pg::partition::parents(table)
         .into_iter()
         .any(super::leftovers::is_stored_table);
@@ -178,6 +178,12 @@ pub fn unrestricted_rows(table: Oid, emit: &mut dyn FnMut(&Row)) {
         .raise();
     }
     if Open::new(table, Lock::AccessShare).is_some_and(|table| !table.class().relrowsecurity) {
-        scan::all(table, None, emit);
+        let columns = super::stored_columns(table);
+        scan::all(table, None, |row| {
+            let values = columns
+                .iter()
+                .map(|column| Value::in_row(row, column.number));
+            emit(&values.collect::<Vec<_>>());
+        });
     }
 }

@@ -7,7 +7,7 @@ use super::relations::{self, Store};
 use super::{PROBABILITY, run, source_column, stored_columns};
 use crate::pg::relation::{self, Column, Lock, Table};
 use crate::pg::spi::{self, Arg};
-use crate::pg::text::quote_name;
+use crate::pg::text::{quote_literal, quote_name};
 use crate::pg::{attributes, view};
 use crate::synopsis::catalog::Parts;
 
@@ -91,25 +91,25 @@ pub fn prepare(
 }
 
 /// The query of `t_outliers`, with the first `count` stored columns under the table's names.
+/// It names neither those columns nor their table's row type, which would keep them and their domains from being altered.
 pub(super) fn outliers_query(store: &Store, count: usize) -> String {
-    let output = |column: &Column| {
+    let declaration = |column: &Column| {
         let source = source_column(&store.table.columns, &column.name).unwrap_or(column);
         format!(
-            "{} AS {}",
-            quote_name(&column.name),
-            quote_name(&source.name)
+            "{} {}",
+            quote_name(&source.name),
+            relations::type_declaration(column)
         )
     };
-    let outputs: Vec<String> = stored_columns(store.parts.stored)
-        .iter()
-        .take(count)
-        .map(output)
-        .collect();
-    let live = relation::sql_name(store.parts.live_outliers);
-    format!(
-        "SELECT {} FROM approx.unrestricted_rows(NULL::{live}) AS outliers",
-        outputs.join(", ")
-    )
+    let stored = stored_columns(store.parts.stored);
+    let columns: Vec<String> = stored.iter().take(count).map(declaration).collect();
+    let live = quote_literal(&relation::sql_name(store.parts.live_outliers));
+    match columns.join(", ").as_str() {
+        "" => format!("SELECT WHERE {live}::regclass IS NULL"),
+        columns => format!(
+            "SELECT * FROM approx.unrestricted_rows({live}::regclass) AS outliers ({columns})"
+        ),
+    }
 }
 
 /// The query of `t_synopsis`, whose probability follows the first `before` columns.

@@ -239,3 +239,37 @@ fn a_refresh_takes_no_lock_that_conflicts_with_a_dump() {
         r#"{"(price * (quantity)::numeric)"}"#
     );
 }
+
+#[test]
+fn stored_rows_that_are_restored_without_their_entry_are_deleted() {
+    let source = database(&skewed_table("maintain => true"));
+    let copy = Database::fresh();
+    restore_into(&copy, &dump(&source, &["--table", "t*"]));
+    let rows = "SELECT (SELECT count(*) FROM t_stored) + count(*) FROM t_outliers";
+    assert_eq!(connect(&copy).text(rows), "0");
+}
+
+#[test]
+fn relations_from_a_schema_dump_take_on_the_tables_present_privileges() {
+    let source = Database::fresh();
+    let reader = source.create_role("reader");
+    connect(&source).run(&format!(
+        "ALTER DEFAULT PRIVILEGES GRANT SELECT ON TABLES TO {reader}; {}",
+        skewed_table("maintain => true")
+    ));
+    let copy = restored(&source, &["--schema-only"]);
+    connect(&copy).run(&format!(
+        "REVOKE SELECT ON t FROM {reader}; {}",
+        build("t", WHOLE)
+    ));
+    assert_eq!(copy.connect_as(&reader).sqlstate("TABLE t_stored"), "42501");
+
+    let copy = restored(&source, &["--schema-only"]);
+    connect(&copy).run("ALTER TABLE t ENABLE ROW LEVEL SECURITY");
+    restore_into(&copy, &dump(&source, &["--data-only"]));
+    assert_eq!(
+        copy.connect_as(&reader)
+            .text("SELECT count(*) FROM t_stored"),
+        "0"
+    );
+}

@@ -157,7 +157,7 @@ fn the_stored_rows_are_revoked_with_the_table() {
         assert_eq!(session.sqlstate(&format!("TABLE {part}")), "42501");
     }
     assert_eq!(
-        session.sqlstate("SELECT * FROM approx.unrestricted_rows(NULL::t_outliers_live)"),
+        session.sqlstate("SELECT * FROM approx.unrestricted_rows('t_outliers_live') AS t (id int)"),
         "42501"
     );
 }
@@ -228,4 +228,60 @@ fn a_readers_filter_does_not_run_as_the_owner() {
     let mut runners = reader.notices();
     runners.dedup();
     assert_eq!(runners, [format!("NOTICE: {role}")]);
+}
+
+#[test]
+fn a_grantee_can_neither_truncate_the_catalog_nor_put_a_trigger_on_it() {
+    let database = Database::fresh();
+    let role = database.create_role("granted");
+    connect(&database).run(&format!(
+        "GRANT ALL ON ALL TABLES IN SCHEMA approx TO {role}"
+    ));
+    let mut session = database.connect_as(&role);
+    for table in ["synopsis_catalog", "change_log", "workload_catalog", "dump"] {
+        let trigger = format!(
+            "CREATE TRIGGER mine AFTER DELETE ON approx.{table} EXECUTE FUNCTION suppress_redundant_updates_trigger()"
+        );
+        assert_eq!(session.sqlstate(&trigger), "42501");
+        if table != "dump" {
+            assert_eq!(
+                session.sqlstate(&format!("TRUNCATE approx.{table}")),
+                "42501"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_synopsis_that_can_no_longer_follow_deletes_is_emptied() {
+    for change in [
+        "DROP CONSTRAINT t_pkey",
+        "DROP COLUMN id",
+        "DISABLE TRIGGER ALL",
+    ] {
+        let mut session = crate::support::session(&skewed_table("maintain => true"));
+        session.run(&format!("ALTER TABLE t {change}"));
+        assert_eq!(
+            session.text("SELECT (SELECT count(*) FROM t_stored) + count(*) FROM t_outliers"),
+            "0",
+            "{change}"
+        );
+        session.assert_exact("SELECT approx_count(*) FROM t");
+    }
+}
+
+#[test]
+fn a_reassigned_table_does_not_answer_from_its_former_owners_shards() {
+    let database = Database::fresh();
+    let [old, new] = ["old", "new"].map(|label| database.create_role(label));
+    let mut session = connect(&database);
+    session.run(&sharded_table(&database));
+    session.run(&format!(
+        "ALTER TABLE t OWNER TO {old}; ALTER ROLE {old} SUPERUSER; ALTER ROLE {new} SUPERUSER;
+         CREATE USER MAPPING IF NOT EXISTS FOR PUBLIC SERVER s OPTIONS (user 'postgres'); {}",
+        build("t", "max_rows => 200")
+    ));
+    session.assert_used("t");
+    session.run(&format!("REASSIGN OWNED BY {old} TO {new}"));
+    assert!(session.status("t", "unusable_reason").contains("new owner"));
 }

@@ -206,3 +206,29 @@ fn a_rule_and_a_copied_subquery_are_answered_as_without_a_synopsis() {
         session.run("ROLLBACK");
     }
 }
+
+#[test]
+fn domains_of_stored_columns_can_be_altered() {
+    let mut session = crate::support::session(
+        "CREATE DOMAIN positive AS int; CREATE DOMAIN small AS int CHECK (VALUE < 5);
+         CREATE TABLE t (id int PRIMARY KEY, amount int, level positive);
+         INSERT INTO t SELECT i, i * i, i FROM generate_series(1, 1000) AS i;
+         SELECT approx.create_synopsis('t', '{amount}', max_rows => 100, outlier_rows => 10)",
+    );
+    session.run("ALTER DOMAIN positive ADD CHECK (VALUE > 0); ALTER DOMAIN positive SET NOT NULL");
+    session.run("ALTER TABLE t ADD grade small DEFAULT 1; SELECT approx.refresh_synopsis('t')");
+    session.run("REFRESH MATERIALIZED VIEW t_outliers");
+    assert_eq!(session.text("SELECT max(level) FROM t_outliers"), "1000");
+    session.assert_approximated("SELECT approx_sum(grade) FROM t");
+}
+
+#[test]
+fn columns_that_swap_names_through_alter_view_keep_their_values() {
+    let mut session = crate::support::session(
+        "CREATE TABLE t AS SELECT 1 AS a, 1000 AS b FROM generate_series(1, 100);
+         SELECT approx.create_synopsis('t', '{a}');
+         ALTER VIEW t RENAME a TO x; ALTER VIEW t RENAME b TO a; ALTER VIEW t RENAME x TO b",
+    );
+    session.assert_approximated("SELECT approx_sum(a) FROM t");
+    assert_eq!(session.text("SELECT approx_sum(a) FROM t"), "100000");
+}

@@ -222,6 +222,28 @@ fn a_database_of_the_first_release_follows_writes_and_is_updated_with_its_rows()
 }
 
 #[test]
+fn the_update_disables_triggers_that_would_run_as_an_owner() {
+    let database = KeptRelease::database("0.1.0");
+    database.psql(&files::read(&format!("{RELEASES}/0.1.0.dump.sql")));
+    let mut session = database.connect();
+    for table in ["shop.orders_sample", "approx.workload_catalog"] {
+        session.run(&format!(
+            "CREATE TRIGGER mine AFTER INSERT OR DELETE ON {table} EXECUTE FUNCTION suppress_redundant_updates_trigger()"
+        ));
+    }
+    session.run("ALTER EXTENSION pg_approx UPDATE");
+    assert_eq!(
+        session
+            .notices()
+            .join("\n")
+            .matches("disabled trigger mine")
+            .count(),
+        2
+    );
+    assert_in_working_order(&database);
+}
+
+#[test]
 fn a_dump_of_the_first_release_is_upgraded_as_it_is_restored() {
     let database = Cluster::shared().empty_database("");
     let owner = database.create_role("owner");
