@@ -1,8 +1,8 @@
 //! The probability of a row that is written after the build.
 //!
-//! It summarises the build's probabilities by measure and group. Any positive
-//! probability keeps estimates unbiased, since each row stores the one it was
-//! drawn with; a close one keeps them accurate.
+//! [`Admission`] approximates the build's probabilities by measure and group. Each row
+//! stores the probability it was drawn with, so any positive probability keeps estimates
+//! unbiased. A probability close to the build's keeps their variance low.
 
 use std::collections::BTreeMap;
 
@@ -27,7 +27,7 @@ impl Window {
 pub struct MeasureRule {
     /// `None` if the measure has no outlier index.
     pub window: Option<Window>,
-    /// The probability that each unit of the value's size earns.
+    /// The probability for each unit of the measure's absolute value.
     pub slope: f64,
 }
 
@@ -35,7 +35,7 @@ pub struct MeasureRule {
 pub enum GroupRule {
     /// Every row of the group is stored.
     Whole,
-    /// The group's rows are this many times likelier than others.
+    /// The probabilities of the group's rows are multiplied by this factor.
     Boost(f64),
 }
 
@@ -60,8 +60,8 @@ pub struct InclusionProbability {
 }
 
 impl Admission {
-    /// Forgets the `group_by` entries that have no small group, and so no bearing
-    /// on any chance. Returns the others of `entries`.
+    /// Drops the `group_by` entries that have no group rule, since they affect no
+    /// probability. Returns the elements of `entries` that match the remaining ones.
     pub fn keep_entries_with_rules<T>(&mut self, entries: Vec<T>) -> Vec<T> {
         let pairs = entries.into_iter().zip(std::mem::take(&mut self.groups));
         let (kept, rules) = pairs.filter(|(_, rules)| !rules.is_empty()).unzip();
@@ -69,7 +69,7 @@ impl Admission {
         kept
     }
 
-    /// The chance of a row with these measure values and group hashes.
+    /// The inclusion probability of a row with these measure values and group hashes.
     #[inline]
     pub fn inclusion(&self, measures: &[Option<f64>], groups: &[u64]) -> InclusionProbability {
         let (mut square, mut outlier) = (self.floor * self.floor, false);

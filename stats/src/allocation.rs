@@ -2,8 +2,8 @@
 
 use super::thresholds::{Cut, Tails};
 
-/// One measure's extremes, and its mean size, which makes errors comparable.
-pub struct Measure<'a> {
+/// One measure's extremes, and its mean absolute value, by which its error is divided.
+pub struct MeasureTails<'a> {
     pub tails: &'a Tails<f64>,
     pub size: f64,
 }
@@ -11,8 +11,8 @@ pub struct Measure<'a> {
 /// Chooses a window for each measure, with at most `cap` outliers in all.
 ///
 /// With a `budget`, each outlier costs a sampled row, and the choice minimises the
-/// relative variance of the measures' sums. Without, the outliers are free.
-pub fn split(measures: &[Measure], cap: usize, budget: Option<usize>) -> Vec<Cut> {
+/// relative variance of the measures' sums. With no `budget`, outliers cost nothing.
+pub fn split(measures: &[MeasureTails], cap: usize, budget: Option<usize>) -> Vec<Cut> {
     let share = cap / measures.len().max(1);
     let mut sizes = vec![0, share, cap];
     sizes.extend(
@@ -26,7 +26,7 @@ pub fn split(measures: &[Measure], cap: usize, budget: Option<usize>) -> Vec<Cut
         .collect();
     let cost = |cuts: &[Cut]| {
         let outliers: usize = cuts.iter().map(|cut| cut.outliers()).sum();
-        let relative = |(cut, measure): (&Cut, &Measure)| (cut.stddev / measure.size).powi(2);
+        let relative = |(cut, measure): (&Cut, &MeasureTails)| (cut.stddev / measure.size).powi(2);
         let variance: f64 = cuts.iter().zip(measures).map(relative).sum();
         match outliers <= cap && !variance.is_nan() {
             true => variance / budget.map_or(1.0, |budget| (budget - outliers) as f64),
@@ -34,11 +34,8 @@ pub fn split(measures: &[Measure], cap: usize, budget: Option<usize>) -> Vec<Cut
         }
     };
 
-    // Coordinate descent from an even split. For one measure it is exhaustive.
-    let mut cuts: Vec<Cut> = measures
-        .iter()
-        .map(|measure| measure.tails.best(share))
-        .collect();
+    // Coordinate descent from an even split. For one measure, the search is exhaustive.
+    let mut cuts = Vec::from_iter(measures.iter().map(|measure| measure.tails.best(share)));
     for _ in 0..4 {
         for (index, options) in choices.iter().enumerate() {
             let mut best = (cost(&cuts), cuts[index]);

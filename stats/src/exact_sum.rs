@@ -8,7 +8,7 @@ use bigdecimal::{BigDecimal, ParseBigDecimalError, RoundingMode};
 
 use super::decimal::{BASE, Decimal, PLACES_PER_DIGIT};
 
-/// A running sum that lives in an `i128` for as long as that holds it.
+/// A running sum that is kept in an `i128` until it overflows.
 #[derive(Clone, Debug, Default)]
 pub struct ExactSum {
     small: i128,
@@ -40,7 +40,7 @@ impl ExactSum {
         }
     }
 
-    /// Moves the running part aside and starts it again from the given number.
+    /// Moves `small` into `spilled`, and sets `small` to the given number.
     #[cold]
     fn spill(&mut self, coefficient: i128, exponent: i32) {
         self.add_big(&big(self.small, self.exponent));
@@ -67,7 +67,7 @@ impl ExactSum {
     }
 
     /// Adds a finite double, rounded to `scale` places or to the 15 significant
-    /// digits that a double is good for.
+    /// digits that a double holds reliably.
     pub fn add_rounded(&mut self, value: f64, scale: u16) {
         let scaled = value * 10f64.powi(scale.into());
         if scaled.abs() < 1e15 {

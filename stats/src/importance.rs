@@ -1,45 +1,44 @@
-//! How much a set of queries needs each row.
+//! The importance of each row to a set of queries.
 //!
 //! The mean squared relative error of the queries is least when a row's probability
-//! is in proportion to the root of the sum, over the aggregates that use it, of
+//! is in proportion to the root of the sum, over the aggregates that use the row, of
 //! `weight * (x / A)^2 / G`. Here `x` is the row's value (1 for a count), `A` the
-//! size of its group's answer, and `G` the number of groups.
+//! size of the answer for the row's group, and `G` the number of groups.
 
 use super::records::{Record, Summary};
 use super::selector::Selector;
 use super::usage::{Term, Usage};
 
-/// A term with its place in the table of groups.
-///
-/// The terms of one grouping lie side by side for each group, as a row reads them.
-struct Placed {
-    /// Its grouping's place among a row's offsets.
-    offset: u32,
-    /// Its measure's place among a row's values. The count comes last.
+/// Where a term's entries are in `Importance::table`. The terms of one grouping
+/// are adjacent for each group, because a row reads them together.
+struct TermSlot {
+    /// An index into `groupings` and `offsets`.
+    grouping: u32,
+    /// An index into `values`, whose last element is the 1 of a count.
     value: u32,
     start: usize,
 }
 
 /// The terms of one grouping.
-struct Run {
+struct GroupingTerms {
     grouping: Option<usize>,
     groups: usize,
     terms: usize,
 }
 
-/// The sum of a term's values and the sum of their sizes; later its coefficient comes first.
+/// The sums of a group's values and of their absolute values. After the first pass,
+/// the first element is `weight / (A^2 * G)`.
 type Sums = [f64; 2];
 
 pub struct Importance<'a> {
-    summary: &'a Summary,
     selector: Selector<'a>,
-    terms: Vec<Placed>,
+    terms: Vec<TermSlot>,
     weights: Vec<f64>,
-    runs: Vec<Run>,
+    groupings: Vec<GroupingTerms>,
     /// One entry for each group of each term.
     table: Vec<Sums>,
-    per_largest: Vec<f64>,
-    /// Of the row last read: its values, its buckets, and where its group lies in each run.
+    inverse_largest: Vec<f64>,
+    /// The current row's values, its buckets, and the offset of its group for each grouping.
     values: Vec<f64>,
     buckets: Vec<u32>,
     offsets: Vec<usize>,
@@ -61,41 +60,36 @@ impl<'a> Importance<'a> {
         }
 
         terms.sort_by_key(|term| term.grouping);
-        let (mut placed, mut runs, mut end) = (Vec::new(), Vec::new(), 0);
-        for run in terms.chunk_by(|a, b| a.grouping == b.grouping) {
-            placed.extend(run.iter().zip(end..).map(|(term, start)| Placed {
-                offset: runs.len() as u32,
+        let (mut slots, mut groupings, mut end) = (Vec::new(), Vec::new(), 0);
+        for members in terms.chunk_by(|a, b| a.grouping == b.grouping) {
+            slots.extend(members.iter().zip(end..).map(|(term, start)| TermSlot {
+                grouping: groupings.len() as u32,
                 value: term.measure.unwrap_or(summary.layout.measures) as u32,
                 start,
             }));
-            let groups = groups_of(&run[0]).unwrap_or(1);
-            runs.push(Run {
-                grouping: run[0].grouping,
+            let groups = groups_of(&members[0]).unwrap_or(1);
+            groupings.push(GroupingTerms {
+                grouping: members[0].grouping,
                 groups,
-                terms: run.len(),
+                terms: members.len(),
             });
-            end += groups * run.len();
+            end += groups * members.len();
         }
         let selections = terms.iter().map(|term| &usage.selections[term.selection]);
         Self {
-            summary,
             selector: Selector::new(selections.collect(), &usage.expressions, memory / 2),
-            terms: placed,
+            terms: slots,
             weights: terms.iter().map(|term| term.weight / heaviest).collect(),
             table: vec![[0.0; 2]; end],
-            per_largest: summary
-                .largest
-                .iter()
-                .map(|largest| largest.recip())
-                .collect(),
+            inverse_largest: summary.largest.iter().copied().map(f64::recip).collect(),
             values: vec![1.0; summary.layout.measures + 1],
             buckets: vec![0; usage.expressions.len()],
-            offsets: vec![0; runs.len()],
-            runs,
+            offsets: vec![0; groupings.len()],
+            groupings,
         }
     }
 
-    /// First pass: adds a row to the answers of the queries that use it.
+    /// First pass: adds a row to the answers of the queries that use the row.
     #[inline(always)]
     pub fn add(&mut self, record: Record) {
         let stands_for = record.stands_for();
@@ -106,22 +100,22 @@ impl<'a> Importance<'a> {
     }
 
     /// Ends the first pass.
-    pub fn settle(&mut self) {
-        for (placed, weight) in self.terms.iter().zip(&self.weights) {
-            let run = &self.runs[placed.offset as usize];
-            let entries = (0..run.groups).map(|group| placed.start + group * run.terms);
+    pub fn finish_totals(&mut self) {
+        for (slot, weight) in self.terms.iter().zip(&self.weights) {
+            let members = &self.groupings[slot.grouping as usize];
+            let entries = (0..members.groups).map(|group| slot.start + group * members.terms);
             let present: Vec<usize> = entries.filter(|&at| self.table[at][1] > 0.0).collect();
             for &at in &present {
                 let sums = &mut self.table[at];
-                // Refunds shrink an answer and so raise its relative error. An
-                // answer that cancels to nothing must not take the whole budget.
+                // Negative values shrink an answer and so raise its relative error. An
+                // answer that cancels to zero must not take the whole budget.
                 let size = sums[0].abs().max(sums[1] / 4.0).max(1e-100);
                 sums[0] = weight / (present.len() as f64 * size * size);
             }
         }
     }
 
-    /// Second pass: the row's need.
+    /// Second pass: the row's importance.
     #[inline(always)]
     pub fn of(&mut self, record: Record) -> f64 {
         let mut square = 0.0;
@@ -129,12 +123,10 @@ impl<'a> Importance<'a> {
         square.sqrt()
     }
 
-    /// The paper's weight of a row: how many queries use it. Needs no first pass.
+    /// The paper's weight of a row: how many queries use the row. Needs no first pass.
     #[inline]
     pub fn uses(&mut self, record: Record) -> f64 {
-        self.summary
-            .layout
-            .unpack(record.signature(), &mut self.buckets);
+        record.read_buckets(&mut self.buckets);
         let terms = self.selector.accepting(&self.buckets).iter();
         terms.fold(0.0, |uses, &term| uses + self.weights[term as usize])
     }
@@ -146,32 +138,30 @@ impl<'a> Importance<'a> {
             return self.for_each_selected(record, visit);
         }
         // Without conditions the terms are few, and each uses every row.
-        for placed in &self.terms {
-            let (run, measure) = (&self.runs[placed.offset as usize], placed.value as usize);
-            let per_largest = self.per_largest.get(measure);
-            let value = per_largest.map_or(1.0, |scale| record.finite(measure) * scale);
-            let group = record.group(run.grouping);
-            visit(&mut self.table[placed.start + group * run.terms], value);
+        for slot in &self.terms {
+            let (members, measure) = (&self.groupings[slot.grouping as usize], slot.value as usize);
+            let inverse_largest = self.inverse_largest.get(measure);
+            let value = inverse_largest.map_or(1.0, |scale| record.finite(measure) * scale);
+            let group = record.group(members.grouping);
+            visit(&mut self.table[slot.start + group * members.terms], value);
         }
     }
 
     fn for_each_selected(&mut self, record: Record, mut visit: impl FnMut(&mut Sums, f64)) {
-        for (index, per_largest) in self.per_largest.iter().enumerate() {
-            self.values[index] = record.finite(index) * per_largest;
+        for (index, inverse_largest) in self.inverse_largest.iter().enumerate() {
+            self.values[index] = record.finite(index) * inverse_largest;
         }
-        for (offset, run) in self.offsets.iter_mut().zip(&self.runs) {
-            *offset = record.group(run.grouping) * run.terms;
+        for (offset, members) in self.offsets.iter_mut().zip(&self.groupings) {
+            *offset = record.group(members.grouping) * members.terms;
         }
-        self.summary
-            .layout
-            .unpack(record.signature(), &mut self.buckets);
+        record.read_buckets(&mut self.buckets);
         let (table, terms) = (&mut self.table[..], &self.terms[..]);
         let (offsets, values) = (&self.offsets[..], &self.values[..]);
         for &term in self.selector.accepting(&self.buckets) {
-            let placed = &terms[term as usize];
+            let slot = &terms[term as usize];
             visit(
-                &mut table[placed.start + offsets[placed.offset as usize]],
-                values[placed.value as usize],
+                &mut table[slot.start + offsets[slot.grouping as usize]],
+                values[slot.value as usize],
             );
         }
     }

@@ -1,4 +1,4 @@
-//! The statistics, in plain Rust that knows nothing of PostgreSQL.
+//! The sample designs and estimators of pg_approx, with no dependency on PostgreSQL.
 
 #![forbid(unsafe_code)]
 

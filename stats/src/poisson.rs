@@ -1,7 +1,7 @@
-//! The draw of a row that is written after the build.
+//! Poisson sampling of the rows that are written after the build.
 //!
-//! It is a hash of the row's identity, so it can be repeated: whoever asks about
-//! one version of a row gets the same answer, and nothing need be remembered.
+//! The random number is a hash of the row's identity, so every caller gets the same
+//! decision for one version of a row, and no decision has to be stored.
 
 use super::admission::InclusionProbability;
 use super::draw_mark;
@@ -27,39 +27,40 @@ pub fn split_mix(index: u64) -> u64 {
 pub struct PoissonSampler(u64);
 
 impl PoissonSampler {
-    /// The transaction counts because a table reuses the addresses of dead rows.
+    /// The transaction is part of the seed because a table reuses the addresses of dead rows.
     pub fn new(salt: u64, table: u32, transaction: u32) -> Self {
         Self(scramble(
             salt ^ scramble(u64::from(table) << 32 | u64::from(transaction)),
         ))
     }
 
-    /// The mark with which the row at `address` is stored, if it is.
+    /// The mark with which the row at `address` is stored, or `None` if the row is not drawn.
     #[inline]
-    pub fn draw(self, address: u64, chance: InclusionProbability) -> Option<i32> {
-        if chance.probability >= 1.0 {
-            return Some(draw_mark::certain(chance.outlier, chance.group_is_whole));
+    pub fn draw(self, address: u64, row: InclusionProbability) -> Option<i32> {
+        if row.probability >= 1.0 {
+            return Some(draw_mark::certain(row.outlier, row.group_is_whole));
         }
         let bits = scramble(self.0.wrapping_add(address.wrapping_mul(STRIDE)));
         let uniform = (bits >> 11) as f64 / (1u64 << 53) as f64;
-        (uniform < chance.probability).then(|| draw_mark::independent(scramble(bits)))
+        (uniform < row.probability).then(|| draw_mark::independent(scramble(bits)))
     }
 }
 
-/// Whether a row's earlier draw still serves after an update changed its chance.
+/// Whether the sampling decision for a row can be kept after an update changed its probability.
 ///
 /// Probabilities are compared by their power of two and not by their ratio, so that
 /// many small steps cannot leave a large value with a small probability.
 pub fn draw_still_serves(old: InclusionProbability, new: InclusionProbability) -> bool {
-    let band = |chance: InclusionProbability| chance.probability.log2().floor();
-    (old.outlier, old.group_is_whole) == (new.outlier, new.group_is_whole) && band(new) <= band(old)
+    let exponent = |row: InclusionProbability| row.probability.log2().floor();
+    (old.outlier, old.group_is_whole) == (new.outlier, new.group_is_whole)
+        && exponent(new) <= exponent(old)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn chance(probability: f64) -> InclusionProbability {
+    fn inclusion(probability: f64) -> InclusionProbability {
         InclusionProbability {
             probability,
             outlier: false,
@@ -70,7 +71,7 @@ mod tests {
     #[test]
     fn rows_are_drawn_as_often_as_their_probability_says() {
         let drawn =
-            |sampler: PoissonSampler, address| sampler.draw(address, chance(0.02)).is_some();
+            |sampler: PoissonSampler, address| sampler.draw(address, inclusion(0.02)).is_some();
         let addresses = (0..100_000).map(|row| (row / 50) << 16 | (row % 50 + 1));
         let in_one_transaction =
             addresses.filter(|&at| drawn(PoissonSampler::new(7, 16_384, 900), at));
@@ -85,10 +86,10 @@ mod tests {
     }
 
     #[test]
-    fn a_value_that_creeps_up_is_drawn_again() {
+    fn a_value_that_grows_slowly_is_drawn_again() {
         let steps = (0..100).map(|step| 0.001 * 1.05f64.powi(step));
-        let redraws = steps.filter(|&p| !draw_still_serves(chance(p), chance(p * 1.05)));
+        let redraws = steps.filter(|&p| !draw_still_serves(inclusion(p), inclusion(p * 1.05)));
         assert_eq!(redraws.count(), 7);
-        assert!(draw_still_serves(chance(0.5), chance(0.001)));
+        assert!(draw_still_serves(inclusion(0.5), inclusion(0.001)));
     }
 }

@@ -8,25 +8,29 @@ use bigdecimal::{BigDecimal, ToPrimitive};
 
 use super::thresholds::Value;
 
-/// Every decimal with fewer digits than this number has a double of its own.
+/// Decimals with fewer digits than this number all convert to distinct doubles.
 pub const DOUBLE_LIMIT: u64 = 1_000_000_000_000_000;
 
 #[derive(Clone)]
 pub struct Precise {
-    near: f64,
-    /// Absent if the shortest decimal that reads back as `near` is the number.
+    nearest: f64,
+    /// Absent if the shortest decimal that reads back as `nearest` is the number.
     digits: Option<Box<BigDecimal>>,
 }
 
 impl Precise {
-    pub fn short(near: f64) -> Self {
-        Self { near, digits: None }
+    /// A number that its nearest double identifies.
+    pub fn short(nearest: f64) -> Self {
+        Self {
+            nearest,
+            digits: None,
+        }
     }
 
     /// A number written in decimal, with its nearest double.
-    pub fn long(near: f64, text: &str) -> Self {
+    pub fn long(nearest: f64, text: &str) -> Self {
         Self {
-            near,
+            nearest,
             digits: text.parse().ok().map(Box::new),
         }
     }
@@ -45,15 +49,15 @@ impl Precise {
 
 impl Value for Precise {
     fn order(&self, other: &Self) -> Ordering {
-        match self.near.order(&other.near) {
+        match self.nearest.order(&other.nearest) {
             Ordering::Equal if !self.both_short(other) => self.exact().cmp(&other.exact()),
             order => order,
         }
     }
 
     fn minus(&self, other: &Self) -> f64 {
-        let gap = self.near - other.near;
-        if self.both_short(other) || gap.abs() > self.near.abs() * 1e-3 {
+        let gap = self.nearest - other.nearest;
+        if self.both_short(other) || gap.abs() > self.nearest.abs() * 1e-3 {
             return gap;
         }
         (self.exact() - other.exact()).to_f64().unwrap_or(f64::NAN)
@@ -65,7 +69,7 @@ impl fmt::Display for Precise {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         match &self.digits {
             Some(digits) => formatter.write_str(&digits.to_plain_string()),
-            None => formatter.write_str(format!("{:?}", self.near).trim_end_matches(".0")),
+            None => formatter.write_str(format!("{:?}", self.nearest).trim_end_matches(".0")),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! From weights to inclusion probabilities (the paper's section 5.2).
 //!
-//! The paper's `n * w / sum(w)` can pass 1. Such rows become certain, and the
+//! The paper's `n * w / sum(w)` can exceed 1. Such rows become certain, and the
 //! others share what is left, so the probabilities still add up to `n`.
 
 use std::cmp::Ordering;
@@ -38,7 +38,7 @@ impl Scale {
         }
     }
 
-    /// The probability that `weight` would have if it could pass 1.
+    /// The probability that `weight` would have if it could exceed 1.
     #[inline]
     pub fn uncapped(&self, weight: f64) -> f64 {
         weight * self.factor
@@ -51,7 +51,7 @@ pub struct Weights<O> {
     rest: f64,
 }
 
-/// A reader of weights for samples of up to `size` rows.
+/// Starts ranking weights for samples of up to `size` rows.
 pub fn weights(size: usize) -> Weights<impl Fn(&f64, &f64) -> Ordering> {
     let heaviest = Top::new(size.saturating_add(1), |a: &f64, b: &f64| b.total_cmp(a));
     Weights {
@@ -76,6 +76,7 @@ impl<O: Fn(&f64, &f64) -> Ordering> Weights<O> {
     }
 }
 
+/// The heaviest weights in descending order, and the total of all weights.
 pub struct Ranking {
     heaviest: Vec<f64>,
     /// The total weight from each rank down.
@@ -92,18 +93,18 @@ impl Ranking {
         self.scale_with(self.certain(size), size)
     }
 
-    /// As [`Self::scale`], with likely rows made certain too. That costs a few
-    /// draws and takes the largest values out of the error altogether.
+    /// As [`Self::scale`], with probabilities from 0.7 up rounded to 1. Rounding costs
+    /// at most 5% of the draws, and the rounded rows no longer add to the variance.
     pub fn rounded_scale(&self, size: f64) -> Scale {
-        const LIKELY: f64 = 0.7;
-        const MOST_SPENT: f64 = 0.05;
+        const ROUNDED_FROM: f64 = 0.7;
+        const MAX_COST: f64 = 0.05;
         let mut certain = self.certain(size);
         let exact = self.scale_with(certain, size);
-        let (mut spent, draws) = (0.0, size - certain as f64);
+        let (mut cost, draws) = (0.0, size - certain as f64);
         for rank in certain + 1..self.heaviest.len() {
             let probability = exact.probability(self.heaviest[rank - 1]);
-            spent += 1.0 - probability;
-            if probability < LIKELY || spent > MOST_SPENT * draws || rank as f64 + 1.0 > size {
+            cost += 1.0 - probability;
+            if probability < ROUNDED_FROM || cost > MAX_COST * draws || rank as f64 + 1.0 > size {
                 break;
             }
             if self.heaviest[rank - 1] > self.heaviest[rank] {
@@ -113,6 +114,7 @@ impl Ranking {
         self.scale_with(certain, size)
     }
 
+    /// How many of the heaviest rows would have a probability above 1.
     fn certain(&self, size: f64) -> usize {
         let fits = |&rank: &usize| (size - rank as f64) * self.heaviest[rank] <= self.from[rank];
         let mut ranks = 0..self.heaviest.len();
@@ -149,9 +151,9 @@ mod tests {
             list in prop::collection::vec(prop_oneof![Just(1.0), 0.01..100.0, Just(1e12)], 1..400),
             size in 1usize..300,
         ) {
-            let mut reader = weights(size);
-            list.iter().for_each(|&weight| reader.push(weight));
-            let ranking = reader.finish();
+            let mut ranker = weights(size);
+            list.iter().for_each(|&weight| ranker.push(weight));
+            let ranking = ranker.finish();
             for scale in [ranking.scale(size as f64), ranking.rounded_scale(size as f64)] {
                 let all: Vec<f64> = list.iter().map(|&weight| scale.probability(weight)).collect();
                 prop_assert!(all.iter().all(|&p| p > 0.0 && p <= 1.0));

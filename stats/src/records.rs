@@ -1,5 +1,5 @@
-//! What a build's scan keeps of each row: where it is, its measures, its groups,
-//! and its buckets on the workload's expressions.
+//! What a build's scan keeps of each row: its location, its measures, its groups,
+//! and its bucket for each bucketed expression of the workload.
 
 use rustc_hash::FxHashMap;
 
@@ -16,12 +16,12 @@ pub struct Layout {
     /// For each expression, the word, shift and mask of its bucket.
     expressions: Vec<(usize, u32, u32)>,
     bucket_words: usize,
-    /// Whether some rows reach the writer only by chance.
+    /// Whether some rows come from a sample that a shard has already drawn.
     has_priors: bool,
 }
 
 impl Layout {
-    /// `expressions` gives the number of buckets on each expression.
+    /// `expressions` gives the number of buckets of each expression.
     pub fn new(measures: usize, groupings: usize, expressions: &[u32], has_priors: bool) -> Self {
         let (mut bucket_words, mut used) = (0, u32::BITS);
         let place = |&buckets: &u32| {
@@ -30,11 +30,8 @@ impl Layout {
                 (bucket_words, used) = (bucket_words + 1, 0);
             }
             used += bits;
-            (
-                bucket_words - 1,
-                used - bits,
-                u32::MAX >> (u32::BITS - bits),
-            )
+            let mask = u32::MAX >> (u32::BITS - bits);
+            (bucket_words - 1, used - bits, mask)
         };
         let expressions = expressions.iter().map(place).collect();
         Self {
@@ -57,35 +54,27 @@ impl Layout {
     fn width(&self) -> usize {
         self.buckets_at() + self.bucket_words + 2 * usize::from(self.has_priors)
     }
-
-    /// Fills `buckets` with the bucket on each expression, from [`Record::signature`].
-    #[inline]
-    pub fn unpack(&self, signature: &[u32], buckets: &mut [u32]) {
-        for (bucket, &(word, shift, mask)) in buckets.iter_mut().zip(&self.expressions) {
-            *bucket = signature[word] >> shift & mask;
-        }
-    }
 }
 
 /// One row as the scan reads it.
 pub struct Observation<'a> {
     pub location: u64,
     pub measures: &'a [Option<f64>],
-    /// The hash of its group in each grouping.
+    /// The hash of the row's group in each grouping.
     pub groups: &'a [u64],
     pub buckets: &'a [u32],
-    /// The probability with which it reached the scan: 1, except from a shard.
+    /// The probability with which the row reached the scan: 1, except from a shard.
     pub prior: f64,
 }
 
-/// One row as the writer gives it back.
+/// One row as [`Records`] returns it.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
     words: &'a [u32],
     layout: &'a Layout,
 }
 
-impl<'a> Record<'a> {
+impl Record<'_> {
     #[inline(always)]
     pub fn location(self) -> u64 {
         spool::join(self.words)
@@ -104,7 +93,7 @@ impl<'a> Record<'a> {
         if value.is_finite() { value } else { 0.0 }
     }
 
-    /// The number of its group, from 0. Without a grouping there is one group.
+    /// The number of the row's group, from 0. Without a grouping there is one group.
     #[inline(always)]
     pub fn group(self, grouping: Option<usize>) -> usize {
         grouping.map_or(0, |index| {
@@ -112,13 +101,16 @@ impl<'a> Record<'a> {
         })
     }
 
-    /// Its buckets, packed. Rows with one signature are used by the same queries.
-    #[inline(always)]
-    pub fn signature(self) -> &'a [u32] {
-        &self.words[self.layout.buckets_at()..][..self.layout.bucket_words]
+    /// Fills `buckets` with the row's bucket for each bucketed expression.
+    #[inline]
+    pub fn read_buckets(self, buckets: &mut [u32]) {
+        let packed = &self.words[self.layout.buckets_at()..];
+        for (bucket, &(word, shift, mask)) in buckets.iter_mut().zip(&self.layout.expressions) {
+            *bucket = packed[word] >> shift & mask;
+        }
     }
 
-    /// The rows of the table that it stands for in the writer.
+    /// How many rows of the table this record stands for: the inverse of its prior.
     #[inline(always)]
     pub fn stands_for(self) -> f64 {
         if self.layout.has_priors {
@@ -146,7 +138,7 @@ pub struct Groups {
 }
 
 impl Groups {
-    /// How many there are, unless too many to tell.
+    /// The number of groups, or `None` if there were too many to number.
     pub fn count(&self) -> Option<usize> {
         (!self.overflowed).then_some(self.numbers.len())
     }
@@ -157,9 +149,9 @@ pub struct Summary {
     pub layout: Layout,
     pub rows: u64,
     pub groups: Vec<Groups>,
-    /// The largest finite size of each measure, or 1 if that is 0.
+    /// The largest finite absolute value of each measure, or 1 if that is 0.
     pub largest: Vec<f64>,
-    /// The mean finite size of each measure, or 1 if that is 0.
+    /// The mean finite absolute value of each measure, or 1 if that is 0.
     pub sizes: Vec<f64>,
     /// Whether any value is NaN or infinite.
     pub not_finite: bool,
@@ -169,13 +161,13 @@ pub struct Summary {
 pub struct RecordWriter<'h> {
     summary: Summary,
     max_groups: Vec<usize>,
-    /// The rows of the table that those seen stand for.
+    /// How many rows of the table the records so far stand for.
     represented: f64,
     spool: Spool<'h>,
 }
 
 impl<'h> RecordWriter<'h> {
-    /// A writer that numbers at most so many groups of each grouping.
+    /// A writer that numbers at most `max_groups[i]` groups of grouping `i`.
     pub fn new(host: &'h dyn Host, layout: Layout, max_groups: Vec<usize>) -> Self {
         Self {
             max_groups,
@@ -241,10 +233,10 @@ impl<'h> RecordWriter<'h> {
             };
         }
         if !row.buckets.is_empty() {
-            let signature = &mut record[layout.buckets_at()..][..layout.bucket_words];
-            signature.fill(0);
+            let packed = &mut record[layout.buckets_at()..][..layout.bucket_words];
+            packed.fill(0);
             for (bucket, &(word, shift, _)) in row.buckets.iter().zip(&layout.expressions) {
-                signature[word] |= bucket << shift;
+                packed[word] |= bucket << shift;
             }
         }
         if layout.has_priors {
@@ -260,14 +252,8 @@ impl<'h> RecordWriter<'h> {
                 (*largest, *size) = (1.0, 1.0);
             }
         }
-        let layout = self.summary.layout.clone();
-        (
-            self.summary,
-            Records {
-                layout,
-                spool: self.spool,
-            },
-        )
+        let (layout, spool) = (self.summary.layout.clone(), self.spool);
+        (self.summary, Records { layout, spool })
     }
 }
 
@@ -280,16 +266,13 @@ pub struct Records<'h> {
 impl Records<'_> {
     #[inline(always)]
     pub fn for_each(&mut self, mut visit: impl FnMut(Record)) {
-        let mut reader = self.spool.read();
+        let (layout, mut reader) = (&self.layout, self.spool.read());
         while let Some(words) = reader.next_record() {
-            visit(Record {
-                words,
-                layout: &self.layout,
-            });
+            visit(Record { words, layout });
         }
     }
 
-    /// Visits each row with the record that `beside` holds for it.
+    /// Visits each row with the record at the same position in `beside`.
     #[inline(always)]
     pub fn zip(&mut self, beside: &mut Spool, mut visit: impl FnMut(Record, &[u32])) {
         let mut beside = beside.read();

@@ -1,22 +1,24 @@
 //! Ordered pivotal sampling (Deville and Tillé, 1998).
 //!
-//! Each row duels with the one row pending in its stratum. The draw streams,
-//! keeps every row's probability, fixes the sample's size, and spreads the sample
-//! along the scan order. Unlike taking every k-th row, it is safe on periodic data.
+//! Each stratum has one pending row. A pivotal step between the pending row and the next
+//! selects or rejects one of the two, and leaves the other pending with the remaining
+//! probability, its *mass*. The method takes one pass, keeps every row's inclusion
+//! probability, fixes the sample size, and spreads the sample along the scan order.
+//! Unlike systematic sampling, it is safe on periodic data.
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-/// Sums of probabilities this close to a whole number are taken to be it.
+/// Sums of probabilities this close to a whole number are rounded to that number.
 const ROUNDING: f64 = 1e-7;
 
 #[derive(Clone, Copy)]
 struct Pending<T> {
     row: T,
     mass: f64,
-    /// The mass at which a newcomer takes its place. Drawing this once, and not a
-    /// number for each duel, gives the same odds.
-    holds_until: f64,
+    /// The mass at which a later row replaces this one. One random number for this
+    /// limit gives the same probabilities as one for each pivotal step.
+    replaced_at: f64,
 }
 
 pub struct Sampler<T> {
@@ -41,24 +43,24 @@ impl<T: Copy> Sampler<T> {
             return self.drawn.push(row);
         }
         match &mut self.pending[stratum] {
-            Some(held) if held.mass + probability < held.holds_until => held.mass += probability,
-            &mut held => self.pending[stratum] = self.duel(held, row, probability),
+            Some(held) if held.mass + probability < held.replaced_at => held.mass += probability,
+            &mut held => self.pending[stratum] = self.pivot(held, row, probability),
         }
     }
 
-    /// The drawn rows. What is pending is settled first among strata of the same
-    /// `family`, so a family whose probabilities add up to 1 is sure of a row.
-    /// A family's strata must be numbered next to one another.
-    pub fn finish(mut self, family: impl Fn(usize) -> usize) -> Vec<T> {
+    /// The drawn rows. Pending rows are first resolved among strata of the same
+    /// `group`, so a group whose probabilities add up to 1 is sure of a row.
+    /// A group's strata must be numbered next to one another.
+    pub fn finish(mut self, group: impl Fn(usize) -> usize) -> Vec<T> {
         let strata = std::mem::take(&mut self.pending);
         let (mut inner, mut outer) = (None, None);
         for (stratum, &pending) in strata.iter().enumerate() {
             if let Some(pending) = pending {
-                inner = self.duel(inner, pending.row, pending.mass);
+                inner = self.pivot(inner, pending.row, pending.mass);
             }
-            let ends_family = stratum + 1 == strata.len() || family(stratum + 1) != family(stratum);
-            if let Some(pending) = inner.take_if(|_| ends_family) {
-                outer = self.duel(outer, pending.row, pending.mass);
+            let ends_group = stratum + 1 == strata.len() || group(stratum + 1) != group(stratum);
+            if let Some(pending) = inner.take_if(|_| ends_group) {
+                outer = self.pivot(outer, pending.row, pending.mass);
             }
         }
         if let Some(last) = outer
@@ -70,34 +72,34 @@ impl<T: Copy> Sampler<T> {
         self.drawn
     }
 
-    /// Settles one of two rows, and returns the other with the mass that is left.
-    fn duel(&mut self, held: Option<Pending<T>>, new: T, new_mass: f64) -> Option<Pending<T>> {
+    /// Selects or rejects one of two rows, and returns the other with the mass that is left.
+    fn pivot(&mut self, held: Option<Pending<T>>, new: T, new_mass: f64) -> Option<Pending<T>> {
         let Some(held) = held else {
             return Some(self.hold(new, new_mass));
         };
         let mass = held.mass + new_mass;
-        if mass < held.holds_until {
+        if mass < held.replaced_at {
             return Some(Pending { mass, ..held });
         } else if mass < 1.0 - ROUNDING {
             return Some(self.hold(new, mass));
         }
-        let held_wins = self.uniform() * (2.0 - mass) < 1.0 - new_mass;
-        let (winner, loser) = if held_wins {
+        let selects_held = self.uniform() * (2.0 - mass) < 1.0 - new_mass;
+        let (selected, other) = if selects_held {
             (held.row, new)
         } else {
             (new, held.row)
         };
-        self.drawn.push(winner);
-        (mass > 1.0).then(|| self.hold(loser, mass - 1.0))
+        self.drawn.push(selected);
+        (mass > 1.0).then(|| self.hold(other, mass - 1.0))
     }
 
-    /// A row that holds `mass` still holds its place at a larger mass `m` with odds `mass / m`.
+    /// Makes `row` pending. It is still pending at a larger mass `m` with probability `mass / m`.
     fn hold(&mut self, row: T, mass: f64) -> Pending<T> {
-        let holds_until = (mass / self.uniform()).min(1.0 - ROUNDING);
+        let replaced_at = (mass / self.uniform()).min(1.0 - ROUNDING);
         Pending {
             row,
             mass,
-            holds_until,
+            replaced_at,
         }
     }
 

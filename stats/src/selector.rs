@@ -1,36 +1,37 @@
-//! Finding which of many selections accept a row, 64 at a time.
+//! Finds which of many selections accept a row, 64 selections at a time.
 //!
-//! Each bucket of each expression has the set of selections that accept it, and a row's
-//! selections are the intersection over its buckets. Where those sets would not fit
-//! in memory, neighbouring buckets share one, and the few selections that accept
-//! only part of such a block are tested one by one.
+//! For each bucket of each expression, a bit set holds the selections that accept the
+//! bucket. A row's selections are the intersection of the sets of its buckets. If the sets
+//! would not fit in memory, neighbouring buckets form a block with one set, and the few
+//! selections that accept only part of a block are tested one by one.
 
 use super::usage::Selection;
 
 const WORD_BITS: usize = u64::BITS as usize;
 
-struct BucketedExpression {
+/// The sets of one bucketed expression, with a bit for each selection.
+struct BlockSets {
     /// A block has `1 << shift` buckets.
     shift: u32,
-    /// For each block, the selections that accept some bucket of it.
+    /// For each block, the selections that accept at least one of its buckets.
     some: Vec<u64>,
-    /// For each block, the selections that accept all of it. Empty if a block is one bucket.
+    /// For each block, the selections that accept all its buckets. Empty if a block is one bucket.
     whole: Vec<u64>,
 }
 
 pub struct Selector<'a> {
     selections: Vec<&'a Selection>,
-    expressions: Vec<BucketedExpression>,
+    expressions: Vec<BlockSets>,
     everything: Vec<u64>,
     possible: Vec<u64>,
-    certain: Vec<u64>,
-    /// The buckets last asked about, and the answer.
+    definite: Vec<u64>,
+    /// The argument and the result of the last call of `accepting`.
     buckets: Option<Vec<u32>>,
     accepting: Vec<u32>,
 }
 
 impl<'a> Selector<'a> {
-    /// `expressions` gives the number of buckets on each expression. Uses about `memory` bytes.
+    /// `expressions` gives the number of buckets of each expression. Uses about `memory` bytes.
     pub fn new(selections: Vec<&'a Selection>, expressions: &[u32], memory: usize) -> Self {
         let mut everything = vec![0u64; selections.len().div_ceil(WORD_BITS)];
         (0..selections.len()).for_each(|at| everything[at / WORD_BITS] |= 1 << (at % WORD_BITS));
@@ -44,14 +45,13 @@ impl<'a> Selector<'a> {
                 .ilog2();
             let some = everything.repeat(buckets.div_ceil(1 << shift) as usize);
             let whole = if shift > 0 { some.clone() } else { Vec::new() };
-            BucketedExpression { shift, some, whole }
+            BlockSets { shift, some, whole }
         };
-        let mut expressions: Vec<BucketedExpression> = expressions.iter().map(expression).collect();
+        let mut expressions: Vec<BlockSets> = expressions.iter().map(expression).collect();
 
         for (at, selection) in selections.iter().enumerate() {
             for condition in &selection.0 {
-                let BucketedExpression { shift, some, whole } =
-                    &mut expressions[condition.expression];
+                let BlockSets { shift, some, whole } = &mut expressions[condition.expression];
                 let mut touched = vec![false; some.len() / words];
                 let mut covered = touched.clone();
                 for range in &condition.buckets {
@@ -71,7 +71,7 @@ impl<'a> Selector<'a> {
             selections,
             expressions,
             possible: everything.clone(),
-            certain: everything.clone(),
+            definite: everything.clone(),
             everything,
             buckets: None,
             accepting: Vec::new(),
@@ -81,11 +81,8 @@ impl<'a> Selector<'a> {
     /// The positions, in order, of the selections that accept a row with these buckets.
     #[inline]
     pub fn accepting(&mut self, buckets: &[u32]) -> &[u32] {
-        if !self
-            .buckets
-            .as_ref()
-            .is_some_and(|last| last.iter().eq(buckets))
-        {
+        let last = self.buckets.as_ref();
+        if !last.is_some_and(|last| last.iter().eq(buckets)) {
             self.buckets
                 .get_or_insert_with(|| buckets.to_vec())
                 .copy_from_slice(buckets);
@@ -98,21 +95,21 @@ impl<'a> Selector<'a> {
         let intersect =
             |set: &mut [u64], other: &[u64]| set.iter_mut().zip(other).for_each(|(a, b)| *a &= b);
         self.possible.copy_from_slice(&self.everything);
-        self.certain.copy_from_slice(&self.everything);
+        self.definite.copy_from_slice(&self.everything);
         for (expression, bucket) in self.expressions.iter().zip(buckets) {
             let start = (bucket >> expression.shift) as usize * self.everything.len();
             intersect(&mut self.possible, &expression.some[start..]);
             if expression.shift > 0 {
-                intersect(&mut self.certain, &expression.whole[start..]);
+                intersect(&mut self.definite, &expression.whole[start..]);
             }
         }
         self.accepting.clear();
-        for (word, (&possible, &certain)) in self.possible.iter().zip(&self.certain).enumerate() {
+        for (word, (&possible, &definite)) in self.possible.iter().zip(&self.definite).enumerate() {
             let mut left = possible;
             while left != 0 {
                 let bit = left.trailing_zeros() as usize;
                 let at = word * WORD_BITS + bit;
-                if certain >> bit & 1 == 1 || self.selections[at].accepts(buckets) {
+                if definite >> bit & 1 == 1 || self.selections[at].accepts(buckets) {
                     self.accepting.push(at as u32);
                 }
                 left &= left - 1;
@@ -129,10 +126,10 @@ mod tests {
     use super::*;
     use crate::usage::Condition;
 
-    const CELLS: u32 = 37;
+    const BUCKETS: u32 = 37;
 
     fn selection() -> impl Strategy<Value = Selection> {
-        let range = (0..CELLS, 0..CELLS).prop_map(|(a, b)| a.min(b)..=a.max(b));
+        let range = (0..BUCKETS, 0..BUCKETS).prop_map(|(a, b)| a.min(b)..=a.max(b));
         let condition = (0..3usize, vec(range, 0..3)).prop_map(|(expression, buckets)| Condition {
             expression,
             buckets,
@@ -146,10 +143,10 @@ mod tests {
         #[test]
         fn agrees_with_testing_each_selection(
             selections in vec(selection(), 0..150),
-            rows in vec(vec(0..CELLS, 3), 20),
+            rows in vec(vec(0..BUCKETS, 3), 20),
             memory in 0..8000usize,
         ) {
-            let mut selector = Selector::new(selections.iter().collect(), &[CELLS; 3], memory);
+            let mut selector = Selector::new(selections.iter().collect(), &[BUCKETS; 3], memory);
             for buckets in rows {
                 let expected = (0..selections.len() as u32).filter(|&at| selections[at as usize].accepts(&buckets));
                 prop_assert_eq!(selector.accepting(&buckets), expected.collect::<Vec<_>>());

@@ -1,9 +1,9 @@
 //! Fixed-width records that are written once and read many times.
 //!
 //! A build scans its table once, keeps a few words of each row here, and makes
-//! its other passes over those.
+//! its other passes over these records.
 
-/// Words held in memory. More than that goes to the tape.
+/// Words held in memory. Each full buffer is written to the tape.
 const BUFFER_WORDS: usize = 1 << 16;
 
 /// Storage outside memory.
@@ -17,7 +17,7 @@ pub trait Tape {
 /// What the statistics need of the program around them.
 pub trait Host {
     fn new_tape(&self) -> Box<dyn Tape>;
-    /// Called often, with the share of the current pass that is done. It may end the work.
+    /// Called often, with the share of the current pass that is done. May unwind to cancel the build.
     fn tick(&self, done: f64);
 }
 
@@ -140,10 +140,8 @@ pub fn join(words: &[u32]) -> u64 {
 }
 
 /// A host whose tapes are in memory.
-#[cfg(test)]
 pub struct MemoryHost;
 
-#[cfg(test)]
 impl Host for MemoryHost {
     fn new_tape(&self) -> Box<dyn Tape> {
         Box::new((Vec::new(), 0))
@@ -152,7 +150,6 @@ impl Host for MemoryHost {
     fn tick(&self, _done: f64) {}
 }
 
-#[cfg(test)]
 impl Tape for (Vec<u32>, usize) {
     fn write(&mut self, words: &[u32]) {
         self.0.extend(words);

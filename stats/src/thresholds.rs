@@ -1,9 +1,9 @@
 //! The paper's Outlier-Index algorithm (section 4.2), in one pass.
 //!
-//! It finds the window of values with the least standard deviation that leaves
-//! at most so many values outside. A window is a predicate, so it keeps ties
-//! whole. Only the two tails are held; the middle is summed on its own and the
-//! tails are added to it from the inside out, so nothing large is ever subtracted.
+//! The algorithm finds the window of values with the least standard deviation that leaves
+//! at most a given number of values outside. A window is a predicate, so equal values
+//! are never separated. Only the two tails are stored. The middle is summed separately and
+//! the tails are added from the inside out, so nothing large is ever subtracted.
 
 use std::cmp::Ordering;
 
@@ -30,13 +30,13 @@ impl Value for f64 {
 
 /// A count, mean and sum of squared deviations.
 #[derive(Debug, Clone, Copy, Default)]
-struct Moments {
+struct Dispersion {
     count: f64,
     mean: f64,
     squares: f64,
 }
 
-impl Moments {
+impl Dispersion {
     #[inline]
     fn with(self, value: f64) -> Self {
         self.merge(Self {
@@ -67,20 +67,18 @@ impl Moments {
     }
 }
 
-/// The values in neither tail, measured from the first of them.
+/// The values in neither tail, as offsets from the first such value.
 struct Middle<V> {
     origin: Option<V>,
-    moments: Moments,
+    dispersion: Dispersion,
 }
 
 impl<V: Value> Middle<V> {
     #[inline]
     fn add(&mut self, value: V) {
-        let offset = self
-            .origin
-            .as_ref()
-            .map_or(0.0, |origin| value.minus(origin));
-        self.moments = self.moments.with(offset);
+        let origin = self.origin.as_ref();
+        let offset = origin.map_or(0.0, |origin| value.minus(origin));
+        self.dispersion = self.dispersion.with(offset);
         self.origin.get_or_insert(value);
     }
 }
@@ -104,7 +102,7 @@ pub fn collector<V: Value>(
         high: Top::new(keep, |a: &V, b: &V| b.order(a)),
         middle: Middle {
             origin: None,
-            moments: Moments::default(),
+            dispersion: Dispersion::default(),
         },
     }
 }
@@ -131,11 +129,11 @@ impl<V: Value, L: Fn(&V, &V) -> Ordering, H: Fn(&V, &V) -> Ordering> Collector<V
             Some(origin) => (low_count, origin),
             None => (values.len() / 2, values.get(values.len() / 2)?.clone()),
         };
-        let single = |index: usize| Moments::default().with(values[index].minus(&origin));
-        let mut outward = vec![Moments::default(); values.len()];
+        let single = |index: usize| Dispersion::default().with(values[index].minus(&origin));
+        let mut outward = vec![Dispersion::default(); values.len()];
         let mut fill = |indexes: &mut dyn Iterator<Item = usize>| {
-            indexes.fold(Moments::default(), |moments, index| {
-                outward[index] = moments.merge(single(index));
+            indexes.fold(Dispersion::default(), |dispersion, index| {
+                outward[index] = dispersion.merge(single(index));
                 outward[index]
             });
         };
@@ -143,7 +141,7 @@ impl<V: Value, L: Fn(&V, &V) -> Ordering, H: Fn(&V, &V) -> Ordering> Collector<V
         fill(&mut (split..values.len()));
         let mut tree = Vec::new();
         if !has_middle {
-            tree.resize(values.len(), Moments::default());
+            tree.resize(values.len(), Dispersion::default());
             tree.extend((0..values.len()).map(single));
             for node in (1..values.len()).rev() {
                 tree[node] = tree[2 * node].merge(tree[2 * node + 1]);
@@ -153,7 +151,7 @@ impl<V: Value, L: Fn(&V, &V) -> Ordering, H: Fn(&V, &V) -> Ordering> Collector<V
             values,
             outward,
             split,
-            middle: middle.moments,
+            middle: middle.dispersion,
             tree,
         })
     }
@@ -162,16 +160,16 @@ impl<V: Value, L: Fn(&V, &V) -> Ordering, H: Fn(&V, &V) -> Ordering> Collector<V
 /// The sorted extremes of a measure, with the rest summed up.
 pub struct Tails<V> {
     values: Vec<V>,
-    /// For each value, the moments from `split` out to it.
-    outward: Vec<Moments>,
+    /// For each index, the dispersion of the values from `split` to that index.
+    outward: Vec<Dispersion>,
     split: usize,
-    middle: Moments,
-    /// A segment tree over the values, if they are all there are. Only then can a
+    middle: Dispersion,
+    /// A segment tree over the values, if the middle is empty. Only then can a
     /// window lie wholly on one side of `split`.
-    tree: Vec<Moments>,
+    tree: Vec<Dispersion>,
 }
 
-/// A window, as the number of values that it cuts from each end.
+/// A window, as the number of values left out at each end.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Cut {
     pub below: usize,
@@ -190,8 +188,8 @@ impl<V: Value> Tails<V> {
     /// The best window with at most `max_outliers` outside, which must not be more
     /// than the collector was made for. Of equally good windows, the widest.
     ///
-    /// Dropping the run of ties farthest from the mean always helps, so in the
-    /// best window one end can go no further. That leaves two sweeps to try.
+    /// Dropping the equal values farthest from the mean always lowers the deviation, so in
+    /// the best window one end is as far in as the limit allows. Each end is tried in turn.
     pub fn best(&self, max_outliers: usize) -> Cut {
         let count = self.values.len();
         let most = max_outliers.min(count - 1);
@@ -219,16 +217,14 @@ impl<V: Value> Tails<V> {
 
     /// The lowest and highest values that `cut` leaves.
     pub fn ends(&self, cut: Cut) -> (&V, &V) {
-        (
-            &self.values[cut.below],
-            &self.values[self.values.len() - 1 - cut.above],
-        )
+        let last = self.values.len() - 1 - cut.above;
+        (&self.values[cut.below], &self.values[last])
     }
 
     /// The window that leaves `below` and `above` values outside.
     pub fn cut(&self, below: usize, above: usize) -> Cut {
         let (first, last) = (below, self.values.len() - 1 - above);
-        let moments = if first <= self.split && last + 1 >= self.split {
+        let dispersion = if first <= self.split && last + 1 >= self.split {
             let side = |index: usize, used: bool| used.then(|| self.outward[index]);
             let sides = [
                 side(first, first < self.split),
@@ -237,33 +233,33 @@ impl<V: Value> Tails<V> {
             sides
                 .into_iter()
                 .flatten()
-                .fold(self.middle, Moments::merge)
+                .fold(self.middle, Dispersion::merge)
         } else {
             self.range(first, last + 1)
         };
         Cut {
             below,
             above,
-            stddev: moments.stddev(),
+            stddev: dispersion.stddev(),
         }
     }
 
-    fn range(&self, start: usize, end: usize) -> Moments {
+    fn range(&self, start: usize, end: usize) -> Dispersion {
         let (mut start, mut end) = (start + self.values.len(), end + self.values.len());
-        let mut moments = Moments::default();
+        let mut dispersion = Dispersion::default();
         while start < end {
             if start % 2 == 1 {
-                moments = moments.merge(self.tree[start]);
+                dispersion = dispersion.merge(self.tree[start]);
             }
             if end % 2 == 1 {
-                moments = moments.merge(self.tree[end - 1]);
+                dispersion = dispersion.merge(self.tree[end - 1]);
             }
             (start, end) = (start.div_ceil(2), end / 2);
         }
-        moments
+        dispersion
     }
 
-    /// The longest run of one value that is a window, if there is one.
+    /// The widest window whose values are all equal, if one leaves at most `most` outside.
     fn widest_flat_window(&self, lows: &[usize], most: usize) -> Option<Cut> {
         let runs = lows.iter().map(|&below| {
             let rest = &self.values[below..];
@@ -289,20 +285,13 @@ mod tests {
     fn stddev(values: &[f64]) -> f64 {
         let shifted: Vec<f64> = values.iter().map(|value| value - values[0]).collect();
         let mean = shifted.iter().sum::<f64>() / values.len() as f64;
-        (shifted
-            .iter()
-            .map(|value| (value - mean).powi(2))
-            .sum::<f64>()
-            / values.len() as f64)
-            .sqrt()
+        let squares: f64 = shifted.iter().map(|value| (value - mean).powi(2)).sum();
+        (squares / values.len() as f64).sqrt()
     }
 
     fn inside(values: &[f64], low: f64, high: f64) -> Vec<f64> {
-        values
-            .iter()
-            .copied()
-            .filter(|value| (low..=high).contains(value))
-            .collect()
+        let is_inside = |value: &f64| (low..=high).contains(value);
+        values.iter().copied().filter(is_inside).collect()
     }
 
     fn tails(values: &[f64], max_outliers: usize) -> Tails<f64> {
@@ -354,13 +343,7 @@ mod tests {
         let values: Vec<f64> = (0..10_000)
             .map(|i| if i % 100 == 0 { 1000.0 } else { 1.0 })
             .collect();
-        assert_eq!(
-            tails(&values, 9_950).best(9_950),
-            Cut {
-                below: 0,
-                above: 100,
-                stddev: 0.0
-            }
-        );
+        let cut = tails(&values, 9_950).best(9_950);
+        assert_eq!((cut.below, cut.above, cut.stddev), (0, 100, 0.0));
     }
 }

@@ -4,14 +4,14 @@ use std::cmp::Ordering;
 
 /// Keeps the `keep` values that come first under `order`.
 ///
-/// It sorts out a full buffer now and then, which unlike a heap stays fast when
-/// the stream is already in order.
+/// Values collect in a buffer that is trimmed when full. Unlike a heap, this stays
+/// fast when the stream is already sorted.
 pub struct Top<V, O> {
     keep: usize,
     order: O,
     values: Vec<V>,
     /// Whether `values[keep - 1]` is the last of `keep` values that come first so far.
-    has_bar: bool,
+    has_cutoff: bool,
 }
 
 impl<V, O: Fn(&V, &V) -> Ordering> Top<V, O> {
@@ -20,14 +20,14 @@ impl<V, O: Fn(&V, &V) -> Ordering> Top<V, O> {
             keep: keep.max(1),
             order,
             values: Vec::new(),
-            has_bar: false,
+            has_cutoff: false,
         }
     }
 
     /// Adds a value. Each value that is not kept goes to `reject` once, now or later.
     #[inline(always)]
     pub fn push(&mut self, value: V, mut reject: impl FnMut(V)) {
-        if self.has_bar && (self.order)(&value, &self.values[self.keep - 1]).is_ge() {
+        if self.has_cutoff && (self.order)(&value, &self.values[self.keep - 1]).is_ge() {
             return reject(value);
         }
         self.values.push(value);
@@ -49,7 +49,7 @@ impl<V, O: Fn(&V, &V) -> Ordering> Top<V, O> {
             self.values
                 .select_nth_unstable_by(self.keep - 1, &self.order);
             self.values.drain(self.keep..).for_each(reject);
-            self.has_bar = true;
+            self.has_cutoff = true;
         }
     }
 }

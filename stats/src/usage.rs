@@ -1,8 +1,8 @@
-//! A workload as the statistics see it (the paper's section 5.1).
+//! A workload in the form that the sample design needs (the paper's section 5.1).
 //!
-//! The conditions of all queries are laid out on expressions. A bucketed expression puts each row in
-//! one numbered bucket, such as "between these two dates" or "true". A row's buckets
-//! decide exactly which queries use it.
+//! Each condition of a query tests a *bucketed expression*, which puts every row in one
+//! numbered bucket, such as "between these two dates" or "true". A row's buckets decide
+//! exactly which queries use the row.
 
 use std::ops::RangeInclusive;
 
@@ -21,10 +21,7 @@ impl Selection {
     pub fn accepts(&self, buckets: &[u32]) -> bool {
         self.0.iter().all(|condition| {
             let bucket = buckets[condition.expression];
-            condition
-                .buckets
-                .iter()
-                .any(|range| range.contains(&bucket))
+            (condition.buckets.iter()).any(|range| range.contains(&bucket))
         })
     }
 }
@@ -34,9 +31,9 @@ impl Selection {
 pub struct Term {
     /// An index into [`Usage::selections`].
     pub selection: usize,
-    /// Which of a row's group hashes it groups by; `None` for no GROUP BY.
+    /// Which of a row's group hashes the query groups by; `None` for no GROUP BY.
     pub grouping: Option<usize>,
-    /// Which of a row's measure values it adds; `None` for a count.
+    /// Which of a row's measure values the aggregate adds; `None` for a count.
     pub measure: Option<usize>,
     /// The query's weight, divided among its aggregates.
     pub weight: f64,
@@ -44,7 +41,7 @@ pub struct Term {
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Usage {
-    /// The number of buckets on each expression.
+    /// The number of buckets of each expression.
     pub expressions: Vec<u32>,
     pub selections: Vec<Selection>,
     pub terms: Vec<Term>,

@@ -1,81 +1,31 @@
-//! Probabilities that leave no `group_by` group without a row.
+//! Inclusion probabilities that leave no group of the leading `group_by` entry without a row.
 //!
-//! The entry with the most groups leads the draw's strata, so a group whose
-//! probabilities add up to 1 is sure of a row. Lighter groups are lifted to 1, at
-//! the expense of the rest. Each group of another entry has its largest row stored.
+//! The sample is stratified by that entry, so a group whose probabilities add up to 1
+//! is sure of a row. Smaller groups are scaled up to 1, and the rest are scaled down.
 
-use std::collections::BTreeMap;
-
-use super::certain::Certain;
-use super::weigh::Weighed;
-use super::{Method, Request, Shortfall};
-use crate::admission::{Admission, GroupRule, MeasureRule, Window};
+use super::groups::CoveredEntries;
+use super::weigh::RowWeights;
+use super::{Method, Request};
 use crate::probability::{self, Scale};
 use crate::records::{Record, Records};
 
-/// The most groups that get a rule of their own for new rows.
-const MAX_GROUP_RULES: usize = 2000;
-
-/// The `group_by` entries whose groups all fit the budget, with their numbers of groups.
-pub struct Served {
-    pub leading: Option<(usize, usize)>,
-    pub others: Vec<(usize, usize)>,
-    /// The rows that their groups take.
-    pub rows: usize,
-}
-
-impl Served {
-    pub fn choose(request: &Request, shortfalls: &mut Vec<Shortfall>) -> Self {
-        let entries = if request.method == Method::Auto {
-            request.group_by
-        } else {
-            0
-        };
-        let groups = &request.summary.groups[..entries];
-        let needed = groups.iter().map(|groups| groups.numbers.len()).sum();
-        let exact = groups.iter().all(|groups| !groups.overflowed);
-        let mut by_size: Vec<_> = groups
-            .iter()
-            .map(|g| g.count().unwrap_or(usize::MAX))
-            .zip(0..)
-            .collect();
-        by_size.sort_unstable();
-        let (mut others, mut rows) = (Vec::new(), 0);
-        for (count, entry) in by_size {
-            if count <= request.budget - rows {
-                others.push((entry, count));
-                rows += count;
-            } else {
-                shortfalls.push(Shortfall::Groups {
-                    entry,
-                    needed,
-                    exact,
-                });
-            }
-        }
-        Self {
-            leading: others.pop(),
-            others,
-            rows,
-        }
-    }
-}
-
-/// What one leading group holds.
+/// The totals of one group of the leading entry.
 #[derive(Clone, Copy, Default)]
-struct Group {
-    has_certain: bool,
-    /// Of its other rows: their number, and their probabilities and general weights added up.
-    rows: u64,
-    mass: f64,
-    weight: f64,
+pub struct GroupTotals {
+    pub has_certain: bool,
+    /// The rows that are not certain. The next two fields are sums over these rows.
+    pub rows: u64,
+    /// The sum of the probabilities, before the group is scaled.
+    pub expected_draws: f64,
+    /// The sum of the weights that the admission rule would give to such rows.
+    pub admission_weight: f64,
 }
 
 /// The least and greatest of some values.
 #[derive(Clone, Copy)]
-struct Range(f64, f64);
+pub struct Extremes(pub f64, pub f64);
 
-impl Range {
+impl Extremes {
     const EMPTY: Self = Self(f64::INFINITY, f64::NEG_INFINITY);
 
     #[inline]
@@ -89,214 +39,124 @@ impl Range {
     }
 }
 
-struct Tally {
-    groups: Vec<Group>,
-    /// Rows that their weight makes certain.
-    heavy: usize,
-    /// For each measure, the range of all rows and of those left to chance.
-    ranges: Vec<(Range, Range)>,
-}
-
 pub struct Balance {
     pub leading: Option<usize>,
-    /// For each leading group, whether it is marked as stored whole.
-    pub whole: Vec<bool>,
-    pub admission: Admission,
+    pub groups: Vec<GroupTotals>,
+    /// For each group, the multiplier on its probabilities.
+    pub factors: Vec<f64>,
+    /// For each measure, the admission weight of one unit of its value.
+    pub slopes: Vec<f64>,
+    /// For each measure, the extremes of all rows and of the rows that are not certain.
+    pub extremes: Vec<(Extremes, Extremes)>,
+    /// How many rows are certain because of their weight alone.
+    heavy_rows: usize,
     scale: Scale,
-    factors: Vec<f64>,
-}
-
-impl Balance {
-    #[inline]
-    pub fn probability(&self, record: Record, weight: Option<f64>) -> f64 {
-        match weight.map_or(1.0, |weight| self.scale.probability(weight)) {
-            1.0 => 1.0,
-            chance => probability::capped(chance * self.factors[record.group(self.leading)]),
-        }
-    }
 }
 
 pub fn balance(
     request: &Request,
-    served: &Served,
-    certain: &Certain,
-    weighed: &mut Weighed,
+    covered: &CoveredEntries,
+    weights: &mut RowWeights,
     records: &mut Records,
 ) -> Balance {
-    let (leading, count) = served
-        .leading
-        .map_or((None, 1), |(entry, count)| (Some(entry), count));
-    let draws = weighed.draws as f64;
-    let auto = request.method == Method::Auto;
-    let slopes: Vec<f64> = request.summary.sizes[..request.measures]
-        .iter()
-        .map(|size| if auto { size.recip() } else { 0.0 })
-        .collect();
-
-    let mut scale = if auto {
-        weighed.ranking.rounded_scale(draws)
-    } else {
-        weighed.ranking.scale(draws)
+    let draws = weights.draws as f64;
+    let scale = match request.method {
+        Method::Auto => weights.ranking.rounded_scale(draws),
+        Method::Uniform | Method::Usage => weights.ranking.scale(draws),
     };
-    let mut tally = take_tally(leading, count, &slopes, scale, weighed, records);
-    let mut common = common_factor(&tally.groups, draws - tally.heavy as f64);
-    if leading.is_some() && common < 0.5 {
-        // Heavy rows have crowded the groups out, so set a row aside for each group first.
-        scale = weighed.ranking.scale((draws - count as f64).max(0.5));
-        tally = take_tally(leading, count, &slopes, scale, weighed, records);
-        common = common_factor(&tally.groups, draws - tally.heavy as f64).max(1e-3);
+    let mut balance = Balance::unscaled(request, covered, scale, weights, records);
+    let mut common = balance.common_factor(draws);
+    if balance.leading.is_some() && common < 0.5 {
+        // Heavy rows left too few draws for the groups, so reserve one for each group first.
+        let unreserved = (draws - balance.groups.len() as f64).max(0.5);
+        let scale = weights.ranking.scale(unreserved);
+        balance = Balance::unscaled(request, covered, scale, weights, records);
+        common = balance.common_factor(draws).max(1e-3);
     }
-    let factor = |group: &Group| match leading.is_none() || group.has_certain {
+    let factor = |group: &GroupTotals| match balance.leading.is_none() || group.has_certain {
         true => common,
-        false => common.max(group.mass.recip()),
+        false => common.max(group.expected_draws.recip()),
     };
-    let factors: Vec<f64> = tally.groups.iter().map(factor).collect();
-
-    let mass: f64 = tally
-        .groups
-        .iter()
-        .zip(&factors)
-        .filter(|pair| pair.0.rows > 0)
-        .map(|(g, f)| g.mass * f)
-        .sum();
-    let weight: f64 = tally.groups.iter().map(|group| group.weight).sum();
-    let floor = if mass > 0.0 && weight.is_finite() {
-        mass / weight
-    } else {
-        1.0
-    };
-    let mut groups = vec![BTreeMap::new(); request.group_by];
-    let mut whole = vec![false; count];
-    if let Some(entry) = leading {
-        let mut rules: Vec<(f64, u64, usize)> = Vec::new();
-        for (&hash, &number) in &request.summary.groups[entry].numbers {
-            let (group, factor) = (tally.groups[number as usize], factors[number as usize]);
-            let is_whole = group.rows == 0 || (group.rows == 1 && !group.has_certain);
-            let boost = if is_whole {
-                f64::INFINITY
-            } else {
-                group.mass * factor / group.weight / floor
-            };
-            rules.push((boost, hash, number as usize));
-        }
-        rules.retain(|rule| rule.0 > 2.0 && !request.summary.has_priors);
-        rules.sort_unstable_by(|a, b| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1)));
-        for (boost, hash, number) in rules.into_iter().take(MAX_GROUP_RULES) {
-            whole[number] = boost.is_infinite();
-            groups[entry].insert(
-                hash,
-                if whole[number] {
-                    GroupRule::Whole
-                } else {
-                    GroupRule::Boost(boost)
-                },
-            );
-        }
-    }
-    let rule = |(index, slope): (usize, &f64)| MeasureRule {
-        window: window(certain, index, tally.ranges[index]),
-        slope: (slope * floor).min(f64::MAX),
-    };
-    let measures = slopes.iter().enumerate().map(rule).collect();
-    let admission = Admission {
-        salt: request.seed,
-        floor,
-        measures,
-        groups,
-    };
-    Balance {
-        leading,
-        whole,
-        admission,
-        scale,
-        factors,
-    }
+    balance.factors = balance.groups.iter().map(factor).collect();
+    balance
 }
 
-fn take_tally(
-    leading: Option<usize>,
-    count: usize,
-    slopes: &[f64],
-    scale: Scale,
-    weighed: &mut Weighed,
-    records: &mut Records,
-) -> Tally {
-    let mut tally = Tally {
-        groups: vec![Group::default(); count],
-        heavy: 0,
-        ranges: vec![(Range::EMPTY, Range::EMPTY); slopes.len()],
-    };
-    weighed.for_each(records, |record, weight| {
-        let chance = weight.map_or(1.0, |weight| scale.probability(weight));
-        let mut square = 1.0;
-        for (index, (all, sampled)) in tally.ranges.iter_mut().enumerate() {
-            if let Some(value) = record.measure(index).filter(|value| value.is_finite()) {
-                all.add(value);
-                if chance * record.prior() < 1.0 {
-                    sampled.add(value);
+impl Balance {
+    /// The inclusion probability of a row. A certain row has no `weight`.
+    #[inline]
+    pub fn probability(&self, record: Record, weight: Option<f64>) -> f64 {
+        match weight.map_or(1.0, |weight| self.scale.probability(weight)) {
+            1.0 => 1.0,
+            unscaled => probability::capped(unscaled * self.factors[record.group(self.leading)]),
+        }
+    }
+
+    /// Adds up each group under `scale`, in one pass. Leaves `factors` empty.
+    fn unscaled(
+        request: &Request,
+        covered: &CoveredEntries,
+        scale: Scale,
+        weights: &mut RowWeights,
+        records: &mut Records,
+    ) -> Self {
+        let (leading, count) = covered.leading.unzip();
+        let auto = request.method == Method::Auto;
+        let sizes = request.summary.sizes[..request.measures].iter();
+        let slopes = Vec::from_iter(sizes.map(|size| if auto { size.recip() } else { 0.0 }));
+        let mut groups = vec![GroupTotals::default(); count.unwrap_or(1)];
+        let mut extremes = vec![(Extremes::EMPTY, Extremes::EMPTY); slopes.len()];
+        let mut heavy_rows = 0;
+        weights.for_each(records, |record, weight| {
+            let probability = weight.map_or(1.0, |weight| scale.probability(weight));
+            let mut square = 1.0;
+            for (index, (all, sampled)) in extremes.iter_mut().enumerate() {
+                if let Some(value) = record.measure(index).filter(|value| value.is_finite()) {
+                    all.add(value);
+                    if probability * record.prior() < 1.0 {
+                        sampled.add(value);
+                    }
+                    square += (value * slopes[index]).powi(2);
                 }
-                square += (value * slopes[index]).powi(2);
             }
+            let group = &mut groups[record.group(leading)];
+            if probability < 1.0 {
+                group.rows += 1;
+                group.expected_draws += probability;
+                group.admission_weight += square.sqrt();
+            } else {
+                group.has_certain = true;
+                heavy_rows += usize::from(weight.is_some());
+            }
+        });
+        Self {
+            leading,
+            groups,
+            factors: Vec::new(),
+            slopes,
+            extremes,
+            heavy_rows,
+            scale,
         }
-        let group = &mut tally.groups[record.group(leading)];
-        if chance < 1.0 {
-            group.rows += 1;
-            group.mass += chance;
-            group.weight += square.sqrt();
-        } else {
-            group.has_certain = true;
-            tally.heavy += usize::from(weight.is_some());
-        }
-    });
-    tally
-}
-
-/// The factor, at most 1, for the groups that are not lifted, so that `draws` are not exceeded.
-fn common_factor(groups: &[Group], draws: f64) -> f64 {
-    let mut needy: Vec<f64> = groups
-        .iter()
-        .filter(|g| !g.has_certain)
-        .map(|g| g.mass)
-        .collect();
-    needy.sort_unstable_by(f64::total_cmp);
-    let mut rest: f64 = groups.iter().map(|group| group.mass).sum();
-    let mut left = draws;
-    for mass in needy {
-        if mass * (left / rest).min(1.0) >= 1.0 - 1e-9 {
-            break;
-        }
-        (rest, left) = (rest - mass, left - 1.0);
     }
-    match left / rest {
-        _ if left < -1e-9 => 0.0,
-        factor if factor < 1.0 - 1e-9 && rest > 1e-9 => factor,
-        _ => 1.0,
-    }
-}
 
-/// The window of a measure. Every row outside it is certain.
-fn window(certain: &Certain, index: usize, (all, sampled): (Range, Range)) -> Option<Window> {
-    let Window { low, high } = match certain.windows.get(index) {
-        Some(window) => (*window)?,
-        None if certain.may_index && sampled.0 <= sampled.1 => Window {
-            low: sampled.0,
-            high: sampled.1,
-        },
-        None => return None,
-    };
-    let (low, high) = (low.min(sampled.0), high.max(sampled.1));
-    // An end with no outliers beyond it gets room, or ordinary growth would fill the index.
-    let room = |end: f64| (high - low).max(end.abs());
-    Some(Window {
-        low: if low > all.0 {
-            low
-        } else {
-            (low - room(low)).max(f64::MIN)
-        },
-        high: if high < all.1 {
-            high
-        } else {
-            (high + room(high)).min(f64::MAX)
-        },
-    })
+    /// The factor, at most 1, for the groups that are not scaled up, such that the
+    /// heavy rows and the expected draws of all groups do not exceed `draws`.
+    fn common_factor(&self, draws: f64) -> f64 {
+        let at_risk = self.groups.iter().filter(|group| !group.has_certain);
+        let mut at_risk: Vec<f64> = at_risk.map(|group| group.expected_draws).collect();
+        at_risk.sort_unstable_by(f64::total_cmp);
+        let mut wanted: f64 = self.groups.iter().map(|group| group.expected_draws).sum();
+        let mut left = draws - self.heavy_rows as f64;
+        for expected in at_risk {
+            if expected * (left / wanted).min(1.0) >= 1.0 - 1e-9 {
+                break;
+            }
+            (wanted, left) = (wanted - expected, left - 1.0);
+        }
+        match left / wanted {
+            _ if left < -1e-9 => 0.0,
+            factor if factor < 1.0 - 1e-9 && wanted > 1e-9 => factor,
+            _ => 1.0,
+        }
+    }
 }

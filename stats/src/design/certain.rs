@@ -1,28 +1,29 @@
 //! The rows that are stored whatever their weight: the paper's outliers, values
-//! that are not finite, and one row of each group that the draw cannot promise.
+//! that are not finite, and the largest row of each group of the entries that are not leading.
 
 use rustc_hash::FxHashSet;
 
-use super::balance::Served;
+use super::groups::CoveredEntries;
 use super::{BYTES_PER_OUTLIER, Method, Request, Shortfall};
 use crate::admission::Window;
 use crate::allocation;
 use crate::records::{Record, Records};
-use crate::thresholds::{self, Tails};
+use crate::thresholds::{self, Collector, Tails};
 
-pub struct Certain {
-    /// For each measure, its window by the paper's algorithm. Empty if it was not run.
+pub struct CertainRows {
+    /// The window of each measure. Empty if the Outlier-Index algorithm was not run.
     pub windows: Vec<Option<Window>>,
     /// Whether the rows outside a window fit the outlier index.
     pub may_index: bool,
-    named: FxHashSet<u64>,
+    /// The certain rows that no window describes.
+    locations: FxHashSet<u64>,
 }
 
-impl Certain {
+impl CertainRows {
     #[inline(always)]
-    pub fn holds(&self, record: Record) -> bool {
+    pub fn contains(&self, record: Record) -> bool {
         is_outlier(&self.windows, record)
-            || (!self.named.is_empty() && self.named.contains(&record.location()))
+            || (!self.locations.is_empty() && self.locations.contains(&record.location()))
     }
 }
 
@@ -37,14 +38,14 @@ pub fn is_outlier(windows: &[Option<Window>], record: Record) -> bool {
 
 pub fn find(
     request: &Request,
-    served: &Served,
+    covered: &CoveredEntries,
     records: &mut Records,
     shortfalls: &mut Vec<Shortfall>,
-) -> Certain {
+) -> CertainRows {
     let (measures, summary) = (request.measures, request.summary);
-    // At least one row is left to the draw, so that no row has probability 0.
-    let spare = request.budget - served.rows.max(1);
-    // `auto` gives large values probability 1 by their weight, unless a cap asks for the paper's index.
+    // At least one row is left for sampling, so that no row has probability 0.
+    let spare = request.budget - covered.rows.max(1);
+    // `auto` gives large values probability 1 by their weight, unless a cap asks for the outlier index.
     let cap = match (request.outlier_cap, request.method) {
         (Some(cap), _) => cap.min(spare),
         (None, Method::Auto) => 0,
@@ -52,18 +53,13 @@ pub fn find(
             (spare - spare / 10).min(request.memory / (BYTES_PER_OUTLIER * measures.max(1)))
         }
     };
-    let cap = cap.min(spare.saturating_sub(usize::from(served.rows > 0)));
+    let cap = cap.min(spare.saturating_sub(usize::from(covered.rows > 0)));
 
     let indexed = if cap > 0 { measures } else { 0 };
-    let mut collectors: Vec<_> = (0..indexed)
-        .map(|_| thresholds::collector::<f64>(cap))
-        .collect();
-    let (mut named, mut not_finite) = (FxHashSet::default(), 0);
-    let mut champions: Vec<Vec<(f64, u64)>> = served
-        .others
-        .iter()
-        .map(|&(_, groups)| vec![(-1.0, 0); groups])
-        .collect();
+    let mut collectors = Vec::from_iter((0..indexed).map(|_| thresholds::collector::<f64>(cap)));
+    let (mut locations, mut not_finite) = (FxHashSet::default(), 0);
+    let unset = |&(_, groups): &(usize, usize)| vec![(-1.0, 0u64); groups];
+    let mut largest_rows: Vec<_> = covered.others.iter().map(unset).collect();
     let examine = |record: Record| {
         let (mut finite, mut size) = (true, 0.0);
         for index in 0..measures {
@@ -81,44 +77,39 @@ pub fn find(
         }
         if !finite {
             not_finite += 1;
-            if named.len() < spare / 2 {
-                named.insert(record.location());
+            if locations.len() < spare / 2 {
+                locations.insert(record.location());
             }
         }
-        for (&(entry, _), champions) in served.others.iter().zip(&mut champions) {
-            let champion = &mut champions[record.group(Some(entry))];
-            if size > champion.0 {
-                *champion = (size, record.location());
+        for (&(entry, _), largest_rows) in covered.others.iter().zip(&mut largest_rows) {
+            let largest = &mut largest_rows[record.group(Some(entry))];
+            if size > largest.0 {
+                *largest = (size, record.location());
             }
         }
     };
-    if indexed > 0 || summary.not_finite || !served.others.is_empty() {
+    if indexed > 0 || summary.not_finite || !covered.others.is_empty() {
         records.for_each(examine);
     }
 
-    let all_named = not_finite == named.len();
-    if !all_named {
+    let all_stored = not_finite == locations.len();
+    if !all_stored {
         shortfalls.push(Shortfall::NotFinite(not_finite as u64));
     }
     let by_weight = request.method == Method::Auto && request.outlier_cap.is_none();
-    let may_index = all_named && (by_weight || (cap > 0 && not_finite <= cap));
+    let may_index = all_stored && (by_weight || (cap > 0 && not_finite <= cap));
     let mut windows = Vec::new();
     if may_index && !by_weight {
-        let tails: Vec<_> = collectors
-            .into_iter()
-            .map(|collector| collector.finish())
-            .collect();
-        let budget = request
-            .outlier_cap
-            .is_none()
-            .then_some(request.budget - not_finite);
+        let tails = Vec::from_iter(collectors.into_iter().map(Collector::finish));
+        let is_uncapped = request.outlier_cap.is_none();
+        let budget = is_uncapped.then_some(request.budget - not_finite);
         windows = best_windows(&tails, &summary.sizes, cap - not_finite, budget);
     }
-    named.extend(champions.into_iter().flatten().map(|champion| champion.1));
-    Certain {
+    locations.extend(largest_rows.into_iter().flatten().map(|row| row.1));
+    CertainRows {
         windows,
         may_index,
-        named,
+        locations,
     }
 }
 
@@ -131,7 +122,7 @@ fn best_windows(
     let present = tails.iter().zip(sizes);
     let measures: Vec<_> = present
         .filter_map(|(tails, &size)| {
-            Some(allocation::Measure {
+            Some(allocation::MeasureTails {
                 tails: tails.as_ref()?,
                 size,
             })

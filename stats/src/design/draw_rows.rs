@@ -1,17 +1,18 @@
-//! The draw itself: its strata, and the marks of the rows it draws.
+//! Stratifies the rows, draws the sample, and marks the stored rows.
 
 use super::balance::Balance;
-use super::certain::is_outlier;
-use super::weigh::Weighed;
-use super::{Draw, Method, Request, SampleDesign, Shortfall};
+use super::certain::{CertainRows, is_outlier};
+use super::weigh::RowWeights;
+use super::{Draw, Method, Request, SampleDesign, Shortfall, new_rows};
+use crate::admission::Admission;
 use crate::draw_mark;
 use crate::records::{Record, Records};
 use crate::sampler::Sampler;
 
-/// A further way of dividing the strata is used only if each keeps this many draws.
+/// Strata are divided further only while they average this many draws.
 const DRAWS_PER_STRATUM: usize = 16;
 
-/// Divides the rows so that each part gets its exact share of the draw.
+/// Divides the rows so that each stratum gets its exact share of the sample.
 struct Strata {
     /// Groupings with their numbers of groups, the leading one first.
     groupings: Vec<(usize, usize)>,
@@ -21,7 +22,7 @@ struct Strata {
 }
 
 impl Strata {
-    fn new(request: &Request, balance: &Balance) -> Self {
+    fn new(request: &Request, leading: Option<usize>, admission: &Admission) -> Self {
         let mut strata = Self {
             groupings: Vec::new(),
             by_value: None,
@@ -37,25 +38,18 @@ impl Strata {
             term.grouping
                 .inspect(|&grouping| demand[grouping] += term.weight);
         }
-        let mut wanted: Vec<usize> = (0..demand.len())
-            .filter(|&g| Some(g) != balance.leading)
-            .collect();
+        let mut wanted = Vec::from_iter((0..demand.len()).filter(|&g| Some(g) != leading));
         wanted.sort_by(|&a, &b| demand[b].total_cmp(&demand[a]));
-        for grouping in balance.leading.into_iter().chain(wanted) {
+        for grouping in leading.into_iter().chain(wanted) {
             if let Some(groups) = request.summary.groups[grouping].count()
-                && (Some(grouping) == balance.leading || fits(strata.count * groups))
+                && (Some(grouping) == leading || fits(strata.count * groups))
             {
                 strata.groupings.push((grouping, groups));
                 strata.count *= groups;
             }
         }
-        if let Some(rule) = balance
-            .admission
-            .measures
-            .first()
-            .filter(|_| fits(strata.count))
-        {
-            strata.by_value = Some(balance.admission.floor / rule.slope);
+        if let Some(rule) = admission.measures.first().filter(|_| fits(strata.count)) {
+            strata.by_value = Some(admission.floor / rule.slope);
             strata.count *= 3;
         }
         strata
@@ -72,8 +66,8 @@ impl Strata {
     }
 }
 
-/// Sums over the rows left to chance, for one measure: of what each would add to
-/// an estimate if it were drawn, of its size, and of the two multiplied.
+/// Sums for one measure over the rows that are not certain: of what a row would add
+/// to an estimate if drawn, of the row's absolute value, and of the product of the two.
 #[derive(Clone, Default)]
 struct DrawSizes {
     draws: f64,
@@ -89,8 +83,8 @@ impl DrawSizes {
         self.products += size * size * stands_for;
     }
 
-    /// The mean draw or, under a heavy tail, half the mean of the draws that make up
-    /// the sum. The two agree for an exponential distribution.
+    /// The mean draw or, under a heavy tail, half the size-biased mean.
+    /// The two agree for an exponential distribution.
     fn typical(&self, rows: f64) -> f64 {
         let by_size = Some(self.products / self.sizes).filter(|mean| mean.is_finite());
         ((self.draws / rows).max(by_size.unwrap_or(0.0) / 2.0)).min(f64::MAX)
@@ -99,68 +93,59 @@ impl DrawSizes {
 
 pub fn draw_rows(
     request: &Request,
+    certain: &CertainRows,
     balance: &Balance,
-    weighed: &mut Weighed,
+    weights: &mut RowWeights,
     records: &mut Records,
     shortfalls: Vec<Shortfall>,
 ) -> SampleDesign {
-    let strata = Strata::new(request, balance);
-    let windows: Vec<_> = balance
-        .admission
-        .measures
-        .iter()
-        .map(|rule| rule.window)
-        .collect();
+    let (admission, whole) = new_rows::admission(request, certain, balance);
+    let strata = Strata::new(request, balance.leading, &admission);
+    let windows: Vec<_> = admission.measures.iter().map(|rule| rule.window).collect();
     let mut sampler = Sampler::new(request.seed, strata.count);
-    let (mut unsure, mut unseen_rows, mut unseen_values) =
-        (0.0f64, 0.0, vec![DrawSizes::default(); request.measures]);
-    weighed.for_each(records, |record, weight| {
-        let (chance, stratum) = (balance.probability(record, weight), strata.of(record));
-        let probability = chance * record.prior();
-        // Until the draw ends, a row left to chance is marked with its stratum.
+    let (mut uncertain_rows, mut unseen_rows) = (0.0f64, 0.0);
+    let mut draw_sizes = vec![DrawSizes::default(); request.measures];
+    weights.for_each(records, |record, weight| {
+        let (given_prior, stratum) = (balance.probability(record, weight), strata.of(record));
+        let probability = given_prior * record.prior();
+        // Until `number_draws` runs, the mark of a row that is not certain is its stratum.
         let mut mark = stratum as i32;
         if probability < 1.0 {
             let stands_for = probability.recip();
-            unsure += 1.0;
+            uncertain_rows += 1.0;
             unseen_rows += stands_for;
-            for (index, unseen) in unseen_values.iter_mut().enumerate() {
-                unseen.add(record.finite(index).abs(), stands_for);
+            for (index, sizes) in draw_sizes.iter_mut().enumerate() {
+                sizes.add(record.finite(index).abs(), stands_for);
             }
         } else {
-            let whole = balance.whole[record.group(balance.leading)];
-            mark = draw_mark::certain(is_outlier(&windows, record), whole);
+            let is_whole = whole[record.group(balance.leading)];
+            mark = draw_mark::certain(is_outlier(&windows, record), is_whole);
         }
-        sampler.offer(
-            stratum,
-            Draw {
-                location: record.location(),
-                probability,
-                mark,
-            },
-            chance,
-        );
+        let draw = Draw {
+            location: record.location(),
+            probability,
+            mark,
+        };
+        sampler.offer(stratum, draw, given_prior);
     });
-    let family = strata.count / balance.whole.len();
-    let mut draws = sampler.finish(|stratum| stratum / family);
-    // A shard's own draw is independent, so neighbours from it must not cancel.
-    number(&mut draws, if request.summary.has_priors { 2 } else { 1 });
+    let strata_per_group = strata.count / whole.len();
+    let mut draws = sampler.finish(|stratum| stratum / strata_per_group);
+    // A shard samples its rows independently, so those rows are numbered not to form pairs.
+    number_draws(&mut draws, if request.summary.has_priors { 2 } else { 1 });
 
-    let rows = unsure.max(1.0);
+    let rows = uncertain_rows.max(1.0);
     SampleDesign {
         draws,
-        admission: balance.admission.clone(),
+        admission,
         unseen_rows: (unseen_rows / rows).clamp(1.0, f64::MAX),
-        unseen_values: unseen_values
-            .iter()
-            .map(|sizes| sizes.typical(rows))
-            .collect(),
-        whole_groups_of: balance.leading.filter(|_| balance.whole.contains(&true)),
+        unseen_values: draw_sizes.iter().map(|sums| sums.typical(rows)).collect(),
+        whole_groups_of: balance.leading.filter(|_| whole.contains(&true)),
         shortfalls,
     }
 }
 
 /// Numbers the sampled rows along each stratum, and sorts all rows by location.
-fn number(draws: &mut [Draw], step: i32) {
+fn number_draws(draws: &mut [Draw], step: i32) {
     draws.sort_unstable_by_key(|draw| (draw.mark, draw.location));
     let (mut stratum, mut next) = (0, 0);
     for draw in draws.iter_mut().filter(|draw| draw.probability < 1.0) {

@@ -1,12 +1,14 @@
-//! From a writer of a table to the rows of its synopsis.
+//! Chooses the rows of a synopsis from the records of a table scan.
 //!
-//! The steps, each a pass or two over the writer: find the rows that must be
-//! stored (`certain`), weigh the others (`weigh`), make room for every group
-//! (`balance`), and draw (`pick`).
+//! Each step takes a pass or two over the records: find the rows that must be stored
+//! (`certain`), weigh the others (`weigh`), give every group a row (`balance`), and draw
+//! the sample (`draw_rows`). A *weight* here is what a row's probability is proportional to.
 
 mod balance;
 mod certain;
 mod draw_rows;
+mod groups;
+mod new_rows;
 #[cfg(test)]
 mod tests;
 mod weigh;
@@ -34,7 +36,7 @@ pub struct Request<'a> {
     /// Rows to store, at least 1.
     pub budget: usize,
     pub outlier_cap: Option<usize>,
-    /// How many of the writer's measures and groupings, from the first, are the
+    /// How many of the records' measures and groupings, from the first, are the
     /// synopsis's own. The rest come from the workload.
     pub measures: usize,
     pub group_by: usize,
@@ -43,7 +45,7 @@ pub struct Request<'a> {
     pub memory: usize,
 }
 
-/// A row to store.
+/// A row to store, whether certain or drawn.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Draw {
     pub location: u64,
@@ -52,11 +54,11 @@ pub struct Draw {
     pub mark: i32,
 }
 
-/// What the budget could not give.
+/// A guarantee that the budget was too small for.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Shortfall {
     /// Some groups of this `group_by` entry may be missing. `needed` rows would
-    /// hold them all; if it is not `exact`, more than that.
+    /// hold every group. Unless `exact` is set, `needed` is a lower bound.
     Groups {
         entry: usize,
         needed: usize,
@@ -69,14 +71,16 @@ pub enum Shortfall {
 pub struct SampleDesign {
     pub draws: Vec<Draw>,
     pub admission: Admission,
+    /// What a draw typically stands for: rows, and a value for each measure.
     pub unseen_rows: f64,
     pub unseen_values: Vec<f64>,
+    /// The `group_by` entry of which some groups are stored whole.
     pub whole_groups_of: Option<usize>,
     pub shortfalls: Vec<Shortfall>,
 }
 
 impl SampleDesign {
-    /// The plan of a table that fits its budget. It lists no draws: every row is
+    /// The design for a table that fits its budget. `draws` is empty: every row is
     /// stored, and so is every new one, since nothing says which would be outliers.
     pub fn whole(measures: usize, seed: u64) -> Self {
         let rule = MeasureRule {
@@ -99,9 +103,9 @@ impl SampleDesign {
     }
 }
 
-/// The bytes that planning needs for each row of the budget.
+/// The bytes that [`make`] needs for each row of the budget.
 pub const BYTES_PER_ROW: usize = 64;
-/// The bytes that the paper's index needs for each outlier allowed and each measure.
+/// The bytes that the outlier index needs for each outlier allowed and each measure.
 pub const BYTES_PER_OUTLIER: usize = 96;
 
 /// The steps that [`make`] announces.
@@ -114,12 +118,19 @@ pub enum Step {
 
 pub fn make(request: &Request, records: &mut Records, announce: impl Fn(Step)) -> SampleDesign {
     let mut shortfalls = Vec::new();
-    let served = balance::Served::choose(request, &mut shortfalls);
+    let covered = groups::CoveredEntries::choose(request, &mut shortfalls);
     announce(Step::FindOutliers);
-    let certain = certain::find(request, &served, records, &mut shortfalls);
+    let certain = certain::find(request, &covered, records, &mut shortfalls);
     announce(Step::Weigh);
-    let mut weighed = weigh::weigh(request, &certain, records);
-    let balance = balance::balance(request, &served, &certain, &mut weighed, records);
+    let mut weights = weigh::weigh(request, &certain, records);
+    let balance = balance::balance(request, &covered, &mut weights, records);
     announce(Step::Draw);
-    draw_rows::draw_rows(request, &balance, &mut weighed, records, shortfalls)
+    draw_rows::draw_rows(
+        request,
+        &certain,
+        &balance,
+        &mut weights,
+        records,
+        shortfalls,
+    )
 }

@@ -9,7 +9,7 @@ use crate::usage::{Condition, Selection, Term};
 use crate::{draw_mark, seeded_cases};
 
 /// A value, two groups, and a bucket on the one expression.
-type Row = (Option<f64>, [u64; 2], u32);
+type TableRow = (Option<f64>, [u64; 2], u32);
 
 #[derive(Debug, Clone, Copy)]
 struct Options {
@@ -30,7 +30,7 @@ const PLAIN: Options = Options {
     memory: 1 << 20,
 };
 
-fn plan(rows: &[Row], options: Options, seed: u64) -> SampleDesign {
+fn design(rows: &[TableRow], options: Options, seed: u64) -> SampleDesign {
     let mut writer = RecordWriter::new(&MemoryHost, Layout::new(1, 2, &[4], false), vec![1000; 2]);
     for (location, (value, groups, bucket)) in (0..).zip(rows) {
         writer.push(&Observation {
@@ -56,36 +56,27 @@ fn plan(rows: &[Row], options: Options, seed: u64) -> SampleDesign {
         }])],
         terms: Vec::from_iter(options.workload.then_some(term)),
     };
-    let Options {
-        method,
-        budget,
-        outlier_cap,
-        group_by,
-        memory,
-        ..
-    } = options;
-    let (host, summary, usage) = (&MemoryHost, &summary, &usage);
     let request = Request {
-        host,
-        summary,
-        usage,
-        method,
-        budget,
-        outlier_cap,
+        host: &MemoryHost,
+        summary: &summary,
+        usage: &usage,
+        method: options.method,
+        budget: options.budget,
+        outlier_cap: options.outlier_cap,
         measures: 1,
-        group_by,
+        group_by: options.group_by,
         seed,
-        memory,
+        memory: options.memory,
     };
     make(&request, &mut records, |_| {})
 }
 
-fn estimate(rows: &[Row], sample: &SampleDesign) -> f64 {
+fn estimate(rows: &[TableRow], sample: &SampleDesign) -> f64 {
     let part = |draw: &Draw| rows[draw.location as usize].0.unwrap_or(0.0) / draw.probability;
     sample.draws.iter().map(part).sum()
 }
 
-fn any_rows() -> impl Strategy<Value = Vec<Row>> {
+fn any_rows() -> impl Strategy<Value = Vec<TableRow>> {
     let value = prop_oneof![
         1 => Just(None),
         3 => Just(Some(5.0)),
@@ -127,7 +118,7 @@ proptest! {
 
     #[test]
     fn keeps_the_budget_the_cap_and_every_group(rows in any_rows(), options in any_options(1..140)) {
-        let sample = plan(&rows, options, 1);
+        let sample = design(&rows, options, 1);
         prop_assert!(sample.draws.len() <= options.budget);
         prop_assert!(sample.draws.iter().all(|draw| draw.probability > 0.0 && draw.probability <= 1.0));
         let outliers = sample.draws.iter().filter(|draw| draw_mark::is_outlier(draw.mark)).count();
@@ -155,7 +146,7 @@ proptest! {
         const ROUNDS: u64 = 300;
         let options = Options { outlier_cap: options.outlier_cap.map(|cap| cap / 4), ..options };
         let exact: f64 = rows.iter().filter_map(|row| row.0).sum();
-        let errors: Vec<f64> = (0..ROUNDS).map(|seed| estimate(&rows, &plan(&rows, options, seed)) - exact).collect();
+        let errors: Vec<f64> = (0..ROUNDS).map(|seed| estimate(&rows, &design(&rows, options, seed)) - exact).collect();
         let squares: f64 = errors.iter().map(|error| error * error).sum();
         prop_assert!(errors.iter().sum::<f64>().abs() <= 4.0 * squares.sqrt() + 1e-6);
     }
@@ -163,7 +154,7 @@ proptest! {
     #[test]
     fn little_memory_gives_the_same_probabilities(rows in any_rows()) {
         let options = Options { budget: 60, workload: true, ..PLAIN };
-        let (roomy, tight) = (plan(&rows, options, 1), plan(&rows, Options { memory: 800, ..options }, 1));
+        let (roomy, tight) = (design(&rows, options, 1), design(&rows, Options { memory: 800, ..options }, 1));
         prop_assert_eq!(roomy.draws.len(), tight.draws.len());
         for (a, b) in roomy.draws.iter().zip(&tight.draws) {
             prop_assert!(a.location == b.location && (a.probability - b.probability).abs() < 1e-5);
@@ -173,20 +164,14 @@ proptest! {
 
 #[test]
 fn the_papers_first_example_is_exact() {
-    let rows: Vec<Row> = (0..10_000)
+    let rows: Vec<TableRow> = (0..10_000)
         .map(|i| (Some(if i % 100 == 7 { 1000.0 } else { 1.0 }), [0, 0], 0))
         .collect();
     for method in [Method::Auto, Method::Uniform] {
         for outlier_cap in [None, Some(100)] {
-            let sample = plan(
-                &rows,
-                Options {
-                    method,
-                    outlier_cap,
-                    ..PLAIN
-                },
-                3,
-            );
+            let mut options = PLAIN;
+            (options.method, options.outlier_cap) = (method, outlier_cap);
+            let sample = design(&rows, options, 3);
             assert!((estimate(&rows, &sample) - 109_900.0).abs() < 1e-6);
         }
     }

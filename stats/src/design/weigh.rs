@@ -1,6 +1,6 @@
 //! Each row's weight under the three methods.
 
-use super::certain::Certain;
+use super::certain::CertainRows;
 use super::{Method, Request};
 use crate::importance::Importance;
 use crate::probability::{self, Ranking};
@@ -8,15 +8,15 @@ use crate::records::{Record, Records};
 use crate::spool::Spool;
 use crate::usage::{Selection, Term, Usage};
 
-/// The share of the draw that `auto` keeps for queries unlike the workload's.
+/// The share of the sample that `auto` keeps for queries unlike the workload's.
 const GENERAL_SHARE: f64 = 0.3;
-/// The share of the draw that `usage` spreads evenly, so that no row has probability 0.
+/// The share of the sample that `usage` spreads evenly, so that no row has probability 0.
 const FLOOR_SHARE: f64 = 0.05;
 /// Marks a row that is stored whatever its weight.
 const CERTAIN: f32 = -1.0;
 
-/// The weights of the rows, in writer order.
-pub struct Weighed<'h> {
+/// The weights of the rows, in scan order.
+pub struct RowWeights<'h> {
     /// For each row, a general weight and, with a workload, one for the workload.
     parts: Spool<'h>,
     mix: Mix,
@@ -25,12 +25,12 @@ pub struct Weighed<'h> {
     pub draws: usize,
 }
 
-/// Makes one weight of a row's parts.
+/// Combines a row's general weight and workload weight.
 #[derive(Clone, Copy)]
 enum Mix {
     General,
     Sum(f64, f64),
-    Length(f64, f64),
+    Hypot(f64, f64),
 }
 
 impl Mix {
@@ -40,17 +40,17 @@ impl Mix {
         let weight = match self {
             _ if part(0) < 0.0 => return None,
             Self::General => part(0),
-            Self::Sum(general, tuned) => general * part(0) + tuned * part(1),
-            Self::Length(general, tuned) => {
-                ((general * part(0)).powi(2) + (tuned * part(1)).powi(2)).sqrt()
+            Self::Sum(general, workload) => general * part(0) + workload * part(1),
+            Self::Hypot(general, workload) => {
+                ((general * part(0)).powi(2) + (workload * part(1)).powi(2)).sqrt()
             }
         };
         Some(weight * record.stands_for())
     }
 }
 
-impl Weighed<'_> {
-    /// Visits each row with its weight, or with `None` if it is certain.
+impl RowWeights<'_> {
+    /// Visits each row with its weight, or with `None` for a certain row.
     #[inline(always)]
     pub fn for_each(&mut self, records: &mut Records, mut visit: impl FnMut(Record, Option<f64>)) {
         let mix = self.mix;
@@ -60,48 +60,52 @@ impl Weighed<'_> {
     }
 }
 
-pub fn weigh<'h>(request: &Request<'h>, certain: &Certain, records: &mut Records) -> Weighed<'h> {
+pub fn weigh<'h>(
+    request: &Request<'h>,
+    certain: &CertainRows,
+    records: &mut Records,
+) -> RowWeights<'h> {
     let auto = request.method == Method::Auto;
     let has_workload = request.method != Method::Uniform && !request.usage.terms.is_empty();
     let general_usage = general_usage(request);
     let mut general = Importance::new(request.summary, &general_usage, request.memory / 2);
-    let mut tuned = Importance::new(request.summary, request.usage, request.memory / 2);
+    let mut workload = Importance::new(request.summary, request.usage, request.memory / 2);
     if auto {
         records.for_each(|record| {
             general.add(record);
             if has_workload {
-                tuned.add(record);
+                workload.add(record);
             }
         });
-        general.settle();
+        general.finish_totals();
     }
-    tuned.settle();
+    workload.finish_totals();
 
     let width = 1 + usize::from(has_workload);
     let mut parts = Spool::new(request.host, width);
-    let mut readers = [0; 2].map(|_| probability::weights(request.budget));
+    let mut rankers = [0; 2].map(|_| probability::weights(request.budget));
     let mut draws = request.budget;
     records.for_each(|record| {
-        if certain.holds(record) {
+        if certain.contains(record) {
             draws -= 1;
             return parts.push(&[CERTAIN.to_bits(); 2][..width]);
         }
         let weights = match (auto, has_workload) {
-            (true, true) => [general.of(record), tuned.of(record)],
+            (true, true) => [general.of(record), workload.of(record)],
             (true, false) => [general.of(record), 0.0],
-            (false, true) => [1.0, tuned.uses(record)],
+            (false, true) => [1.0, workload.uses(record)],
             (false, false) => [1.0, 0.0],
         };
         let weights = weights.map(|weight| weight as f32);
-        for (reader, weight) in readers.iter_mut().zip(weights).filter(|pair| pair.1 > 0.0) {
-            reader.push(f64::from(weight) * record.stands_for());
+        for (ranker, weight) in rankers.iter_mut().zip(weights).filter(|pair| pair.1 > 0.0) {
+            ranker.push(f64::from(weight) * record.stands_for());
         }
         parts.push(&weights.map(f32::to_bits)[..width]);
     });
 
-    let [general, tuned] = readers.map(probability::Weights::finish);
-    if tuned.total() == 0.0 {
-        return Weighed {
+    let [general, workload] = rankers.map(probability::Weights::finish);
+    if workload.total() == 0.0 {
+        return RowWeights {
             parts,
             mix: Mix::General,
             ranking: general,
@@ -111,35 +115,35 @@ pub fn weigh<'h>(request: &Request<'h>, certain: &Certain, records: &mut Records
     let mix = if auto {
         let per_weight =
             |ranking: &Ranking, share: f64| ranking.scale(share * draws as f64).uncapped(1.0);
-        Mix::Length(
+        Mix::Hypot(
             per_weight(&general, GENERAL_SHARE),
-            per_weight(&tuned, 1.0 - GENERAL_SHARE),
+            per_weight(&workload, 1.0 - GENERAL_SHARE),
         )
     } else {
         Mix::Sum(
             FLOOR_SHARE / general.total(),
-            (1.0 - FLOOR_SHARE) / tuned.total(),
+            (1.0 - FLOOR_SHARE) / workload.total(),
         )
     };
-    drop((general, tuned));
-    let mut reader = probability::weights(draws);
+    drop((general, workload));
+    let mut ranker = probability::weights(draws);
     records.zip(&mut parts, |record, parts| {
         if let Some(weight) = mix.weight(parts, record) {
-            reader.push(weight);
+            ranker.push(weight);
         }
     });
-    Weighed {
+    RowWeights {
         parts,
         mix,
-        ranking: reader.finish(),
+        ranking: ranker.finish(),
         draws,
     }
 }
 
-/// The queries that stand for unknown ones: each measure and the count, ungrouped
+/// The queries assumed in place of unknown ones: each measure and the count, ungrouped
 /// and by each `group_by` entry, and the workload's own without their conditions.
 fn general_usage(request: &Request) -> Usage {
-    let can_serve = |grouping: Option<usize>, rows_each: usize| {
+    let fits_budget = |grouping: Option<usize>, rows_each: usize| {
         grouping.is_none_or(|grouping| {
             let groups = request.summary.groups[grouping].count();
             groups.is_some_and(|groups| groups * rows_each <= request.budget)
@@ -147,7 +151,7 @@ fn general_usage(request: &Request) -> Usage {
     };
     let mut terms = Vec::new();
     let groupings = std::iter::once(None).chain((0..request.group_by).map(Some));
-    for grouping in groupings.filter(|&grouping| can_serve(grouping, 1)) {
+    for grouping in groupings.filter(|&grouping| fits_budget(grouping, 1)) {
         for measure in std::iter::once(None).chain((0..request.measures).map(Some)) {
             terms.push(Term {
                 selection: 0,
@@ -159,17 +163,11 @@ fn general_usage(request: &Request) -> Usage {
     }
     let total: f64 = request.usage.terms.iter().map(|term| term.weight).sum();
     let per_weight = terms.len() as f64 / total;
-    for term in request
-        .usage
-        .terms
-        .iter()
-        .filter(|term| can_serve(term.grouping, 10))
-    {
+    let workload = request.usage.terms.iter();
+    for term in workload.filter(|term| fits_budget(term.grouping, 10)) {
         let weight = term.weight * per_weight;
-        match terms
-            .iter_mut()
-            .find(|t| (t.grouping, t.measure) == (term.grouping, term.measure))
-        {
+        let key = (term.grouping, term.measure);
+        match terms.iter_mut().find(|t| (t.grouping, t.measure) == key) {
             Some(same) => same.weight += weight,
             None => terms.push(Term {
                 selection: 0,

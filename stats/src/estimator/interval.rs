@@ -11,14 +11,14 @@ use std::f64::consts::SQRT_2;
 use statrs::function::erf::erf_inv;
 
 use super::spread::Spread;
-use super::{Certain, Moments, Pairs, Sample, Statistic};
+use super::{Certain, Constants, Moments, Pairs, Sample, Statistic};
 
-/// What one draw typically stands for: the scale of what a sample can have missed.
+/// What one draw typically stands for, which sets the scale of what a sample may be missing.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Unseen {
-    /// Its rows. Zero if nothing but the rows seen exists, infinite if unknown.
+    /// The rows that a draw stands for. Zero if every row was seen, infinite if unknown.
     pub rows: f64,
-    /// The magnitude of its sum, if that is known.
+    /// The absolute value that a draw adds to a sum. Known only for a measure.
     pub value: Option<f64>,
 }
 
@@ -86,29 +86,40 @@ impl Evidence<'_> {
         self.pairs.map_or(rows, |pairs| pairs.draws().min(rows))
     }
 
-    /// The estimate and its interval. Only a count can do without rows.
+    /// The estimate and its interval. A sum or an average needs at least one row.
     pub fn estimate(&self, statistic: Statistic, confidence: f64) -> Estimate {
+        self.estimate_with(statistic, confidence, &Constants::SHIPPED)
+    }
+
+    /// As [`Self::estimate`], with other constants.
+    pub fn estimate_with(
+        &self,
+        statistic: Statistic,
+        confidence: f64,
+        with: &Constants,
+    ) -> Estimate {
         let value = self.sample.estimate(statistic, self.certain);
         if self.is_whole() {
             return Estimate::exact(value);
         }
         let divisor = match statistic {
             Statistic::Sum | Statistic::Count => 1.0,
-            // The draw that would move an average of certain rows would add its rows too.
+            // A missing draw would add to the count of an average as well as to its sum.
             Statistic::Average if self.sample.rows == 0.0 => self.certain.rows + self.unseen.rows,
             Statistic::Average => self.sample.estimate(Statistic::Count, self.certain),
         };
 
-        let spread = Spread::of(self, statistic);
+        let spread = Spread::of(self, statistic, with);
         let normal = SQRT_2 * erf_inv(confidence);
         let student = student_quantile(normal, spread.degrees_of_freedom);
-        // Squares overflow from 1e154 on, and nothing is known of the error then.
+        // Values from 1e154 on overflow when squared. The error is then NaN, and counts as infinite.
         let scaled = |error: f64| match error / divisor {
             error if error.is_nan() => f64::INFINITY,
             error => error,
         };
-        let reach = |step: f64| {
-            let shift = normal * normal * step / 2.0;
+        // Solves margin² = student² × variance + normal² × missing_draw × margin.
+        let margin = |missing_draw: f64| {
+            let shift = normal * normal * missing_draw / 2.0;
             scaled(shift + shift.hypot(student * spread.variance.sqrt()))
         };
         let floor = match statistic {
@@ -118,14 +129,14 @@ impl Evidence<'_> {
         Estimate {
             value,
             std_error: scaled(spread.variance.sqrt()),
-            low: (value - reach(spread.step_down)).max(floor),
-            high: value + reach(spread.step_up),
+            low: (value - margin(spread.missing_below)).max(floor),
+            high: value + margin(spread.missing_above),
         }
     }
 }
 
 /// The quantile of Student's t that matches a normal one, by Wallace's
-/// approximation. An exact quantile would cost more than a small group's rows.
+/// approximation. An exact quantile would take longer than aggregating a small group.
 pub(super) fn student_quantile(normal: f64, degrees_of_freedom: f64) -> f64 {
     let degrees = degrees_of_freedom.min(1e9);
     let adjusted = normal * (8.0 * degrees + 3.0) / (8.0 * degrees + 1.0);

@@ -1,17 +1,20 @@
-//! Estimates of a sum, a count and an average from rows drawn with known
-//! probabilities, and how far off they may be.
+//! Estimates of a sum, a count and an average from a sample, and their errors.
 //!
-//! A row drawn with probability p stands for 1/p rows, its *weight* (Horvitz and
-//! Thompson). [`Sample`] adds up the weighted rows. [`Moments`] and [`Pairs`] keep
-//! what an interval needs besides. All three take constant space and can be merged.
+//! A row with inclusion probability 1 is *certain*, and any other sampled row is a *draw*.
+//! A draw with probability p stands for 1/p rows, its *sampling weight* (Horvitz and
+//! Thompson). [`Sample`] adds up the draws. [`Moments`] and [`Pairs`] keep what an
+//! interval needs besides. All three take constant space and can be merged.
 
+mod constants;
 mod interval;
 mod moments;
+mod observed;
 mod pairs;
 mod spread;
 #[cfg(test)]
 mod tests;
 
+pub use constants::Constants;
 pub use interval::{Estimate, Evidence, Unseen};
 pub use moments::Moments;
 pub use pairs::Pairs;
@@ -40,14 +43,14 @@ pub struct Sample {
     rows: f64,
     weight: f64,
     sum: f64,
-    /// The first value. Averages are taken about it, so that they keep their
+    /// The first value. Averages are computed relative to this value, to keep their
     /// precision when the values lie close together and far from zero.
     origin: f64,
     offset_sum: f64,
 }
 
 impl Sample {
-    /// Adds a row, and returns it for the other summaries.
+    /// Adds a row, and returns what [`Moments::add`] and [`Pairs::add`] need of that row.
     #[inline]
     pub fn add(&mut self, value: f64, probability: f64) -> Row {
         if self.rows == 0.0 {

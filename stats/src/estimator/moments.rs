@@ -1,10 +1,10 @@
-//! The spread, skew and tail weight of what the sampled rows contribute.
+//! The power sums that give the variance, skewness and kurtosis of the draws.
 
 use super::Row;
 
-/// Sums over the rows of a power of their contributions y, where q is 1 - p.
+/// Sums of powers of y, where y is what a row adds to an estimate and q is 1 minus its probability.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Layout {
+pub(super) struct Contributions {
     /// The sum of y².
     pub squares: f64,
     /// The sum of q y²: the estimate's variance if rows were drawn independently.
@@ -15,8 +15,8 @@ pub(super) struct Layout {
     pub fourth: f64,
 }
 
-impl Layout {
-    /// The layout of the draws, if a join made this many rows out of each.
+impl Contributions {
+    /// The sums over draws instead of rows, if a join made `copies` rows out of each draw.
     pub fn of_draws(self, copies: f64) -> Self {
         Self {
             squares: self.squares * copies,
@@ -33,11 +33,11 @@ impl Layout {
     }
 }
 
-/// The [`Layout`] of a sum, a count, and the residuals about an average that is
+/// The [`Contributions`] of a sum, a count, and the residuals about an average that is
 /// not known until the last row has been seen.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Moments {
-    sum: Layout,
+    sum: Contributions,
     squares: PowerSums<3>,
     variance: PowerSums<3>,
     third: PowerSums<4>,
@@ -47,14 +47,14 @@ pub struct Moments {
 impl Moments {
     #[inline]
     pub fn add(&mut self, row: Row) {
-        let undrawn = 1.0 - row.probability;
+        let complement = 1.0 - row.probability;
 
         let contribution = row.value * row.weight;
         let square = contribution * contribution;
         self.sum.squares += square;
-        self.sum.variance += undrawn * square;
-        self.sum.third += undrawn * square * contribution;
-        self.sum.fourth += undrawn * square * square;
+        self.sum.variance += complement * square;
+        self.sum.third += complement * square * contribution;
+        self.sum.fourth += complement * square * square;
 
         let offset_square = row.offset * row.offset;
         let powers = [
@@ -66,9 +66,9 @@ impl Moments {
         ];
         let square = row.weight * row.weight;
         self.squares.add(square, &powers);
-        self.variance.add(undrawn * square, &powers);
-        self.third.add(undrawn * square * row.weight, &powers);
-        self.fourth.add(undrawn * square * square, &powers);
+        self.variance.add(complement * square, &powers);
+        self.third.add(complement * square * row.weight, &powers);
+        self.fourth.add(complement * square * square, &powers);
     }
 
     /// Adds the moments of a sample whose origin lies `shift` above this one's.
@@ -83,12 +83,12 @@ impl Moments {
         self.fourth.add(1.0, &other.fourth.shifted(shift).0);
     }
 
-    pub(super) fn of_sum(&self) -> Layout {
+    pub(super) fn of_sum(&self) -> Contributions {
         self.sum
     }
 
-    pub(super) fn of_count(&self) -> Layout {
-        Layout {
+    pub(super) fn of_count(&self) -> Contributions {
+        Contributions {
             squares: self.squares.0[0],
             variance: self.variance.0[0],
             third: self.third.0[0],
@@ -96,9 +96,9 @@ impl Moments {
         }
     }
 
-    /// The layout of the weighted distances from the value at `offset`.
-    pub(super) fn of_residuals(&self, offset: f64) -> Layout {
-        Layout {
+    /// The contributions of the residuals about the value `origin + offset`.
+    pub(super) fn of_residuals(&self, offset: f64) -> Contributions {
+        Contributions {
             squares: self.squares.shifted(-offset).0[2].abs(),
             variance: self.variance.shifted(-offset).0[2].abs(),
             third: self.third.shifted(-offset).0[3],
@@ -125,7 +125,7 @@ impl<const N: usize> PowerSums<N> {
         }
     }
 
-    /// The sums as they would be had `shift` been added to every number: the
+    /// The sums after adding `shift` to every number. Applies the
     /// binomial theorem, one row of Pascal's triangle at a time.
     fn shifted(mut self, shift: f64) -> Self {
         for lowest in 1..N {

@@ -11,10 +11,10 @@ struct Summaries(Sample, Moments, Pairs);
 impl Summaries {
     fn of(rows: &[(f64, f64, i32)]) -> Self {
         let mut summaries = Self::default();
-        for &(value, probability, draw) in rows {
+        for &(value, probability, mark) in rows {
             let row = summaries.0.add(value, probability);
             summaries.1.add(row);
-            summaries.2.add(row, draw);
+            summaries.2.add(row, mark);
         }
         summaries
     }
@@ -64,15 +64,15 @@ proptest! {
     fn a_sum_and_its_variance_are_unbiased(table in rows(1..8)) {
         let (mut mean, mut stated_variance) = (0.0, 0.0);
         for subset in 1..1u32 << table.len() {
-            let (mut chance, mut drawn) = (1.0, Vec::new());
+            let (mut likelihood, mut drawn) = (1.0, Vec::new());
             for (place, &row) in table.iter().enumerate() {
                 let is_drawn = subset >> place & 1 == 1;
-                chance *= if is_drawn { row.1 } else { 1.0 - row.1 };
+                likelihood *= if is_drawn { row.1 } else { 1.0 - row.1 };
                 drawn.extend(is_drawn.then_some(row));
             }
             let estimate = Summaries::of(&drawn).estimate(Statistic::Sum, false, 0.95);
-            mean += chance * estimate.value;
-            stated_variance += chance * estimate.std_error.powi(2);
+            mean += likelihood * estimate.value;
+            stated_variance += likelihood * estimate.std_error.powi(2);
         }
         let variance = table.iter().map(|(x, p, _)| x * x * (1.0 - p) / p).sum();
         prop_assert!(is_close(mean, table.iter().map(|row| row.0).sum()));
@@ -105,9 +105,9 @@ fn the_approximate_t_quantile_is_close_to_the_exact_one() {
     }
 }
 
-/// Its two ends round a fraction of a draw each, and that is all the error there is.
+/// The two ends of a range of rows each round a fraction of a draw, and there is no other error.
 #[test]
-fn the_count_of_a_stretch_has_a_small_error_wherever_its_ends_fall() {
+fn the_count_of_a_range_has_a_small_error_wherever_its_ends_fall() {
     for (first, last) in [(0, 9), (1, 9), (0, 10), (1, 10), (1, 2)] {
         let rows: Vec<_> = (first..=last).map(|draw| (1.0, 0.01, draw)).collect();
         let found = Summaries::of(&rows).estimate(Statistic::Count, true, 0.95);
