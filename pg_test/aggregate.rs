@@ -4,9 +4,9 @@
 mod tests {
     use pgrx::prelude::*;
 
-    use crate::aggregate::target::{self, Miss};
-    use crate::pg::numeric::NumberType;
-    use crate::pg::report;
+    use crate::aggregate::check::{self, Miss};
+    use crate::pg::data::numeric::NumberType;
+    use crate::pg::error::report;
 
     #[pg_test]
     fn a_numeric_reads_as_the_double_that_the_server_casts_it_to() {
@@ -33,14 +33,14 @@ mod tests {
         });
     }
 
-    /// Estimates a sum of `rows` independent draws, each standing for 100 rows.
+    /// Estimates a sum of `rows` independent draws, each inclusion for 100 rows.
     fn estimate(rows: u32) {
         let sum = "approx.estimate_sum(1, 0.01, 2 * i, 100, 100, false)";
         Spi::run(&format!("SELECT {sum} FROM generate_series(1, {rows}) i")).unwrap();
     }
 
     fn miss_of(max_error: f64, run: impl FnOnce()) -> Option<Miss> {
-        target::watch(max_error, run).1
+        check::watch(max_error, run).1
     }
 
     #[pg_test]
@@ -78,7 +78,7 @@ mod tests {
         let miss = miss_of(0.1, || {
             estimate(2000);
             let failed = report::attempt(|| {
-                target::watch(0.1, || {
+                check::watch(0.1, || {
                     estimate(0);
                     Spi::run("SELECT 1 / 0")
                 })

@@ -6,6 +6,8 @@
 
 mod aggregate;
 mod api;
+mod build;
+mod exec;
 mod pg;
 mod rewrite;
 mod settings;
@@ -20,11 +22,12 @@ pub extern "C-unwind" fn _PG_init() {
     // Errors unwind through Rust. With RUST_BACKTRACE in the server's environment,
     // pgrx's hook would add a backtrace to the DETAIL of each.
     std::panic::set_hook(Box::new(|_| {}));
-    pg::session::note_loading();
+    pg::backend::session::note_loading();
     settings::define();
     rewrite::install();
-    synopsis::maintain::screen::install();
-    pg::hooks::dump::filter_tables(synopsis::maintain::triggers::is_guarded);
+    exec::register();
+    synopsis::maintain::prefilter::install();
+    pg::hooks::dump::filter_tables(synopsis::triggers::is_guarded);
     workload::capture::install();
 }
 

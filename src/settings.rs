@@ -2,7 +2,7 @@
 
 use pgrx::{GucSetting, PostgresGucEnum};
 
-use crate::pg::guc::{self, watched};
+use crate::pg::backend::guc::{self, watched};
 
 #[derive(PostgresGucEnum, Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {

@@ -1,6 +1,6 @@
 //! What an aggregate keeps beside its totals, by how its rows were drawn.
 
-use crate::pg::aggregate::Arguments;
+use crate::pg::entry::aggregate::Arguments;
 use stats::draw_mark;
 use stats::estimator::{Moments, Pairs, Row, Unseen};
 

@@ -5,18 +5,18 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::Datum;
 
+use super::check::{self, Finding};
 use super::design::{Design, Measured, Paired, Plain};
 use super::state::State;
-use super::target::{self, Finding};
 use super::totals::in_range;
-use crate::pg::aggregate::{Call, leader_statement_start};
-use crate::pg::report::Report;
-use crate::pg::session;
+use crate::pg::backend::session;
+use crate::pg::entry::aggregate::{SupportCall, leader_statement_start};
+use crate::pg::error::report::Report;
 use crate::settings;
 use stats::estimator::{Estimate, Evidence, Statistic, Unseen};
 
 /// The estimate alone, in the built-in aggregate's type.
-pub fn value<D: Design>(call: &Call<State<D>>, statistic: Statistic) -> Option<Datum> {
+pub fn value<D: Design>(call: &SupportCall<State<D>>, statistic: Statistic) -> Option<Datum> {
     match call.state() {
         Some(state) => state.totals.to_datum(statistic),
         None => (statistic == Statistic::Count).then(|| 0i64.into()),
@@ -24,33 +24,33 @@ pub fn value<D: Design>(call: &Call<State<D>>, statistic: Statistic) -> Option<D
 }
 
 /// The estimate with its interval.
-pub fn interval<D: Measured>(call: Call<State<D>>, statistic: Statistic) -> Option<Datum> {
+pub fn interval<D: Measured>(call: SupportCall<State<D>>, statistic: Statistic) -> Option<Datum> {
     estimate_row(&call, examine(&call, statistic).estimate)
 }
 
 /// As [`value`], and held against the error target if there is one.
-pub fn checked(call: Call<State<Paired>>, statistic: Statistic) -> Option<Datum> {
-    if target::is_watched() {
-        target::record(&examine(&call, statistic));
+pub fn checked(call: SupportCall<State<Paired>>, statistic: Statistic) -> Option<Datum> {
+    if check::is_watched() {
+        check::record(&examine(&call, statistic));
     }
     value(&call, statistic)
 }
 
 /// As [`interval`], and held against the error target if there is one.
-pub fn checked_interval(call: Call<State<Paired>>, statistic: Statistic) -> Option<Datum> {
+pub fn checked_interval(call: SupportCall<State<Paired>>, statistic: Statistic) -> Option<Datum> {
     let finding = examine(&call, statistic);
-    target::record(&finding);
+    check::record(&finding);
     estimate_row(&call, finding.estimate)
 }
 
 /// The exact result, for a call that the planner left as it was.
-pub fn exact(call: Call<State<Plain>>, statistic: Statistic) -> Option<Datum> {
+pub fn exact(call: SupportCall<State<Plain>>, statistic: Statistic) -> Option<Datum> {
     explain_exact_answer();
     value(&call, statistic)
 }
 
 /// As [`exact`], with an interval of no width.
-pub fn exact_interval(call: Call<State<Plain>>, statistic: Statistic) -> Option<Datum> {
+pub fn exact_interval(call: SupportCall<State<Plain>>, statistic: Statistic) -> Option<Datum> {
     explain_exact_answer();
     let result = match call.state() {
         Some(state) if !state.totals.is_empty() => Some(state.totals.to_f64(statistic)),
@@ -59,7 +59,10 @@ pub fn exact_interval(call: Call<State<Plain>>, statistic: Statistic) -> Option<
     estimate_row(&call, result.map(Estimate::exact))
 }
 
-fn estimate_row<D: Design>(call: &Call<State<D>>, estimate: Option<Estimate>) -> Option<Datum> {
+fn estimate_row<D: Design>(
+    call: &SupportCall<State<D>>,
+    estimate: Option<Estimate>,
+) -> Option<Datum> {
     let estimate = estimate?;
     let numbers = [
         estimate.value,
@@ -69,11 +72,11 @@ fn estimate_row<D: Design>(call: &Call<State<D>>, estimate: Option<Estimate>) ->
     ];
     let sample_rows = call
         .state()
-        .map_or(0, |state| state.totals.tally.sample.rows());
+        .map_or(0, |state| state.totals.counters.sample.rows());
     Some(call.estimate_row(numbers, sample_rows))
 }
 
-fn examine<D: Measured>(call: &Call<State<D>>, statistic: Statistic) -> Finding {
+fn examine<D: Measured>(call: &SupportCall<State<D>>, statistic: Statistic) -> Finding {
     if let Some(state) = call.state() {
         return examine_state(state, state.design.unseen(), statistic);
     }
@@ -89,7 +92,7 @@ fn examine_state<D: Measured>(state: &State<D>, unseen: Unseen, statistic: Stati
     let totals = &state.totals;
     let evidence = Evidence {
         certain: totals.certain(),
-        sample: &totals.tally.sample,
+        sample: &totals.counters.sample,
         moments: state.design.moments(),
         pairs: state.design.pairs(),
         unseen,
@@ -101,7 +104,7 @@ fn examine_state<D: Measured>(state: &State<D>, unseen: Unseen, statistic: Stati
         None
     } else if let Some(special) = special {
         Some(Estimate::exact(special))
-    } else if of_values && totals.tally.beyond_doubles {
+    } else if of_values && totals.counters.beyond_doubles {
         Some(Estimate::unbounded(totals.to_f64(statistic)))
     } else {
         let estimate = evidence.estimate(statistic, settings::CONFIDENCE.get());

@@ -10,13 +10,14 @@
 //! | independent | `approx_sum_ci(x, probability)` | drawn independently |
 //! | paired | `approx.estimate_sum(x, probability, draw, ...)` | those of a synopsis |
 
+pub mod check;
 mod design;
 mod finals;
+pub mod kind;
 mod state;
-pub mod target;
 mod totals;
 
-use crate::pg::aggregate::export_support_functions;
+use crate::pg::entry::aggregate::export_support_functions;
 use design::{Independent, Paired, Plain};
 use state::State;
 use stats::estimator::Statistic::{Average, Count, Sum};
@@ -34,27 +35,27 @@ export_support_functions! {
 
     approx_plain_add_count: State<Plain> => |call| call.transition(State::add_count);
     approx_plain_add_value: State<Plain> => |call| call.transition(State::add_value);
-    approx_plain_combine: State<Plain> => Call::combine;
-    approx_plain_serialize: State<Plain> => Call::serialize;
-    approx_plain_deserialize: State<Plain> => Call::deserialize;
+    approx_plain_combine: State<Plain> => SupportCall::combine;
+    approx_plain_serialize: State<Plain> => SupportCall::serialize;
+    approx_plain_deserialize: State<Plain> => SupportCall::deserialize;
     approx_plain_sum: State<Plain> => |call| finals::value(&call, Sum);
     approx_plain_count: State<Plain> => |call| finals::value(&call, Count);
     approx_plain_avg: State<Plain> => |call| finals::value(&call, Average);
 
     approx_independent_add_count: State<Independent> => |call| call.transition(State::add_count);
     approx_independent_add_value: State<Independent> => |call| call.transition(State::add_value);
-    approx_independent_combine: State<Independent> => Call::combine;
-    approx_independent_serialize: State<Independent> => Call::serialize;
-    approx_independent_deserialize: State<Independent> => Call::deserialize;
+    approx_independent_combine: State<Independent> => SupportCall::combine;
+    approx_independent_serialize: State<Independent> => SupportCall::serialize;
+    approx_independent_deserialize: State<Independent> => SupportCall::deserialize;
     approx_independent_sum_ci: State<Independent> => |call| finals::interval(call, Sum);
     approx_independent_count_ci: State<Independent> => |call| finals::interval(call, Count);
     approx_independent_avg_ci: State<Independent> => |call| finals::interval(call, Average);
 
     approx_paired_add_count: State<Paired> => |call| call.transition(State::add_count);
     approx_paired_add_value: State<Paired> => |call| call.transition(State::add_value);
-    approx_paired_combine: State<Paired> => Call::combine;
-    approx_paired_serialize: State<Paired> => Call::serialize;
-    approx_paired_deserialize: State<Paired> => Call::deserialize;
+    approx_paired_combine: State<Paired> => SupportCall::combine;
+    approx_paired_serialize: State<Paired> => SupportCall::serialize;
+    approx_paired_deserialize: State<Paired> => SupportCall::deserialize;
     approx_paired_sum: State<Paired> => |call| finals::checked(call, Sum);
     approx_paired_count: State<Paired> => |call| finals::checked(call, Count);
     approx_paired_avg: State<Paired> => |call| finals::checked(call, Average);

@@ -3,9 +3,9 @@
 use pgrx::PgSqlErrorCode;
 
 use super::design::{Design, PROBABILITY, Plain};
-use super::totals::{Tally, Totals};
-use crate::pg::aggregate::{AggregateState, Arguments};
-use crate::pg::report::Report;
+use super::totals::{Counters, Totals};
+use crate::pg::entry::aggregate::{AggregateState, Arguments};
+use crate::pg::error::report::Report;
 
 /// The totals of the rows so far, and what the design `D` keeps for an interval.
 #[derive(Default)]
@@ -70,7 +70,7 @@ impl<D: Design> State<D> {
 }
 
 impl<D: Design> AggregateState for State<D> {
-    type Flat = (Tally, D);
+    type Flat = (Counters, D);
 
     fn merge(&mut self, other: &Self) {
         let shift = self.totals.merge(&other.totals);
@@ -79,15 +79,15 @@ impl<D: Design> AggregateState for State<D> {
 
     fn to_parts(&self) -> (Self::Flat, String) {
         let exact = self.totals.exact.to_string();
-        ((self.totals.tally, self.design), exact)
+        ((self.totals.counters, self.design), exact)
     }
 
-    fn from_parts((tally, design): Self::Flat, exact: &str) -> Self {
+    fn from_parts((counters, design): Self::Flat, exact: &str) -> Self {
         let exact = exact
             .parse()
             .expect("a decimal reads back as it was written");
         Self {
-            totals: Totals { tally, exact },
+            totals: Totals { counters, exact },
             design,
         }
     }

@@ -4,9 +4,9 @@
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Datum;
 
-use crate::pg::aggregate::{float8_datum, numeric_datum, numeric_quotient};
-use crate::pg::numeric::{Number, NumberType};
-use crate::pg::report::Report;
+use crate::pg::data::numeric::{Number, NumberType};
+use crate::pg::entry::aggregate::{float8_datum, numeric_datum, numeric_quotient};
+use crate::pg::error::report::Report;
 use stats::decimal::Decimal;
 use stats::estimator::{Certain, Row, Sample, Statistic};
 use stats::exact_sum::ExactSum;
@@ -14,14 +14,14 @@ use stats::exact_sum::ExactSum;
 /// The totals of the rows that are not null.
 #[derive(Default)]
 pub struct Totals {
-    pub tally: Tally,
+    pub counters: Counters,
     /// The certain integers and decimals, and the sampled decimals that no double holds.
     pub exact: ExactSum,
 }
 
 /// The part of the totals that has a fixed size.
 #[derive(Clone, Copy, Default)]
-pub struct Tally {
+pub struct Counters {
     pub certain_rows: i64,
     pub sample: Sample,
     /// The sum of the certain floating-point values.
@@ -39,25 +39,25 @@ pub struct Tally {
 impl Totals {
     #[inline(always)]
     pub fn count_certain(&mut self) {
-        self.tally.certain_rows += 1;
+        self.counters.certain_rows += 1;
     }
 
     #[inline(always)]
     pub fn count_sampled(&mut self, probability: f64) -> Row {
-        self.tally.sample.add(1.0, probability)
+        self.counters.sample.add(1.0, probability)
     }
 
     #[inline(always)]
     pub fn add_certain(&mut self, number_type: NumberType, value: Number) {
-        let tally = &mut self.tally;
-        tally.number_type = Some(number_type);
-        tally.certain_rows += 1;
+        let counters = &mut self.counters;
+        counters.number_type = Some(number_type);
+        counters.certain_rows += 1;
         match value {
             Number::Integer(value) => self.exact.add(value.into(), 0),
-            Number::Float(value) if value.is_finite() => tally.floats += value,
-            Number::Float(value) => tally.special += value,
+            Number::Float(value) if value.is_finite() => counters.floats += value,
+            Number::Float(value) => counters.special += value,
             Number::Decimal(value) => {
-                tally.scale = tally.scale.max(value.scale);
+                counters.scale = counters.scale.max(value.scale);
                 self.exact.add_decimal(value);
             }
         }
@@ -65,64 +65,64 @@ impl Totals {
 
     #[inline(always)]
     pub fn add_sampled(&mut self, number_type: NumberType, value: Number, probability: f64) -> Row {
-        self.tally.number_type = Some(number_type);
+        self.counters.number_type = Some(number_type);
         let value = match value {
             Number::Integer(value) => value as f64,
             Number::Float(value) if value.is_finite() => value,
             Number::Float(value) => {
-                self.tally.special += value;
+                self.counters.special += value;
                 0.0
             }
             Number::Decimal(value) => {
-                self.tally.scale = self.tally.scale.max(value.scale);
+                self.counters.scale = self.counters.scale.max(value.scale);
                 value.to_f64_roughly().unwrap_or_else(|| {
                     self.add_beyond_doubles(value, probability);
                     0.0
                 })
             }
         };
-        self.tally.sample.add(value, probability)
+        self.counters.sample.add(value, probability)
     }
 
     #[cold]
     fn add_beyond_doubles(&mut self, value: Decimal, probability: f64) {
         let weight = in_range(1.0 / probability);
         self.exact.add_product(value, weight);
-        self.tally.beyond_doubles = true;
+        self.counters.beyond_doubles = true;
     }
 
     /// Adds other totals, and returns how far their sample's origin lies above this one's.
     pub fn merge(&mut self, other: &Self) -> f64 {
         self.exact.merge(&other.exact);
-        let (tally, other) = (&mut self.tally, &other.tally);
-        tally.certain_rows += other.certain_rows;
-        tally.floats += other.floats;
-        tally.special += other.special;
-        tally.number_type = tally.number_type.or(other.number_type);
-        tally.scale = tally.scale.max(other.scale);
-        tally.beyond_doubles |= other.beyond_doubles;
-        tally.sample.merge(&other.sample)
+        let (counters, other) = (&mut self.counters, &other.counters);
+        counters.certain_rows += other.certain_rows;
+        counters.floats += other.floats;
+        counters.special += other.special;
+        counters.number_type = counters.number_type.or(other.number_type);
+        counters.scale = counters.scale.max(other.scale);
+        counters.beyond_doubles |= other.beyond_doubles;
+        counters.sample.merge(&other.sample)
     }
 
     pub fn is_empty(&self) -> bool {
-        self.tally.certain_rows == 0 && self.tally.sample.rows() == 0
+        self.counters.certain_rows == 0 && self.counters.sample.rows() == 0
     }
 
     pub fn certain(&self) -> Certain {
         Certain {
-            rows: self.tally.certain_rows as f64,
-            sum: self.exact.to_f64() + self.tally.floats,
+            rows: self.counters.certain_rows as f64,
+            sum: self.exact.to_f64() + self.counters.floats,
         }
     }
 
     /// The NaN or infinity that the sum and the average are, if they are one.
     pub fn special(&self) -> Option<f64> {
-        Some(self.tally.special).filter(|special| !special.is_finite())
+        Some(self.counters.special).filter(|special| !special.is_finite())
     }
 
     /// The result as a double. It is an error for finite values to overflow one.
     pub fn to_f64(&self, statistic: Statistic) -> f64 {
-        let finite = || in_range(self.tally.sample.estimate(statistic, self.certain()));
+        let finite = || in_range(self.counters.sample.estimate(statistic, self.certain()));
         self.special().unwrap_or_else(finite)
     }
 
@@ -134,40 +134,42 @@ impl Totals {
         if statistic == Count {
             return Some(bigint(&self.count(0)));
         }
-        let scale = self.tally.scale;
-        Some(match (statistic, self.tally.number_type?, self.special()) {
-            (Sum, Float4, _) => real(self.to_f64(Sum)),
-            (_, Float4 | Float8, _) => float8_datum(self.to_f64(statistic)),
-            (_, _, Some(special)) => numeric_datum(special.to_string()),
-            (Average, _, None) => self.numeric_average(),
-            (_, Int2 | Int4, None) => bigint(&self.sum(0)),
-            (_, Int8 | Numeric, None) => numeric_datum(self.sum(scale).to_text(scale)),
-        })
+        let scale = self.counters.scale;
+        Some(
+            match (statistic, self.counters.number_type?, self.special()) {
+                (Sum, Float4, _) => real(self.to_f64(Sum)),
+                (_, Float4 | Float8, _) => float8_datum(self.to_f64(statistic)),
+                (_, _, Some(special)) => numeric_datum(special.to_string()),
+                (Average, _, None) => self.numeric_average(),
+                (_, Int2 | Int4, None) => bigint(&self.sum(0)),
+                (_, Int8 | Numeric, None) => numeric_datum(self.sum(scale).to_text(scale)),
+            },
+        )
     }
 
     /// The estimated sum of integers or decimals, to `scale` places.
     fn sum(&self, scale: u16) -> ExactSum {
         let mut sum = self.exact.clone();
-        sum.add_rounded(in_range(self.tally.sample.sum()), scale);
+        sum.add_rounded(in_range(self.counters.sample.sum()), scale);
         sum
     }
 
     /// The estimated number of rows, to `scale` places.
     fn count(&self, scale: u16) -> ExactSum {
         let mut count = ExactSum::default();
-        count.add(self.tally.certain_rows.into(), 0);
-        count.add_rounded(in_range(self.tally.sample.weight()), scale);
+        count.add(self.counters.certain_rows.into(), 0);
+        count.add_rounded(in_range(self.counters.sample.weight()), scale);
         count
     }
 
     fn numeric_average(&self) -> Datum {
         const WEIGHT_SCALE: u16 = 12;
-        let Tally { sample, scale, .. } = self.tally;
+        let Counters { sample, scale, .. } = self.counters;
         if sample.rows() == 0 {
             return numeric_quotient(self.exact.to_text(scale), self.count(0).to_text(0));
         }
         let average = sample.estimate(Statistic::Average, self.certain());
-        if average.is_finite() && !self.tally.beyond_doubles {
+        if average.is_finite() && !self.counters.beyond_doubles {
             // Dividing by 1 gives the 15 good digits the scale that any average has.
             return numeric_quotient(format!("{average:.14e}"), "1".into());
         }

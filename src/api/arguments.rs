@@ -4,8 +4,8 @@ use std::ffi::CString;
 
 use pgrx::{Array, PgSqlErrorCode};
 
-use crate::pg::report::Report;
-use crate::pg::text;
+use crate::pg::data::text;
+use crate::pg::error::report::Report;
 use crate::pg::tree::{self, Query};
 
 /// A `text[]` argument, in the database's encoding.

@@ -4,9 +4,11 @@ use pgrx::pg_sys::Datum;
 use pgrx::prelude::*;
 
 use super::enter;
-use crate::pg::extension::Extension;
-use crate::pg::frame::{Frame, export_functions};
-use crate::pg::{role, spi, text};
+use crate::pg::backend::role;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::data::text;
+use crate::pg::entry::frame::{Frame, export_functions};
+use crate::pg::execution::spi;
 use crate::synopsis::{backup, ddl};
 use crate::workload;
 
@@ -41,6 +43,9 @@ fn dumped_rows() -> TableIterator<
 
 pub(super) fn take_dump(_: &Frame) -> Option<Datum> {
     ddl::handle(|extension, restorer| {
+        if spi::number("SELECT count(*) FROM approx.dump", &[]) == 0 {
+            return;
+        }
         backup::restore(extension, restorer);
         workload::catalog::restore(restorer);
         spi::run("DELETE FROM approx.dump", &[]);

@@ -4,9 +4,10 @@ use pgrx::{PgSqlErrorCode, pg_extern, pg_sys};
 
 use super::arguments::{at_least, required, required_text};
 use super::enter;
-use crate::pg::call::{Call, Record};
-use crate::pg::report::Report;
-use crate::pg::{session, text};
+use crate::pg::backend::session;
+use crate::pg::data::text;
+use crate::pg::entry::call::{FunctionCall, Record};
+use crate::pg::error::report::Report;
 use crate::synopsis::blocks::{outliers, sample};
 
 #[pg_extern(sql = false)]
@@ -33,7 +34,7 @@ fn outlier_thresholds(
             exact(after),
         ];
         // SAFETY: `info` is this call's.
-        unsafe { Call::new(info) }.record(&fields)
+        unsafe { FunctionCall::new(info) }.record(&fields)
     })
 }
 
@@ -70,7 +71,7 @@ fn weighted_sample<'a>(
 ) {
     enter(|| {
         // SAFETY: `info` is this call's.
-        let call = unsafe { Call::new(info) };
+        let call = unsafe { FunctionCall::new(info) };
         let Some(relation) = call.relation_of_argument(0) else {
             Report::new(
                 PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH,

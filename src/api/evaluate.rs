@@ -4,9 +4,9 @@ use pgrx::prelude::*;
 
 use super::arguments::statement;
 use super::enter;
-use crate::pg::extension::Extension;
-use crate::pg::report::Report;
-use crate::pg::text;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::data::text;
+use crate::pg::error::report::Report;
 use crate::rewrite::evaluation::{self, Evaluation};
 
 /// The column's name is passed as bytes, because it is in the database's encoding.

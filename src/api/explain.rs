@@ -4,8 +4,8 @@ use pgrx::prelude::*;
 
 use super::arguments::statement;
 use super::enter;
-use crate::pg::extension::Extension;
-use crate::pg::text;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::data::text;
 use crate::rewrite;
 
 /// The reason is passed as bytes, because it is in the database's encoding.

@@ -3,14 +3,16 @@
 use pgrx::pg_sys::Datum;
 use pgrx::{IntoDatum, pg_extern};
 
-use crate::pg::call::Call;
-use crate::pg::event::Statement;
-use crate::pg::extension::{self, Extension};
-use crate::pg::frame::{Frame, export_functions};
-use crate::pg::trigger::Firing;
-use crate::pg::{text, transaction};
+use crate::pg::catalog::extension::{self, Extension};
+use crate::pg::data::text;
+use crate::pg::entry::call::FunctionCall;
+use crate::pg::entry::event::Statement;
+use crate::pg::entry::frame::{Frame, export_functions};
+use crate::pg::entry::trigger::Firing;
+use crate::pg::storage::transaction;
 use crate::synopsis::health::status::Status;
-use crate::synopsis::maintain::{filter, writes};
+use crate::synopsis::maintain::prefilter::when_clause;
+use crate::synopsis::maintain::writes;
 use crate::synopsis::store::outlier_view;
 use crate::synopsis::{ddl, upgrade};
 use crate::workload;
@@ -38,12 +40,12 @@ fn follow_write(frame: &Frame) -> Option<Datum> {
 
 fn is_drawn(frame: &Frame) -> Option<Datum> {
     // SAFETY: this is the function's only use of a state.
-    unsafe { frame.with_state(filter::is_drawn) }.into_datum()
+    unsafe { frame.with_state(when_clause::is_drawn) }.into_datum()
 }
 
 fn count_write(frame: &Frame) -> Option<Datum> {
     // SAFETY: this is the function's only use of a state.
-    unsafe { frame.with_state(filter::count_write) }.into_datum()
+    unsafe { frame.with_state(when_clause::count_write) }.into_datum()
 }
 
 fn guard_stored_rows(frame: &Frame) -> Option<Datum> {
@@ -76,7 +78,7 @@ fn upgrade_synopses(_: &Frame) -> Option<Datum> {
 fn unrestricted_rows(table: pgrx::pg_sys::Oid, info: pgrx::pg_sys::FunctionCallInfo) {
     super::enter(|| {
         // SAFETY: `info` is this call's.
-        let call = unsafe { Call::new(info) };
+        let call = unsafe { FunctionCall::new(info) };
         call.return_rows(|emit| outlier_view::unrestricted_rows(table, emit));
     });
 }

@@ -13,5 +13,5 @@ mod workload;
 /// Wraps the whole body of a SQL-callable function, so that errors reach the client intact.
 fn enter<T>(body: impl FnOnce() -> T) -> T {
     // SAFETY: above it are only pgrx's wrapper and arguments that borrow the server's memory.
-    unsafe { crate::pg::relay::errors(body) }
+    unsafe { crate::pg::error::copy_on_raise::errors(body) }
 }

@@ -4,11 +4,11 @@ use pgrx::{pg_extern, pg_sys::Oid};
 
 use super::arguments::{TextArray, at_least, entries, required, required_text};
 use super::enter;
-use crate::pg::report::Report;
-use crate::pg::{role, session};
-use crate::synopsis::build;
-use crate::synopsis::design::{Budget, Method, Options};
-use crate::synopsis::recipe::Wishes;
+use crate::build;
+use crate::pg::backend::{role, session};
+use crate::pg::error::report::Report;
+use crate::synopsis::metadata::{Budget, Method, Options};
+use crate::synopsis::specification::Arguments;
 
 #[pg_extern(sql = false)]
 #[expect(clippy::too_many_arguments, reason = "they are the SQL function's")]
@@ -38,13 +38,13 @@ fn create_synopsis<'a>(
         if let Budget::Rows(budget) = options.budget {
             options.require_outliers_fit(budget);
         }
-        let wishes = Wishes {
+        let arguments = Arguments {
             measures: entries("measures", measures.as_ref()),
             group_by: entries("group_by", group_by.as_ref()),
             columns: entries("columns", columns.as_ref()),
             search_path: role::setting(c"search_path"),
         };
-        build::create(required("relation", relation), options, &wishes)
+        build::create(required("relation", relation), options, &arguments)
     })
 }
 

@@ -7,10 +7,11 @@ use pgrx::prelude::*;
 
 use super::arguments::{required, required_text};
 use super::enter;
-use crate::pg::extension::Extension;
-use crate::pg::relation::{self, Lock, Table};
-use crate::pg::report::Report;
-use crate::pg::{role, session, text};
+use crate::pg::backend::{role, session};
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{self, Lock, Table};
+use crate::pg::data::text;
+use crate::pg::error::report::Report;
 use crate::workload::{attribution, capture, catalog, trust};
 
 fn is_owned(table: Oid) -> bool {

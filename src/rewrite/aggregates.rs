@@ -2,24 +2,18 @@
 
 use pgrx::pg_sys::{BOOLOID, FLOAT8OID, INT4OID, Oid};
 
-use crate::pg::extension::Extension;
-use crate::pg::function;
-use crate::pg::tree::{Call, Node, Query, Step};
+use crate::aggregate::kind::Signature;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::function;
+use crate::pg::tree::{AggregateCall, Node, Query, Step};
 
 /// The type `"any"`, which the counts take.
 const ANY: Oid = pgrx::pg_sys::ANYOID;
 
-/// A sum, count or average of one argument, or `count(*)`.
+/// An aggregate of a listed kind, for whose argument type there is an estimator.
 #[derive(Clone)]
 pub struct Estimable {
-    /// `sum`, `count` or `avg`.
-    plain_name: &'static str,
-    /// Whether it is one of our `approx_` forms.
-    pub explicit: bool,
-    /// Whether it is a `_ci` form.
-    pub interval: bool,
-    /// None for `*`.
-    argument_type: Option<Oid>,
+    pub signature: Signature,
     /// Whether it is a count that is to use the state of a sum or an average.
     shares: bool,
 }
@@ -33,56 +27,35 @@ pub struct Unseen {
 
 impl Estimable {
     pub fn of(aggregate: Oid, extension: &Extension) -> Option<Self> {
-        let name = function::name(aggregate);
-        let explicit = !function::is_built_in(aggregate);
-        let stem = if explicit {
-            name.strip_prefix("approx_")?
-        } else {
-            &name
-        };
-        let (stem, interval) = stem
-            .strip_suffix("_ci")
-            .map_or((stem, false), |stem| (stem, true));
-        let plain_name = ["sum", "count", "avg"]
-            .into_iter()
-            .find(|&known| known == stem)?;
-        let argument_type = match function::argument_types(aggregate)[..] {
-            [] if stem == "count" => None,
-            [only] => Some(only),
-            _ => return None,
-        };
-        let found = Self {
-            plain_name,
-            explicit,
-            interval,
-            argument_type,
+        let signature = Signature::of(aggregate, extension)?;
+        // This rules out sums of money and intervals.
+        Some(Self {
+            signature,
             shares: false,
-        };
-        // This rules out sums of money and intervals, and other people's functions with our names.
-        let ours = !explicit || function::schema(aggregate) == extension.home;
-        (ours && found.weighted(extension).is_some()).then_some(found)
+        })
+        .filter(|found| found.weighted(extension).is_some())
     }
 
     /// Whether its state holds the values of its argument, and not just their number.
     pub fn adds_values(&self) -> bool {
-        self.plain_name != "count" || self.shares
+        self.signature.kind.uses_values || self.shares
     }
 
     /// Has this count use the state of `other`, a sum or an average of the same argument.
     pub fn share_with(&mut self, other: &Self) {
-        (self.argument_type, self.shares) = (other.argument_type, true);
+        (self.signature.argument_type, self.shares) = (other.signature.argument_type, true);
     }
 
     fn find(&self, schema: Oid, prefix: &str, more: &[Oid]) -> Option<Oid> {
         let name = format!(
             "{prefix}{}{}",
-            self.plain_name,
-            if self.interval { "_ci" } else { "" }
+            self.signature.kind.name,
+            if self.signature.interval { "_ci" } else { "" }
         );
         function::find(
             schema,
             &name,
-            &[&[self.argument_type.unwrap_or(ANY)], more].concat(),
+            &[&[self.signature.argument_type.unwrap_or(ANY)], more].concat(),
         )
     }
 
@@ -91,14 +64,18 @@ impl Estimable {
         self.find(extension.home, "approx_", &[FLOAT8OID])
     }
 
-    fn redirect(&self, call: Call, function: Option<Oid>, extra: &[Node]) {
-        let one = self.argument_type.is_none().then(|| Node::int4(1));
+    fn redirect(&self, call: AggregateCall, function: Option<Oid>, extra: &[Node]) {
+        let one = self
+            .signature
+            .argument_type
+            .is_none()
+            .then(|| Node::int4(1));
         let function = function.expect("an aggregate of pg_approx is missing");
         call.redirect(function, &[one.as_slice(), extra].concat());
     }
 
     /// Has `call` weigh each row by `probability`.
-    pub fn estimate(&self, call: Call, probability: Node, extension: &Extension) {
+    pub fn estimate(&self, call: AggregateCall, probability: Node, extension: &Extension) {
         let function = match self.shares {
             true => self.find(extension.approx, "estimate_", &[FLOAT8OID]),
             false => self.weighted(extension),
@@ -109,7 +86,7 @@ impl Estimable {
     /// As [`Self::estimate`], and has it work out its error from the design of the sample.
     pub fn estimate_with_error(
         &self,
-        call: Call,
+        call: AggregateCall,
         [probability, draw]: [Node; 2],
         unseen: &Unseen,
         extension: &Extension,
@@ -131,13 +108,13 @@ impl Estimable {
         );
     }
 
-    fn make_exact(&self, call: Call, extension: &Extension) {
-        if self.interval {
+    fn make_exact(&self, call: AggregateCall, extension: &Extension) {
+        if self.signature.interval {
             self.estimate(call, Node::float8(1.0), extension);
         } else if let Some(plain) = function::find(
             function::CATALOG,
-            self.plain_name,
-            self.argument_type.as_slice(),
+            self.signature.kind.name,
+            self.signature.argument_type.as_slice(),
         ) {
             call.redirect(plain, &[]);
         }
@@ -153,7 +130,7 @@ pub fn may_be_explicit(query: Query) -> bool {
 }
 
 /// `call` as one of our one-argument forms.
-pub fn explicit(call: Call, extension: &Extension) -> Option<Estimable> {
+pub fn explicit(call: AggregateCall, extension: &Extension) -> Option<Estimable> {
     let aggregate = Some(call.function()).filter(|&aggregate| !function::is_built_in(aggregate))?;
     Estimable::of(aggregate, extension)
 }

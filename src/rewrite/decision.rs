@@ -5,12 +5,12 @@ use pgrx::pg_sys::{self, Oid};
 use super::aggregates::{self, Estimable};
 use super::levels::{self, Level};
 use super::reason::Reason;
-use super::route::{self, Route, Sighting};
+use super::route::{self, Route, TableReference};
 use super::scope::Scope;
-use crate::pg::extension::Extension;
-use crate::pg::tree::{Call, Query, Rte, Source, Step};
+use crate::pg::catalog::extension::Extension;
+use crate::pg::tree::{AggregateCall, Query, Rte, Source, Step};
 use crate::settings::{MAX_ERROR, Mode, ON_MISS, OnMiss};
-use crate::synopsis::source::unsupported;
+use crate::synopsis::source::citus;
 
 /// Rewriting recurses through an expression, with larger stack frames than the planner has.
 const MAX_DEPTH: u32 = 200;
@@ -82,7 +82,7 @@ impl Decision {
         seen.dedup_by(|a, b| a.table == b.table && a.refusal == b.refusal);
         let mut verdicts: Vec<Verdict> = seen
             .into_iter()
-            .map(|Sighting { table, refusal, .. }| Verdict {
+            .map(|TableReference { table, refusal, .. }| Verdict {
                 table: Some(table),
                 refusal,
             })
@@ -122,7 +122,7 @@ pub fn decide(statement: Query, request: Request, extension: &Extension) -> Vec<
             .iter()
             .map(|call| Estimable::of(call.aggfnoid, extension))
             .collect();
-        let explicit = forms.iter().flatten().any(|form| form.explicit)
+        let explicit = forms.iter().flatten().any(|form| form.signature.explicit)
             || (forms.is_empty() && has_explicit_window(query, extension));
         if !(explicit
             || request.explain && query.hasAggs
@@ -162,7 +162,9 @@ pub fn decide(statement: Query, request: Request, extension: &Extension) -> Vec<
 
 fn has_explicit_window(query: Query, extension: &Extension) -> bool {
     query.walk(|node, _| match node.as_call() {
-        Some(call @ Call::Window(_)) if aggregates::explicit(call, extension).is_some() => {
+        Some(call @ AggregateCall::Window(_))
+            if aggregates::explicit(call, extension).is_some() =>
+        {
             Step::Stop
         }
         _ if node.is::<pg_sys::Query>() => Step::Skip,
@@ -199,7 +201,11 @@ fn refuse_plain(
     forms: &[Option<Estimable>],
     request: Request,
 ) -> Option<Reason> {
-    let explicit = forms.iter().flatten().filter(|form| form.explicit).count();
+    let explicit = forms
+        .iter()
+        .flatten()
+        .filter(|form| form.signature.explicit)
+        .count();
     match request.mode {
         _ if explicit == forms.len() => None,
         // A volatile function may write.
@@ -238,10 +244,10 @@ fn refuse_level(query: Query) -> Option<Reason> {
 
 fn refuse_statement(statement: Query) -> Option<Reason> {
     let mut citus_table = None;
-    if unsupported::has_citus() {
+    if citus::has_citus() {
         statement.any(|node, _| {
             if let Some(Source::Relation(table)) = node.cast().map(Rte::source) {
-                citus_table = Some(table).filter(|&table| unsupported::is_citus_table(table));
+                citus_table = Some(table).filter(|&table| citus::is_citus_table(table));
             }
             citus_table.is_some()
         });

@@ -9,13 +9,13 @@ use pgrx::pg_sys;
 use super::decision::Request;
 use super::outputs::{self, Output};
 use super::{aggregates, levels, planning};
-use crate::pg::extension::Extension;
+use crate::pg::backend::session;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::data::row::Row;
+use crate::pg::error::report::Report;
+use crate::pg::execution::result::HeldRows;
 use crate::pg::hooks::planner::Arguments;
-use crate::pg::report::Report;
-use crate::pg::result::HeldRows;
-use crate::pg::row::Row;
-use crate::pg::session;
-use crate::pg::snapshot::Snapshot;
+use crate::pg::storage::snapshot::Snapshot;
 use crate::pg::tree::{Plan, Query};
 use crate::settings::Mode;
 
@@ -122,7 +122,7 @@ pub fn evaluate(query: Query, text: &CStr, extension: &Extension) -> Evaluation 
             .raise();
     }
     if let Some(reason) = decisions.first().and_then(|decision| decision.refusal()) {
-        super::notify(&reason.to_string(), &reason.hint());
+        super::notify_exact(&reason.to_string(), &reason.hint());
     }
 
     let (exact, exact_ms) =

@@ -4,10 +4,11 @@ use pgrx::pg_sys::{FLOAT8OID, INT4OID, Oid};
 
 use super::reason::{Obstacle, Reason};
 use super::scope::Scope;
-use crate::pg::extension::Extension;
-use crate::pg::relation::{self, Lock, Open};
+use crate::pg::backend::role;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{self, Lock, Open};
+use crate::pg::catalog::{access, user_mapping};
 use crate::pg::tree::{Node, Query};
-use crate::pg::{access, role, user_mapping};
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::health;
@@ -24,13 +25,7 @@ pub struct Fact {
 
 /// Checks that the synopsis stands for its table under the active snapshot, and locks it.
 pub fn check_state(extension: &Extension, entry: &Entry) -> Result<(), Reason> {
-    let parts = entry.parts;
-    if !parts
-        .tables()
-        .into_iter()
-        .chain([parts.definition])
-        .all(access::try_lock)
-    {
+    if !entry.parts.in_use().into_iter().all(access::try_lock) {
         return Err(Reason::Busy(entry.relation));
     }
     health::check(extension, entry).map_err(|unusable| Reason::Unusable {
@@ -64,10 +59,10 @@ impl Fact {
             return Err(Reason::RowSecurity(table));
         }
         if rte.has_tablesample() {
-            return Err(Reason::Shape(table, Obstacle::Tablesample));
+            return Err(Reason::Obstacle(table, Obstacle::Tablesample));
         }
         if !rte.inh && entry.members.len() > 1 {
-            return Err(Reason::Shape(table, Obstacle::Only));
+            return Err(Reason::Obstacle(table, Obstacle::Only));
         }
         // The planner runs a query's operators on the statistics of the synopsis with its
         // owner's rights, before the executor has checked those of the reader.
@@ -84,7 +79,7 @@ impl Fact {
         }
         // An estimate over one row shows its probability, which tells of its measures and groups.
         let mut unread_inputs = definition.inputs();
-        unread_inputs.retain(|column| entry.design.unseen_rows > 0.0 && !read.contains(column));
+        unread_inputs.retain(|column| entry.metadata.unseen_rows > 0.0 && !read.contains(column));
         match unread_inputs
             .iter()
             .find(|&&column| !access::may_select_column(role::current(), table, column))
@@ -100,12 +95,12 @@ impl Fact {
     }
 
     pub fn stored_rows(&self) -> u64 {
-        self.entry.design.outlier_rows + self.entry.design.sample_rows
+        self.entry.metadata.outlier_rows + self.entry.metadata.sample_rows
     }
 
     /// Whether the synopsis holds every row.
     pub fn is_whole(&self) -> bool {
-        self.entry.design.unseen_rows == 0.0
+        self.entry.metadata.unseen_rows == 0.0
     }
 
     /// A query on the synopsis with the columns of the table, in their places, and then probability and draw.

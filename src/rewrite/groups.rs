@@ -6,7 +6,7 @@
 
 use pgrx::pg_sys;
 
-use crate::pg::function;
+use crate::pg::catalog::function;
 use crate::pg::hooks::grouping::Grouping;
 use crate::pg::tree::Node;
 
@@ -63,7 +63,7 @@ fn groups(grouping: Grouping, keys: &[Node]) -> f64 {
 
 /// Roughly the most values that `expr` takes.
 fn values(grouping: Grouping, expr: Node) -> f64 {
-    crate::pg::access::check_depth();
+    crate::pg::catalog::access::check_depth();
     if let Some(column) = expr.cast::<pg_sys::Var>() {
         let filtered = grouping.spread(column).0 * grouping.share_kept(column);
         // A filter on one dimension narrows the keys of the next: a region has few nations.

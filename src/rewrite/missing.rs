@@ -10,14 +10,15 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::fact::Fact;
 use super::route::{Route, Via};
 use super::substitute::{on_table, same};
-use crate::pg::evaluate::{Evaluator, Features};
-use crate::pg::expression::Expression;
-use crate::pg::hash::GroupHasher;
-use crate::pg::relation::{Lock, Open};
-use crate::pg::statistics::{Listed, Statistics};
+use crate::pg::backend::{role, session};
+use crate::pg::catalog::access;
+use crate::pg::catalog::relation::{Lock, Open};
+use crate::pg::catalog::statistics::{Listed, Statistics};
+use crate::pg::data::hash::GroupHasher;
+use crate::pg::execution::evaluate::{Evaluator, Features};
+use crate::pg::execution::expression::Expression;
 use crate::pg::tree::{Node, Query, Source, Var};
-use crate::pg::{access, role, session};
-use crate::synopsis::design::Method;
+use crate::synopsis::metadata::Method;
 
 /// The share of the groups that the synopsis may lack.
 const TOLERANCE: f64 = 0.05;
@@ -45,7 +46,7 @@ pub fn groups(query: Query, route: &Route) -> Option<String> {
 
 /// Whether the build has stored every group of `key`.
 fn is_served(fact: &Fact, key: Node) -> bool {
-    fact.entry.design.options.method == Method::Auto
+    fact.entry.metadata.options.method == Method::Auto
         && !key.calls_replaceable_function()
         && fact.definition.groups.iter().any(|&entry| same(key, entry))
 }
@@ -98,8 +99,9 @@ impl<'a> Column<'a> {
             return None;
         }
         let (entry, stored) = (&fact.entry, fact.definition.stored_column(var.varattno)?);
-        // Autovacuum keeps the statistics of the sample up to date, but not those of its parent.
-        let in_synopsis: Vec<_> = [entry.parts.stored, entry.parts.sample]
+        let in_synopsis: Vec<_> = entry
+            .parts
+            .with_statistics()
             .into_iter()
             .filter_map(|part| Statistics::of(part, stored))
             .collect();
@@ -120,7 +122,7 @@ impl<'a> Column<'a> {
         {
             return None;
         }
-        let in_table = self.in_table.distinct(self.fact.entry.design.table_rows);
+        let in_table = self.in_table.distinct(self.fact.entry.metadata.table_rows);
         let distinct = |part: &Statistics| part.distinct(self.fact.stored_rows());
         let stored = self.in_synopsis.iter().map(distinct).fold(0.0, f64::max);
         (stored < (1.0 - TOLERANCE) * in_table).then(|| {

@@ -19,7 +19,6 @@ mod revalidation;
 mod route;
 mod scope;
 mod substitute;
-mod target;
 
 use std::ffi::CStr;
 
@@ -27,12 +26,11 @@ use decision::{Request, Verdict};
 use reason::Reason;
 use revalidation::Assumptions;
 
-use crate::pg::checkpoint;
-use crate::pg::extension::Extension;
-use crate::pg::hooks::executor::Execution;
-use crate::pg::hooks::planner::{Arguments, Planner};
-use crate::pg::hooks::{client, executor, grouping, planner};
-use crate::pg::report::Report;
+use crate::exec::error_check::target::notify_exact;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::hooks::executor::{self, Execution};
+use crate::pg::hooks::planner::{self, Arguments, Planner};
+use crate::pg::hooks::{client, grouping};
 use crate::pg::tree::{self, Plan, Query};
 use crate::settings::{MODE, Mode};
 
@@ -46,7 +44,6 @@ pub fn install() {
     executor::add(start);
     client::install(|| MODE.get() == Mode::Auto);
     grouping::install();
-    checkpoint::install(target::judge);
 }
 
 fn plan(query: Query, planner: Planner) -> Plan {
@@ -107,14 +104,8 @@ fn revalidate(execution: Execution, arguments: Arguments) -> Option<Plan> {
 
 fn start(execution: Execution) {
     if let Some([reason, hint]) = execution.plan().note(NOTICE).as_deref() {
-        notify(reason, hint);
+        notify_exact(reason, hint);
     }
-}
-
-fn notify(reason: &str, hint: &str) {
-    Report::remark(format!("the answer is exact, because {reason}"))
-        .hint(hint)
-        .notice();
 }
 
 /// What would become of each table under each aggregate if the client sent `query`, whose text is `text`.

@@ -4,7 +4,7 @@ use pgrx::pg_sys;
 
 use super::aggregates::Estimable;
 use super::scope::Scope;
-use crate::pg::extension::Extension;
+use crate::pg::catalog::extension::Extension;
 use crate::pg::tree::{Node, Query, Step};
 
 /// Ordered so that a column made of several kinds is of the last.

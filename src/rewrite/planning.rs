@@ -6,8 +6,10 @@ use super::decision::{self, Decision, Request};
 use super::fact::Fact;
 use super::reason::Reason;
 use super::revalidation::Assumptions;
-use super::{aggregates, groups, levels, missing, substitute, target};
-use crate::pg::extension::Extension;
+use super::{aggregates, groups, levels, missing, substitute};
+use crate::exec::error_check;
+use crate::exec::error_check::target::Target;
+use crate::pg::catalog::extension::Extension;
 use crate::pg::hooks::grouping::{self, Grouping};
 use crate::pg::hooks::planner::{self, Arguments, Planner};
 use crate::pg::tree::{Plan, Query};
@@ -19,7 +21,7 @@ const LEVEL: &str = "approx level";
 /// No plan that reads enough sampled rows for one group costs less.
 const LEAST_COST: f64 = 10.0;
 
-/// A sample's joins are probes that compiling hardly speeds up, so it must be this much more worthwhile.
+/// Multiplier on the JIT cost threshold: joins from a sample are index probes, which JIT barely helps.
 const JIT_FACTOR: f64 = 5.0;
 
 pub struct Planned {
@@ -199,13 +201,14 @@ impl Planning<'_> {
     fn finish(&self, plan: Plan, gap: Option<String>, judged_by_cost: bool) -> Plan {
         plan.raise_jit_threshold(JIT_FACTOR);
         if MAX_ERROR.get() > 0.0 {
-            let terms = target::Terms::current(
+            let target = Target::current(
                 self.estimated().any(|decision| decision.explicit),
                 facts(&self.decisions).all(Fact::is_whole),
                 gap,
             );
-            terms.impose(
+            error_check::add(
                 plan,
+                target,
                 aggregates::make_exact(self.query, self.extension),
                 self.planner.read_once().options(),
             );

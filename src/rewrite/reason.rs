@@ -4,8 +4,8 @@ use std::fmt;
 
 use pgrx::pg_sys::Oid;
 
-use crate::pg::{access, function, relation};
-use crate::synopsis::source::unsupported::Unsupported;
+use crate::pg::catalog::{access, function, relation};
+use crate::synopsis::source;
 
 /// What stands between a table's rows and the aggregate over them.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -66,7 +66,7 @@ pub enum Reason {
     TooDeep,
     /// The statement also reads this table of Citus, which would send our query to its workers.
     Citus(Oid),
-    Shape(Oid, Obstacle),
+    Obstacle(Oid, Obstacle),
     Column(Oid, i16),
     RowSecurity(Oid),
     /// The reader would reach a foreign partition as another remote user than the owner does.
@@ -104,12 +104,14 @@ impl Reason {
     /// What the user can do about it.
     pub fn hint(&self) -> String {
         let call = |function: &str, table: Oid, more: &str| {
-            let table = crate::pg::text::quote_literal(&access::visible_name(table));
+            let table = crate::pg::data::text::quote_literal(&access::visible_name(table));
             format!("Run SELECT approx.{function}({table}){more}.")
         };
         let hint = match *self {
             Self::NoSynopsis(table) => {
-                return match Unsupported::of(table, &relation::unlocked_members(table)) {
+                return match source::kind_of(table, &relation::unlocked_members(table))
+                    .why_unsupported()
+                {
                     Some(kind) => format!("It cannot have one, as it {kind}."),
                     None => call("create_synopsis", table, ""),
                 };
@@ -136,7 +138,7 @@ impl Reason {
             Self::Correlated => {
                 "Aggregate with GROUP BY in the FROM clause, and join to the result."
             }
-            Self::Volatile => "Call the function outside the aggregate's input.",
+            Self::Volatile => "AggregateCall the function outside the aggregate's input.",
             Self::Column(_, 1..) => {
                 "Refresh the synopsis if the column is new, or create it again with that column among its columns."
             }
@@ -165,7 +167,7 @@ impl Reason {
             Self::NoAggregate
             | Self::NoTable
             | Self::TooComplex
-            | Self::Shape(..)
+            | Self::Obstacle(..)
             | Self::Column(..)
             | Self::OtherTable(_) => {
                 "Aggregate the table's own columns, with any filters and joins to other tables."
@@ -247,7 +249,7 @@ impl fmt::Display for Reason {
             Self::Correlated => write!(f, "the aggregate is in a correlated subquery"),
             Self::Volatile => write!(f, "a volatile function must be called for every row"),
             Self::TooComplex => write!(f, "the aggregate reads too many tables and subqueries"),
-            Self::Shape(table, obstacle) => write!(f, "table {} is {obstacle}", name(table)),
+            Self::Obstacle(table, obstacle) => write!(f, "table {} is {obstacle}", name(table)),
             Self::Column(table, 0) => {
                 write!(f, "the query has a whole-row reference to {}", name(table))
             }

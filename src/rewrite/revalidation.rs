@@ -9,10 +9,11 @@ use serde::{Deserialize, Serialize};
 
 use super::decision::Decision;
 use super::fact::{self, Fact};
-use crate::pg::extension::Extension;
-use crate::pg::snapshot::Snapshot;
+use crate::pg::backend::role;
+use crate::pg::catalog::access;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::storage::snapshot::Snapshot;
 use crate::pg::tree::{Plan, Query};
-use crate::pg::{access, role};
 use crate::synopsis::catalog::Entry;
 
 /// The tag of the note that holds the [`Assumptions`] and the query.

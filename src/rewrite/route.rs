@@ -10,8 +10,8 @@ use pgrx::pg_sys::{self, Oid};
 use super::fact::Fact;
 use super::reason::{Obstacle, Reason};
 use super::scope::Scope;
-use crate::pg::extension::Extension;
-use crate::pg::snapshot::Snapshot;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::storage::snapshot::Snapshot;
 use crate::pg::tree::{FromItem, Query, Source};
 use crate::synopsis::catalog::Entry;
 
@@ -44,14 +44,14 @@ impl Route {
     /// The rows that need not be read, and the rows that are stood for.
     fn saving(&self) -> (u64, u64) {
         self.facts().iter().fold((0, 0), |(saved, all), fact| {
-            let rows = fact.entry.design.table_rows;
+            let rows = fact.entry.metadata.table_rows;
             (saved + rows.saturating_sub(fact.stored_rows()), all + rows)
         })
     }
 }
 
 /// One mention of a table.
-pub struct Sighting {
+pub struct TableReference {
     pub table: Oid,
     /// Its size, if it has a synopsis.
     pub rows: Option<u64>,
@@ -61,7 +61,7 @@ pub struct Sighting {
 
 /// What makes all tables below some point unfit.
 #[derive(Clone)]
-enum Block {
+enum Blocker {
     Reason(Reason),
     Obstacle(Obstacle),
 }
@@ -71,13 +71,13 @@ pub fn find(
     scope: &Scope,
     refusal: Option<Reason>,
     extension: &Extension,
-) -> (Option<Route>, Vec<Sighting>) {
+) -> (Option<Route>, Vec<TableReference>) {
     let mut search = Search {
         extension,
         seen: Vec::new(),
         items: 0,
     };
-    let route = search.join(scope, refusal.map(Block::Reason).as_ref());
+    let route = search.join(scope, refusal.map(Blocker::Reason).as_ref());
     if search.items > MAX_ITEMS {
         search.refuse(0..search.seen.len(), |_| Reason::TooComplex);
         return (None, search.seen);
@@ -87,7 +87,7 @@ pub fn find(
 
 struct Search<'a> {
     extension: &'a Extension,
-    seen: Vec<Sighting>,
+    seen: Vec<TableReference>,
     items: usize,
 }
 
@@ -101,7 +101,7 @@ impl Search<'_> {
     }
 
     /// Chooses one item of a FROM clause.
-    fn join(&mut self, scope: &Scope, block: Option<&Block>) -> Option<Route> {
+    fn join(&mut self, scope: &Scope, block: Option<&Blocker>) -> Option<Route> {
         let first = self.seen.len();
         let mut candidates = Vec::new();
         for item in scope.query.items() {
@@ -135,7 +135,7 @@ impl Search<'_> {
             larger.map_or(tables[0], |other| other.table),
         );
         let reason = |table| match twice {
-            Some(twice) if twice == table => Reason::Shape(table, Obstacle::SelfJoin),
+            Some(twice) if twice == table => Reason::Obstacle(table, Obstacle::SelfJoin),
             _ => Reason::OtherTable(preferred),
         };
         self.refuse(first..range.start, reason);
@@ -150,7 +150,7 @@ impl Search<'_> {
         &mut self,
         scope: &Scope,
         FromItem { index, nullable }: FromItem,
-        block: Option<&Block>,
+        block: Option<&Blocker>,
     ) -> Option<Route> {
         self.items += 1;
         if self.items > MAX_ITEMS {
@@ -159,7 +159,7 @@ impl Search<'_> {
         let rte = scope.query.rte(index);
         let block = block
             .cloned()
-            .or(nullable.then_some(Block::Obstacle(Obstacle::NullableSide)));
+            .or(nullable.then_some(Blocker::Obstacle(Obstacle::NullableSide)));
         if let Source::Relation(table) = rte.source() {
             let entry = Entry::of_table(self.extension, table, Some(&Snapshot::active()));
             let unseen = (entry.is_none())
@@ -168,18 +168,18 @@ impl Search<'_> {
             let rows = entry
                 .as_ref()
                 .or(unseen.as_ref())
-                .map(|entry| entry.design.table_rows);
+                .map(|entry| entry.metadata.table_rows);
             let absent = if unseen.is_some() {
                 Reason::TooNew(table)
             } else {
                 Reason::NoSynopsis(table)
             };
             let fact = entry.ok_or(absent).and_then(|entry| match block {
-                Some(Block::Reason(reason)) => Err(reason),
-                Some(Block::Obstacle(obstacle)) => Err(Reason::Shape(table, obstacle)),
+                Some(Blocker::Reason(reason)) => Err(reason),
+                Some(Blocker::Obstacle(obstacle)) => Err(Reason::Obstacle(table, obstacle)),
                 None => Fact::new(self.extension, entry, scope, index),
             });
-            self.seen.push(Sighting {
+            self.seen.push(TableReference {
                 table,
                 rows,
                 refusal: fact.as_ref().err().cloned(),
@@ -193,16 +193,16 @@ impl Search<'_> {
         let body = scope.body(rte).filter(|_| !rte.self_reference)?;
         let recursive = scope.cte(rte).is_some_and(|(cte, _)| cte.cterecursive);
         let block = block
-            .or(recursive.then_some(Block::Obstacle(Obstacle::Recursion)))
-            .or_else(|| obstacle_in(body.query).map(Block::Obstacle))
+            .or(recursive.then_some(Blocker::Obstacle(Obstacle::Recursion)))
+            .or_else(|| obstacle_in(body.query).map(Blocker::Obstacle))
             .or_else(|| {
-                reads_whole_row(scope.query, index).then_some(Block::Obstacle(Obstacle::WholeRow))
+                reads_whole_row(scope.query, index).then_some(Blocker::Obstacle(Obstacle::WholeRow))
             })
             .or_else(|| {
                 body.query
                     .node()
                     .is_volatile()
-                    .then_some(Block::Reason(Reason::Volatile))
+                    .then_some(Blocker::Reason(Reason::Volatile))
             });
         let arms = body.query.arms();
         let via = if arms.is_empty() {

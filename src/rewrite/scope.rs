@@ -21,7 +21,7 @@ impl Scope {
 
     /// The scope of a subquery of this one.
     pub fn enter(&self, query: Query) -> Self {
-        crate::pg::access::check_depth();
+        crate::pg::catalog::access::check_depth();
         Self {
             enclosing: [&self.enclosing[..], &[self.query]].concat(),
             query,

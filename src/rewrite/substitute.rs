@@ -6,9 +6,9 @@ use super::aggregates::{Estimable, Unseen};
 use super::fact::Fact;
 use super::route::{Route, Via};
 use super::scope::Scope;
-use crate::pg::extension::Extension;
-use crate::pg::function;
-use crate::pg::tree::{Aggref, Call, Node, Query, Source};
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::function;
+use crate::pg::tree::{Aggref, AggregateCall, Node, Query, Source};
 use stats::draw_mark;
 
 /// Probability and draw.
@@ -20,9 +20,9 @@ pub fn apply(scope: &Scope, route: &Route, checked: bool, extension: &Extension)
     let calls = calls_of(query, extension);
     let marks = read_synopsis(scope, route);
     // If one aggregate needs the error, all get it, so that those of one argument share their state.
-    if !checked && !calls.iter().any(|(_, form)| form.interval) {
+    if !checked && !calls.iter().any(|(_, form)| form.signature.interval) {
         for (call, form) in calls {
-            form.estimate(Call::Aggregate(call), marks[0], extension);
+            form.estimate(AggregateCall::Aggregate(call), marks[0], extension);
         }
         return;
     }
@@ -30,7 +30,7 @@ pub fn apply(scope: &Scope, route: &Route, checked: bool, extension: &Extension)
     let facts = route.facts();
     let rows = facts
         .iter()
-        .map(|fact| fact.entry.design.unseen_rows)
+        .map(|fact| fact.entry.metadata.unseen_rows)
         .fold(0.0, f64::max);
     let grouped_whole = is_grouped_whole(query, route, facts[0]);
     for (call, form) in calls {
@@ -42,7 +42,7 @@ pub fn apply(scope: &Scope, route: &Route, checked: bool, extension: &Extension)
             .and_then(|argument| unseen_value(facts[0], argument))
             .unwrap_or(f64::NAN);
         form.estimate_with_error(
-            Call::Aggregate(call),
+            AggregateCall::Aggregate(call),
             marks,
             &Unseen {
                 rows,
@@ -160,14 +160,14 @@ fn unseen_value(fact: &Fact, argument: Node) -> Option<f64> {
         fact.definition.measures.iter().position(|&measure| {
             same(argument, measure) && !argument.calls_replaceable_function()
         })?;
-    fact.entry.design.unseen_values.get(position).copied()
+    fact.entry.metadata.unseen_values.get(position).copied()
 }
 
 /// Whether each group of the result lies within one group of the `group_by` entry whose whole groups are marked.
 fn is_grouped_whole(query: Query, route: &Route, fact: &Fact) -> bool {
     let Some(&entry) = fact
         .entry
-        .design
+        .metadata
         .whole_groups_of
         .and_then(|position| fact.definition.groups.get(position))
         .filter(|&&entry| !Node::from(entry).calls_replaceable_function())

@@ -9,19 +9,21 @@
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
 
-use super::catalog::{self, Entry, Parts};
-use super::design::{Design, FORMAT};
-use super::health::structure;
+use super::catalog::{self, Entry};
 use super::maintain;
+use super::metadata::{FORMAT, Metadata};
 use super::staleness::log::Log;
-use super::staleness::{Flaw, Tally, pending};
+use super::staleness::{Changes, Invalidation, pending};
+use super::store::parts::Parts;
 use super::store::{self, PROBABILITY_COLUMN, leftovers, privileges};
-use crate::pg::extension::Extension;
-use crate::pg::relation::{self, Lock};
-use crate::pg::report::Report;
-use crate::pg::snapshot::Snapshot;
-use crate::pg::spi::{self, Arg};
-use crate::pg::{access, lock, replication, role, scan, transaction};
+use crate::pg::backend::role;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{self, Lock};
+use crate::pg::catalog::{access, replication};
+use crate::pg::error::report::Report;
+use crate::pg::execution::spi::{self, Arg};
+use crate::pg::storage::snapshot::Snapshot;
+use crate::pg::storage::{lock, scan, transaction};
 use stats::admission::Admission;
 
 /// The stored rows must estimate the number of restored rows to within this many standard errors.
@@ -36,9 +38,9 @@ struct Dumped {
     /// The members and tables of stored rows that had rows.
     filled: Vec<String>,
     built_at: i64,
-    design: Design,
+    metadata: Metadata,
     admission: Admission,
-    tally: Tally,
+    changes: Changes,
 }
 
 /// For each synopsis whose stored rows `dumper` may read in full, the name of its table and its
@@ -50,7 +52,7 @@ pub fn dump(extension: &Extension, dumper: Oid) -> Vec<(String, String)> {
         let is_open =
             |table: Oid| relation::exists(table) && !access::has_row_security(dumper, table);
         if !is_open(entry.relation)
-            || !is_open(entry.parts.sample)
+            || !is_open(entry.parts.stored)
             || !access::may_select(dumper, entry.relation)
         {
             continue;
@@ -61,7 +63,7 @@ pub fn dump(extension: &Extension, dumper: Oid) -> Vec<(String, String)> {
         };
         let has_rows = |&&table: &&Oid| {
             relation::exists(table)
-                && structure::is_readable(table)
+                && store::parts::is_readable(table)
                 && scan::any(table, Some(&snapshot), |_| true)
         };
         let dumped = Dumped {
@@ -70,8 +72,8 @@ pub fn dump(extension: &Extension, dumper: Oid) -> Vec<(String, String)> {
             members: entry.members.iter().map(name).collect(),
             filled: entry.tables().iter().filter(has_rows).map(name).collect(),
             built_at: entry.built_at,
-            tally: Log::of(extension, entry.id).read(Some(&snapshot)),
-            design: entry.design,
+            changes: Log::of(extension, entry.id).read(Some(&snapshot)),
+            metadata: entry.metadata,
             admission,
         };
         rows.push((name(&entry.relation), catalog::encode(&dumped)));
@@ -131,7 +133,7 @@ fn take_entry(
     {
         return Err("Another synopsis has its id or its relations.");
     }
-    if dumped.design.format > FORMAT {
+    if dumped.metadata.format > FORMAT {
         return Err("A later version of pg_approx built it.");
     }
 
@@ -141,29 +143,29 @@ fn take_entry(
         parts,
         members: relation::unlocked_members(table),
         built_at: dumped.built_at,
-        design: dumped.design,
+        metadata: dumped.metadata,
     };
-    let mut tally = dumped.tally;
+    let mut changes = dumped.changes;
     let members: Vec<Oid> = dumped
         .members
         .iter()
         .map(|name| find(name).unwrap_or_default())
         .collect();
     if !entry.has_members(&members) {
-        tally = tally.with(Flaw::Partitions);
+        changes = changes.with(Invalidation::Partitions);
     }
-    if entry.design.restoring.is_some() || !replication::runs_a_dump() {
-        tally = tally.with(Flaw::Reloaded);
+    if entry.metadata.restoring.is_some() || !replication::runs_a_dump() {
+        changes = changes.with(Invalidation::Reloaded);
     }
     let tables = entry.tables();
     let position = |name: &String| {
         find(name).and_then(|filled| tables.iter().position(|&table| table == filled))
     };
-    entry.design.restoring = Some(dumped.filled.iter().filter_map(position).collect());
+    entry.metadata.restoring = Some(dumped.filled.iter().filter_map(position).collect());
     entry.save(extension, &dumped.admission);
     maintain::erase_records(extension, &entry);
-    entry.note(tally);
-    privileges::restrict(&entry, false);
+    entry.note(changes);
+    privileges::restrict(&entry.parts, &entry.members, false);
     Ok(())
 }
 
@@ -171,25 +173,25 @@ fn take_entry(
 pub fn begin_restore(extension: &Extension, mut entry: Entry) {
     transaction::next_command();
     if !replication::runs_a_dump() {
-        entry.note(Tally::flaw(Flaw::Reloaded));
+        entry.note(Changes::invalidation(Invalidation::Reloaded));
     }
-    entry.design.restoring = Some(Vec::new());
+    entry.metadata.restoring = Some(Vec::new());
     entry.update(extension);
 }
 
 /// Makes way for dumped rows in a synopsis that has rows of its own, whose keys they might repeat.
 pub fn reload(extension: &Extension, mut entry: Entry) {
-    entry.note(Tally::flaw(Flaw::Reloaded));
-    if entry.design.restoring.is_none() {
+    entry.note(Changes::invalidation(Invalidation::Reloaded));
+    if entry.metadata.restoring.is_none() {
         store::clear(&entry.parts);
-        entry.design.restoring = Some(Vec::new());
+        entry.metadata.restoring = Some(Vec::new());
         entry.update(extension);
     }
 }
 
 /// Ends the restore of `entry`.
 pub fn finish_restore(extension: &Extension, mut entry: Entry) {
-    let (Some(filled), tables) = (entry.design.restoring.take(), entry.tables()) else {
+    let (Some(filled), tables) = (entry.metadata.restoring.take(), entry.tables()) else {
         return;
     };
     lock::take(entry.relation, Lock::ShareUpdateExclusive);
@@ -201,12 +203,12 @@ pub fn finish_restore(extension: &Extension, mut entry: Entry) {
     if !filled.iter().all(has_rows)
         || !entry.has_shards() && !estimates_row_count(extension, &entry)
     {
-        entry.note(Tally::flaw(Flaw::Incomplete));
+        entry.note(Changes::invalidation(Invalidation::Incomplete));
         store::clear(&entry.parts);
     }
     entry.update(extension);
     if extension.is_current() {
-        privileges::restrict(&entry, false);
+        privileges::restrict(&entry.parts, &entry.members, false);
     }
 }
 
@@ -227,7 +229,8 @@ fn estimates_row_count(extension: &Extension, entry: &Entry) -> bool {
         .read(None)
         .plus(pending::read(entry.id))
         .rows;
-    let allowed = TOLERANCE * (f64::sqrt(variance) + entry.design.unseen_rows) + unfollowed as f64;
+    let allowed =
+        TOLERANCE * (f64::sqrt(variance) + entry.metadata.unseen_rows) + unfollowed as f64;
     f64::abs(estimate - rows) <= allowed
 }
 

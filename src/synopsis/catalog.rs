@@ -7,95 +7,25 @@ use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashSet;
 use serde::de::DeserializeOwned;
 
-use super::design::{Design, FORMAT};
-use super::staleness::{Tally, pending};
-use crate::pg::extension::Extension;
-use crate::pg::heap::{self, Version};
-use crate::pg::relation::{self, Kind, Lock, Open};
-use crate::pg::report::Report;
-use crate::pg::row::Row;
-use crate::pg::scan::{self, Key};
-use crate::pg::snapshot::Snapshot;
-use crate::pg::transaction;
-use crate::pg::value::Value;
+use super::metadata::{FORMAT, Metadata};
+use super::source;
+use super::staleness::{Changes, pending};
+use super::store::parts::Parts;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{self, Lock, Open};
+use crate::pg::data::row::Row;
+use crate::pg::data::value::Value;
+use crate::pg::error::report::Report;
+use crate::pg::storage::heap::{self, Version};
+use crate::pg::storage::scan::{self, Key};
+use crate::pg::storage::snapshot::Snapshot;
+use crate::pg::storage::transaction;
 use stats::admission::Admission;
 
 const TABLE: &str = "synopsis_catalog";
 const BY_RELATION: (&str, &str) = (TABLE, "synopsis_catalog_pkey");
 const BY_ID: (&str, &str) = (TABLE, "synopsis_catalog_id_key");
 const ADMISSION_COLUMN: usize = 11;
-
-/// The relations that make up the synopsis of a table `t`.
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
-pub struct Parts {
-    /// `t_synopsis`, the users' view of `stored`.
-    pub synopsis: Oid,
-    /// `t_stored`, the partitioned table that queries read.
-    pub stored: Oid,
-    /// `t_sample`, a partition of `stored`.
-    pub sample: Oid,
-    /// `t_outliers_live`, the partition of `stored` that holds the outliers.
-    pub live_outliers: Oid,
-    /// `t_outliers`, the users' materialized view of the outliers.
-    pub outliers: Oid,
-    /// `t_definition`, the view that holds the expressions.
-    pub definition: Oid,
-}
-
-impl Parts {
-    /// From the order of [`Self::all`].
-    pub fn new(
-        [
-            synopsis,
-            stored,
-            sample,
-            live_outliers,
-            outliers,
-            definition,
-        ]: [Oid; 6],
-    ) -> Self {
-        Self {
-            synopsis,
-            stored,
-            sample,
-            live_outliers,
-            outliers,
-            definition,
-        }
-    }
-
-    /// In the order of the catalog's columns.
-    pub fn all(&self) -> [Oid; 6] {
-        [
-            self.synopsis,
-            self.stored,
-            self.sample,
-            self.live_outliers,
-            self.outliers,
-            self.definition,
-        ]
-    }
-
-    /// The two tables that hold the stored rows.
-    pub fn partitions(&self) -> [Oid; 2] {
-        [self.sample, self.live_outliers]
-    }
-
-    /// The partitions and their parent.
-    pub fn tables(&self) -> [Oid; 3] {
-        [self.stored, self.sample, self.live_outliers]
-    }
-
-    /// Whether each exists, is of its kind, and belongs to `owner`.
-    pub fn are_complete(&self, owner: Oid) -> bool {
-        use Kind::*;
-        self.all().map(Kind::of) == [View, Partitioned, Table, Table, MaterializedView, View]
-            && self
-                .all()
-                .iter()
-                .all(|&part| relation::owner(part) == Some(owner))
-    }
-}
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Entry {
@@ -108,13 +38,13 @@ pub struct Entry {
     pub members: Vec<Oid>,
     /// The time of the build, which tells one build from the next.
     pub built_at: i64,
-    pub design: Design,
+    pub metadata: Metadata,
 }
 
 impl Entry {
     /// Records something that the synopsis does not reflect.
-    pub fn note(&self, tally: Tally) {
-        pending::add(self.id, self.parts.stored, tally);
+    pub fn note(&self, changes: Changes) {
+        pending::add(self.id, self.parts.stored, changes);
     }
 
     /// Whether its members are just these, in any order.
@@ -128,7 +58,7 @@ impl Entry {
         self.members
             .iter()
             .copied()
-            .filter(|&member| Kind::of(member) == Kind::Foreign)
+            .filter(|&member| source::is_remote(member))
     }
 
     pub fn has_shards(&self) -> bool {
@@ -196,11 +126,11 @@ impl Entry {
 
     /// Reads a row of the catalog.
     pub fn read(row: &Row) -> Option<Self> {
-        let design: Design = decode(&row.text(10)?);
-        if design.format > FORMAT {
+        let metadata: Metadata = decode(&row.text(10)?);
+        if metadata.format > FORMAT {
             unreadable(&format!(
                 "It is in format {}, and this library reads up to {FORMAT}.",
-                design.format
+                metadata.format
             ));
         }
         Some(Self {
@@ -211,7 +141,7 @@ impl Entry {
             ),
             members: row.oids(8),
             built_at: row.datum(9)?.value() as i64,
-            design,
+            metadata,
         })
     }
 
@@ -229,7 +159,7 @@ impl Entry {
                 &format!("{{{}}}", members.join(",")),
             ),
             Value::timestamp(self.built_at),
-            Value::parse(pg_sys::JSONBOID, &encode(&self.design)),
+            Value::parse(pg_sys::JSONBOID, &encode(&self.metadata)),
             Value::parse(pg_sys::JSONBOID, &encode(admission)),
         ]);
         heap::insert(&open(extension), &values);

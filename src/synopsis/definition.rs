@@ -5,9 +5,10 @@ use pgrx::pg_sys;
 use super::catalog::Entry;
 use super::store::expressions::Expressions;
 use super::store::{self, DRAW_COLUMN, PROBABILITY_COLUMN, format1};
-use crate::pg::expression::Expression;
-use crate::pg::relation::{Column, Open};
-use crate::pg::{attributes, evaluate};
+use crate::pg::catalog::attributes;
+use crate::pg::catalog::relation::{Column, Open};
+use crate::pg::execution::evaluate;
+use crate::pg::execution::expression::Expression;
 
 #[derive(Clone, Default)]
 pub struct Definition {
@@ -23,9 +24,14 @@ impl Definition {
     /// `None` if the relations of the synopsis no longer match one another or the table, which need not be locked.
     pub fn read(entry: &Entry) -> Option<Self> {
         let mut stored = store::stored_columns(entry.parts.stored);
-        stored.truncate(entry.design.layout.columns);
+        stored.truncate(entry.metadata.layout.columns);
         let table = attributes::columns(entry.relation);
-        let (measures, groups, columns) = format1::definition(entry).or_else(|| {
+        let (measures, groups, columns) = format1::definition(
+            &entry.parts,
+            &entry.metadata.layout,
+            entry.relation,
+        )
+        .or_else(|| {
             let source = |column: &Column| {
                 let source = store::source_column(&table, &column.name)?;
                 source.has_type_of(column).then_some(source.number)
@@ -36,12 +42,13 @@ impl Definition {
                     Some(columns[stored.iter().position(|column| column.number == number)?])
                 })
             };
-            let Expressions { measures, groups } = Expressions::read(entry)?;
+            let Expressions { measures, groups } =
+                Expressions::read(&entry.parts, &entry.metadata.layout)?;
             let measures = measures.into_iter().map(on_table).collect::<Option<_>>()?;
             let groups = groups.into_iter().map(on_table).collect::<Option<_>>()?;
             Some((measures, groups, columns))
         })?;
-        let layout = &entry.design.layout;
+        let layout = &entry.metadata.layout;
         let is_whole =
             stored.len() == layout.columns && layout.key.iter().all(|&at| at < layout.columns);
         let stored = stored.iter().map(|column| column.number).collect();

@@ -2,13 +2,14 @@
 
 use pgrx::pg_sys::Oid;
 
-use super::catalog::{Entry, Parts};
-use super::maintain::triggers;
+use super::catalog::Entry;
+use super::store::parts::Parts;
 use super::store::{leftovers, relations};
-use super::{maintain, names};
-use crate::pg::extension::Extension;
-use crate::pg::relation::{self, Lock, Table};
-use crate::pg::{lock, partition, role};
+use super::{maintain, names, triggers};
+use crate::pg::backend::role;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{self, Lock, Table};
+use crate::pg::storage::{lock, partition};
 
 /// The triggers on a table, and the relations, that no synopsis accounts for.
 pub struct Leftovers {
@@ -76,7 +77,10 @@ impl Leftovers {
             .position(is_fit)
             .map(|at| self.relations.remove(at));
         self.relations.iter().for_each(relations::drop);
-        for id in adopted.iter().flat_map(|parts| ids_on(parts.sample)) {
+        for id in adopted
+            .iter()
+            .flat_map(|parts| ids_on(parts.partitions()[0]))
+        {
             triggers::remove(extension, id, &adopted?.tables());
         }
         adopted
@@ -98,7 +102,7 @@ pub fn clear_rows_beside(extension: &Extension, outlier_view: Oid) {
         relation::owner(stored) == relation::owner(outlier_view)
     }) {
         let parts = leftovers::parts_around(stored, Oid::INVALID);
-        if parts.outliers == outlier_view {
+        if parts.is_outlier_view(outlier_view) {
             super::store::clear(&parts);
         }
     }

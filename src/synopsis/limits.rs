@@ -2,8 +2,8 @@
 
 use pgrx::PgSqlErrorCode;
 
-use crate::pg::report::Report;
-use crate::pg::session;
+use crate::pg::backend::session;
+use crate::pg::error::report::Report;
 
 pub const MAX_MEASURES: usize = 32;
 pub const MAX_GROUP_BY: usize = 16;

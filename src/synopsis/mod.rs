@@ -1,20 +1,21 @@
-//! Synopses: their catalog, how they are built and how they follow writes.
+//! Synopses: their catalog, their stored rows, and how they follow their tables.
 
 pub mod backup;
 pub mod blocks;
-pub mod build;
 pub mod catalog;
 pub mod ddl;
 pub mod definition;
-pub mod design;
 pub mod health;
-mod leftovers;
-mod limits;
+pub mod leftovers;
+pub mod limits;
 pub mod maintain;
+pub mod metadata;
 mod names;
-mod progress;
-pub mod recipe;
+pub mod own_ddl;
+pub mod progress;
 pub mod source;
+pub mod specification;
 pub mod staleness;
 pub mod store;
+pub mod triggers;
 pub mod upgrade;

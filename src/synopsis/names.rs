@@ -2,9 +2,9 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::relation::{self, Table};
-use crate::pg::spi::{self, Arg};
-use crate::pg::text;
+use crate::pg::catalog::relation::{self, Table};
+use crate::pg::data::text;
+use crate::pg::execution::spi::{self, Arg};
 
 const MAX_NAME_BYTES: usize = pg_sys::NAMEDATALEN as usize - 1;
 

@@ -3,9 +3,9 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use crate::pg::report::Report;
-use crate::pg::session;
-use crate::pg::tape::TempFile;
+use crate::pg::backend::session;
+use crate::pg::error::report::Report;
+use crate::pg::storage::tape::TempFile;
 use stats::spool::{Host, Tape};
 
 /// How often `pg_stat_activity` is updated, and the client is told.

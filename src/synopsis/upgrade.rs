@@ -3,18 +3,19 @@
 use pgrx::pg_sys::Oid;
 
 use super::catalog::Entry;
-use super::ddl::Quiet;
-use super::design::FORMAT;
-use super::maintain::triggers;
-use super::recipe::Recipe;
+use super::metadata::FORMAT;
+use super::own_ddl::OwnDdl;
+use super::specification::Specification;
 use super::store::relations::Store;
 use super::store::{format1, indexes, outlier_view, privileges};
-use crate::pg::extension::Extension;
-use crate::pg::relation::{self, Lock, Table};
-use crate::pg::report::{self, Report};
-use crate::pg::snapshot::Snapshot;
-use crate::pg::spi::{self, Arg};
-use crate::pg::{lock, role};
+use super::triggers;
+use crate::pg::backend::role;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{self, Lock, Table};
+use crate::pg::error::report::{self, Report};
+use crate::pg::execution::spi::{self, Arg};
+use crate::pg::storage::lock;
+use crate::pg::storage::snapshot::Snapshot;
 
 /// Upgrades every synopsis of the database that needs it.
 pub fn all(extension: &Extension) {
@@ -32,7 +33,7 @@ pub fn one(extension: &Extension, entry: &Entry) {
     {
         return;
     }
-    let _quiet = Quiet::new();
+    let _own_ddl = OwnDdl::new();
     lock::take_together(
         &relation::unlocked_members(entry.relation),
         Lock::ShareRowExclusive,
@@ -63,19 +64,19 @@ pub fn one(extension: &Extension, entry: &Entry) {
 
 fn convert(extension: &Extension, table: &Table, mut entry: Entry) {
     disable_users_triggers(extension, &entry.parts.tables());
-    let recipe = Recipe::of(table, &entry, None);
+    let specification = Specification::of(table, &entry, None);
     let mut store = Store {
         table,
         parts: entry.parts,
         creator: extension.owner(),
     };
-    let layout = &mut entry.design.layout;
+    let layout = &mut entry.metadata.layout;
     let key = layout.key.clone();
     layout.chosen_measures =
-        store.prepare_keeping_rows(recipe.contents(table, &key), layout.columns);
+        store.prepare_keeping_rows(specification.contents(table, &key), layout.columns);
     indexes::create_key(&store, &key);
-    (entry.parts, entry.design.format) = (store.parts, FORMAT);
-    entry.design.shard_reader = entry.has_shards().then(|| role::name(table.owner));
+    (entry.parts, entry.metadata.format) = (store.parts, FORMAT);
+    entry.metadata.shard_reader = entry.has_shards().then(|| role::name(table.owner));
     entry.update(extension);
 
     // Triggers that are missing or disabled stay so, as the sign that writes may have been missed.
@@ -85,8 +86,8 @@ fn convert(extension: &Extension, table: &Table, mut entry: Entry) {
         triggers::install(extension, &entry, &relation::unlocked_members(table.oid));
     }
     triggers::guard_stored_rows(extension, &entry);
-    privileges::restrict(&entry, false);
-    privileges::grant_to_readers(&entry);
+    privileges::restrict(&entry.parts, &entry.members, false);
+    privileges::grant_to_readers(&entry.parts, entry.relation);
     outlier_view::fill(&entry.parts);
 }
 

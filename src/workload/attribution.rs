@@ -2,42 +2,14 @@
 
 use pgrx::pg_sys::Oid;
 
-use crate::pg::extension::Extension;
-use crate::pg::function;
-use crate::pg::pattern::{Aggregate, Block, Input};
-use crate::pg::relation::{self, Kind, Lock, Table};
+use super::block::Block;
+use crate::aggregate::kind::Signature;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::function;
+use crate::pg::catalog::relation::{self, Kind, Lock, Table};
 use crate::pg::tree::Query;
+use crate::pg::tree::formula::Input;
 use crate::synopsis::catalog::Entry;
-
-/// The aggregates that a synopsis can estimate.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Additive {
-    Sum,
-    Count,
-    Avg,
-}
-
-impl Additive {
-    pub fn of(extension: &Extension, call: &Aggregate) -> Option<Self> {
-        let (name, schema) = (
-            function::name(call.function),
-            function::schema(call.function),
-        );
-        let plain = match name.strip_prefix("approx_") {
-            Some(rest) if schema == extension.home => rest.strip_suffix("_ci").unwrap_or(rest),
-            _ if schema == function::CATALOG => &name,
-            _ => return None,
-        };
-        match plain {
-            // With a probability, the rows are a sample already.
-            _ if call.arguments > 1 => None,
-            "sum" => Some(Self::Sum),
-            "count" => Some(Self::Count),
-            "avg" => Some(Self::Avg),
-            _ => None,
-        }
-    }
-}
 
 /// The levels of `query` that sum, count or average, with just those aggregates.
 pub fn additive_blocks(extension: &Extension, query: Query) -> Vec<Block> {
@@ -45,7 +17,7 @@ pub fn additive_blocks(extension: &Extension, query: Query) -> Vec<Block> {
     blocks.retain_mut(|block| {
         block
             .aggregates
-            .retain(|call| Additive::of(extension, call).is_some());
+            .retain(|call| Signature::of(call.function, extension).is_some());
         !block.aggregates.is_empty()
     });
     blocks

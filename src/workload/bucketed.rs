@@ -6,7 +6,7 @@
 use pgrx::pg_sys::Oid;
 
 use super::buckets::{self, Buckets};
-use crate::pg::pattern::{Comparator, Constant, Operator, Strategy, Value};
+use crate::pg::data::ordering::{Comparator, Constant, Operator, Strategy, Value};
 
 /// The values whose buckets a bucketed expression remembers, when comparing is slow.
 const MEMO_SLOTS: usize = 1024;

@@ -42,14 +42,14 @@ pub const WORDS: usize = HEADER_WORDS + SLOTS * TEXT_WORDS;
 
 /// What makes two executions the same query.
 #[derive(Clone, Debug, Hash, PartialEq)]
-pub struct Call {
+pub struct CapturedCall {
     pub database: u32,
     pub role: u32,
     pub search_path: String,
     pub query: String,
 }
 
-impl Call {
+impl CapturedCall {
     /// Whether a slot has room for it.
     fn fits(&self) -> bool {
         self.search_path.len() + self.query.len() <= MAX_TEXT_BYTES
@@ -66,7 +66,7 @@ impl Call {
 #[derive(Clone, Debug)]
 pub struct Captured {
     pub slot: usize,
-    pub call: Call,
+    pub call: CapturedCall,
     pub relation: u32,
     pub calls: u64,
     /// When counting began, which tells this count from one before a restart or an eviction.
@@ -79,7 +79,7 @@ pub struct Buffer<'a>(pub &'a [AtomicU64]);
 
 impl<'a> Buffer<'a> {
     /// Counts another call of a query that is held already. False if it is not.
-    fn repeat(self, call: &Call, now: u64) -> bool {
+    fn repeat(self, call: &CapturedCall, now: u64) -> bool {
         let key = call.key();
         let Some(slot) = window(key).find(|&slot| self.get(slot, Field::Key) == key) else {
             return false;
@@ -90,7 +90,7 @@ impl<'a> Buffer<'a> {
     }
 
     /// Counts a call, in place of the neighbour that has gone unused for longest if need be.
-    pub fn record(self, call: &Call, relation: u32, now: u64) {
+    pub fn record(self, call: &CapturedCall, relation: u32, now: u64) {
         if !call.fits() {
             return;
         }
@@ -144,7 +144,7 @@ impl<'a> Buffer<'a> {
         claimed
     }
 
-    fn fill(self, slot: usize, call: &Call, key: u64, relation: u32, now: u64) {
+    fn fill(self, slot: usize, call: &CapturedCall, key: u64, relation: u32, now: u64) {
         for (field, value) in [
             (Field::Key, 0),
             (Field::Calls, 1),
@@ -181,7 +181,7 @@ impl<'a> Buffer<'a> {
         let (search_path, query) = str::from_utf8(&text).ok()?.split_at_checked(path_bytes)?;
         let captured = Captured {
             slot,
-            call: Call {
+            call: CapturedCall {
                 database,
                 role: get(Field::Role) as u32,
                 search_path: search_path.to_owned(),
@@ -224,8 +224,8 @@ mod tests {
         (0..WORDS).map(|_| AtomicU64::new(0)).collect()
     }
 
-    fn call(number: u64) -> Call {
-        Call {
+    fn call(number: u64) -> CapturedCall {
+        CapturedCall {
             database: 1,
             role: 2,
             search_path: "public".into(),

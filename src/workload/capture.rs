@@ -7,19 +7,20 @@ use std::time::SystemTime;
 
 use pgrx::pg_sys::Oid;
 
-use super::buffer::{self, Buffer, Call, Captured};
+use super::buffer::{self, Buffer, Captured, CapturedCall};
 use super::{attribution, statement};
-use crate::pg::extension::Extension;
+use crate::pg::backend::{role, session, shared_memory};
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::Persistence;
+use crate::pg::error::report;
 use crate::pg::hooks::executor::{self, Execution};
 use crate::pg::hooks::planner::{self, Planner};
-use crate::pg::relation::Persistence;
 use crate::pg::tree::{Plan, Query};
-use crate::pg::{report, role, session, shared_memory};
 use crate::settings;
 
 const NOTE: &str = "pg_approx workload";
 
-/// Installs the hooks, during `_PG_init`. Call it last, so that it sees queries before they are rewritten.
+/// Installs the hooks, during `_PG_init`. CapturedCall it last, so that it sees queries before they are rewritten.
 pub fn install() {
     if shared_memory::reserve(buffer::WORDS, buffer::HEADER_WORDS) {
         planner::add(plan);
@@ -75,11 +76,11 @@ fn count(execution: Execution) {
     }
 }
 
-fn describe(execution: Execution) -> Option<Call> {
+fn describe(execution: Execution) -> Option<CapturedCall> {
     let value = |number| {
         role::with_fixed_settings(|| execution.parameter_sql(number, buffer::MAX_TEXT_BYTES))
     };
-    Some(Call {
+    Some(CapturedCall {
         database: session::database().to_u32(),
         role: role::current().to_u32(),
         search_path: session::search_path(),

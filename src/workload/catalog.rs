@@ -6,13 +6,13 @@ use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
 use super::capture;
-use crate::pg::extension::Extension;
-use crate::pg::heap::Version;
-use crate::pg::relation::{Lock, Open, Table};
-use crate::pg::report::Report;
-use crate::pg::scan::Key;
-use crate::pg::spi::{self, Arg};
-use crate::pg::{role, session};
+use crate::pg::backend::{role, session};
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{Lock, Open, Table};
+use crate::pg::error::report::Report;
+use crate::pg::execution::spi::{self, Arg};
+use crate::pg::storage::heap::Version;
+use crate::pg::storage::scan::Key;
 
 /// The most queries that one table's workload holds.
 const MAX_QUERIES: i64 = 20_000;
@@ -22,7 +22,7 @@ thread_local! {
     static ROOM: Cell<(Oid, i64)> = const { Cell::new((Oid::INVALID, 0)) };
 }
 
-pub struct Stored {
+pub struct StoredQuery {
     pub id: i64,
     pub text: String,
     pub weight: f64,
@@ -181,12 +181,12 @@ pub fn save_captured(extension: &Extension, table: Oid) -> u64 {
 }
 
 /// The stored queries of a table, heaviest first.
-pub fn read(extension: &Extension, table: Oid) -> Vec<Stored> {
+pub fn read(extension: &Extension, table: Oid) -> Vec<StoredQuery> {
     let select = "SELECT id, query, weight, role, search_path, fingerprint IS NOT NULL FROM approx.workload_catalog
                   WHERE relation = $1 ORDER BY weight DESC, id";
     let rows = extension.run_as_owner(|| {
         spi::query(select, &[Arg::of(table)], |row| {
-            Some(Stored {
+            Some(StoredQuery {
                 id: row.get(0)?,
                 text: row.text(1)?,
                 weight: row.get(2)?,

@@ -5,15 +5,16 @@ use std::hash::Hash;
 
 use super::attribution;
 use super::bucketed::Subject;
-use super::catalog::{self, Stored};
+use super::catalog::{self, StoredQuery};
 use super::pattern::{GroupKey, Pattern, Reader};
 use super::star::Joins;
 use super::trust::Author;
-use crate::pg::expression::Expression;
-use crate::pg::extension::Extension;
-use crate::pg::relation::Table;
-use crate::pg::report::{self, Report};
-use crate::pg::{session, spi};
+use crate::pg::backend::session;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::Table;
+use crate::pg::error::report::{self, Report};
+use crate::pg::execution::expression::Expression;
+use crate::pg::execution::spi;
 
 /// What one scan computes at most, however many queries share it.
 const MAX_EXPRESSIONS: usize = 256;
@@ -188,7 +189,7 @@ impl Workload {
 fn patterns_of(
     extension: &Extension,
     table: &Table,
-    query: &Stored,
+    query: &StoredQuery,
     reader: &mut Reader,
 ) -> Vec<Pattern> {
     let author = Author::of(query, table);

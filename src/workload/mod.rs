@@ -5,11 +5,13 @@
 //! one scan of a build serves them all.
 
 pub mod attribution;
+mod block;
 mod bucketed;
 mod buckets;
 mod buffer;
 pub mod capture;
 pub mod catalog;
+mod cost;
 mod load;
 mod pattern;
 mod star;

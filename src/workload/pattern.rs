@@ -4,13 +4,15 @@ use std::collections::HashMap;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::attribution::Additive;
+use super::block::Block;
 use super::bucketed::{Subject, Test};
+use super::cost;
 use super::star::{Joins, Star};
-use crate::pg::extension::Extension;
-use crate::pg::numeric::NumberType;
-use crate::pg::pattern::{self, Block, Comparison, Formula, Shape};
-use crate::pg::relation::Table;
+use crate::aggregate::kind::Signature;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::Table;
+use crate::pg::data::numeric::NumberType;
+use crate::pg::tree::formula::{Comparison, Formula, Predicate};
 
 /// The most, in the planner's units, that a subquery may cost if it must be run for each row.
 const MAX_SUBQUERY_COST: f64 = 5e6;
@@ -113,11 +115,14 @@ impl<'a> Reader<'a> {
 
         let mut totals = Vec::new();
         for call in &block.aggregates {
-            let kind = Additive::of(self.extension, call);
-            let summed = call.argument.filter(|_| kind != Some(Additive::Count));
+            let kind = Signature::of(call.function, self.extension).map(|found| found.kind);
+            let summed = call
+                .argument
+                .filter(|_| kind.is_none_or(|kind| kind.uses_values));
             let measure = summed.and_then(|argument| self.measure(&star, argument));
             // An average is a sum divided by a count, and needs both to be accurate.
-            let count = (kind == Some(Additive::Avg) && measure.is_some()).then_some(None);
+            let count =
+                (kind.is_some_and(|kind| kind.uses_count) && measure.is_some()).then_some(None);
             for measure in [measure].into_iter().chain(count) {
                 totals.push(Total {
                     measure,
@@ -163,7 +168,7 @@ impl<'a> Reader<'a> {
             let select = self
                 .joins
                 .select(&[sql], self.table, star.joins.iter().copied());
-            pattern::repeated_subquery_cost(&select) <= MAX_SUBQUERY_COST
+            cost::repeated_subquery_cost(&select) <= MAX_SUBQUERY_COST
         })
     }
 }
@@ -224,12 +229,12 @@ fn on_expression(star: &Star, condition: Formula) -> Option<Condition> {
             .map(|element| compare(operator, element));
         Some(on(left, operator.collation, combined(tests.collect())))
     };
-    match condition.shape() {
-        Shape::And(parts) => combine(parts, Test::All),
-        Shape::Or(parts) => combine(parts, Test::Any),
-        Shape::IsNull(tested) => Some(on(tested, tested.collation(), Test::IsNull)),
-        Shape::IsNotNull(tested) => Some(on(tested, tested.collation(), Test::IsNotNull)),
-        Shape::Compare(comparison) => {
+    match condition.as_predicate() {
+        Predicate::And(parts) => combine(parts, Test::All),
+        Predicate::Or(parts) => combine(parts, Test::Any),
+        Predicate::IsNull(tested) => Some(on(tested, tested.collation(), Test::IsNull)),
+        Predicate::IsNotNull(tested) => Some(on(tested, tested.collation(), Test::IsNotNull)),
+        Predicate::Compare(comparison) => {
             let Comparison {
                 left,
                 operator,
@@ -244,8 +249,8 @@ fn on_expression(star: &Star, condition: Formula) -> Option<Condition> {
                 compare(operator, right.evaluate()),
             ))
         }
-        Shape::CompareAny(comparison) => with_array(comparison, Test::Any),
-        Shape::CompareAll(comparison) => with_array(comparison, Test::All),
-        Shape::Other => None,
+        Predicate::CompareAny(comparison) => with_array(comparison, Test::Any),
+        Predicate::CompareAll(comparison) => with_array(comparison, Test::All),
+        Predicate::Other => None,
     }
 }

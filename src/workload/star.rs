@@ -9,10 +9,13 @@ use std::collections::HashMap;
 
 use pgrx::pg_sys::Oid;
 
-use crate::pg::pattern::{Block, Comparison, Conjunct, Formula, Input, Shape, Strategy};
-use crate::pg::relation::{self, Table};
-use crate::pg::spi::{self, Arg};
-use crate::pg::{access, function, role};
+use super::block::{Block, Conjunct};
+use crate::pg::backend::role;
+use crate::pg::catalog::relation::{self, Table};
+use crate::pg::catalog::{access, function};
+use crate::pg::data::ordering::Strategy;
+use crate::pg::execution::spi::{self, Arg};
+use crate::pg::tree::formula::{Comparison, Formula, Input, Predicate};
 
 /// The fact table's name in the scan.
 pub const FACT_ALIAS: &str = "t";
@@ -339,8 +342,8 @@ impl<'a> Star<'a> {
 
 /// An equality read in both directions; nothing for any other condition.
 fn equalities(condition: Formula) -> impl Iterator<Item = Comparison> {
-    let equality = match condition.shape() {
-        Shape::Compare(comparison) if comparison.operator.strategy == Strategy::Equal => {
+    let equality = match condition.as_predicate() {
+        Predicate::Compare(comparison) if comparison.operator.strategy == Strategy::Equal => {
             Some(comparison)
         }
         _ => None,

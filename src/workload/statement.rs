@@ -2,11 +2,13 @@
 //!
 //! The server has already parsed the text, so it is enough to tell words,
 //! parameters and parentheses from what lies within quotes and comments.
+//! The server's scanner does not serve: it raises errors and notices, which would reach the
+//! user's statement, and it does not tell where a token ends.
 
 use std::ops::Range;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Kind {
+enum TokenKind {
     Word,
     Parameter,
     Open,
@@ -17,14 +19,14 @@ enum Kind {
 
 #[derive(Clone, Debug)]
 struct Token<'a> {
-    kind: Kind,
+    kind: TokenKind,
     text: &'a str,
     span: Range<usize>,
 }
 
 impl Token<'_> {
     fn is(&self, word: &str) -> bool {
-        self.kind == Kind::Word && self.text.eq_ignore_ascii_case(word)
+        self.kind == TokenKind::Word && self.text.eq_ignore_ascii_case(word)
     }
 
     fn is_any(&self, words: &[&str]) -> bool {
@@ -88,28 +90,28 @@ fn dollar_quoted(text: &str) -> usize {
 }
 
 /// The kind and length of what starts `text`; no kind for space and comments.
-fn first_token(text: &str) -> (Option<Kind>, usize) {
+fn first_token(text: &str) -> (Option<TokenKind>, usize) {
     match text.as_bytes() {
         [b'-', b'-', ..] => (None, run(text, |byte| byte != b'\n' && byte != b'\r')),
         [b'/', b'*', ..] => (None, block_comment(text)),
-        [b'e' | b'E', b'\'', ..] => (Some(Kind::Other), 1 + quoted(&text[1..], true)),
-        [b'\'' | b'"', ..] => (Some(Kind::Other), quoted(text, false)),
+        [b'e' | b'E', b'\'', ..] => (Some(TokenKind::Other), 1 + quoted(&text[1..], true)),
+        [b'\'' | b'"', ..] => (Some(TokenKind::Other), quoted(text, false)),
         [b'$', b'0'..=b'9', ..] => (
-            Some(Kind::Parameter),
+            Some(TokenKind::Parameter),
             1 + run(&text[1..], |byte| byte.is_ascii_digit()),
         ),
-        [b'$', ..] => (Some(Kind::Other), dollar_quoted(text)),
-        [b'(', ..] => (Some(Kind::Open), 1),
-        [b')', ..] => (Some(Kind::Close), 1),
-        [b';', ..] => (Some(Kind::Semicolon), 1),
+        [b'$', ..] => (Some(TokenKind::Other), dollar_quoted(text)),
+        [b'(', ..] => (Some(TokenKind::Open), 1),
+        [b')', ..] => (Some(TokenKind::Close), 1),
+        [b';', ..] => (Some(TokenKind::Semicolon), 1),
         [byte, ..] if byte.is_ascii_whitespace() => (None, 1),
         [byte, ..] if is_letter(*byte) => (
-            Some(Kind::Word),
+            Some(TokenKind::Word),
             run(text, |byte| {
                 is_letter(byte) || byte.is_ascii_digit() || byte == b'$'
             }),
         ),
-        _ => (Some(Kind::Other), 1),
+        _ => (Some(TokenKind::Other), 1),
     }
 }
 
@@ -133,7 +135,8 @@ fn tokens(source: &str) -> impl Iterator<Item = Token<'_>> {
 fn closing(tokens: &[Token]) -> Option<usize> {
     let mut depth = 0;
     tokens.iter().position(|token| {
-        depth += i32::from(token.kind == Kind::Open) - i32::from(token.kind == Kind::Close);
+        depth +=
+            i32::from(token.kind == TokenKind::Open) - i32::from(token.kind == TokenKind::Close);
         depth == 0
     })
 }
@@ -142,17 +145,17 @@ fn closing(tokens: &[Token]) -> Option<usize> {
 fn unwrap<'t, 'a>(statement: &'t [Token<'a>]) -> Option<&'t [Token<'a>]> {
     let (first, rest) = statement.split_first()?;
     let after = |word| Some(&rest[rest.iter().position(|token| token.is(word))? + 1..]);
-    if first.is_any(QUERY_WORDS) || first.kind == Kind::Open {
+    if first.is_any(QUERY_WORDS) || first.kind == TokenKind::Open {
         Some(statement)
     } else if first.is("prepare") {
         unwrap(after("as")?)
     } else if first.is("declare") {
         unwrap(after("for")?)
-    } else if first.is("copy") && rest.first()?.kind == Kind::Open {
+    } else if first.is("copy") && rest.first()?.kind == TokenKind::Open {
         unwrap(&rest[1..closing(rest)?])
     } else if first.is("explain") {
         let options = match rest.first()?.kind {
-            Kind::Open if !rest.get(1)?.is_any(QUERY_WORDS) => closing(rest)? + 1,
+            TokenKind::Open if !rest.get(1)?.is_any(QUERY_WORDS) => closing(rest)? + 1,
             _ => rest
                 .iter()
                 .position(|token| !token.is_any(&["analyze", "analyse", "verbose"]))?,
@@ -170,7 +173,7 @@ fn unwrap<'t, 'a>(statement: &'t [Token<'a>]) -> Option<&'t [Token<'a>]> {
 pub fn standalone(source: &str, mut value: impl FnMut(usize) -> Option<String>) -> Option<String> {
     let tokens: Vec<Token> = tokens(source).collect();
     let mut statements: Vec<&[Token]> = tokens
-        .split(|token| token.kind == Kind::Semicolon)
+        .split(|token| token.kind == TokenKind::Semicolon)
         .filter(|statement| !statement.is_empty())
         .collect();
     if statements.len() > 1 {
@@ -183,7 +186,10 @@ pub fn standalone(source: &str, mut value: impl FnMut(usize) -> Option<String>) 
 
     let mut text = String::with_capacity(source.len());
     let mut copied = query.first()?.span.start;
-    for parameter in query.iter().filter(|token| token.kind == Kind::Parameter) {
+    for parameter in query
+        .iter()
+        .filter(|token| token.kind == TokenKind::Parameter)
+    {
         text.push_str(&source[copied..parameter.span.start]);
         text.push_str(&value(parameter.text[1..].parse().ok()?)?);
         copied = parameter.span.end;

@@ -11,11 +11,11 @@ use super::buckets::Buckets;
 use super::pattern::{Condition, GroupKey};
 use super::star::FACT_ALIAS;
 use super::{Workload, thinning};
-use crate::pg::columns::{GroupColumn, NumberColumn};
-use crate::pg::expression::Expression;
-use crate::pg::pattern::TypedColumn;
-use crate::pg::relation::Table;
-use crate::pg::row::Row;
+use crate::pg::catalog::relation::Table;
+use crate::pg::data::columns::{GroupColumn, NumberColumn};
+use crate::pg::data::ordering::TypedColumn;
+use crate::pg::data::row::Row;
+use crate::pg::execution::expression::Expression;
 use stats::usage::{self, Selection, Term, Usage};
 
 /// Numbers distinct items in the order of their arrival.

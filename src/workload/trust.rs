@@ -7,12 +7,16 @@
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
-use super::catalog::Stored;
-use crate::pg::pattern::{self, Block, Formula, Input};
-use crate::pg::relation::{Kind, Lock, Table};
-use crate::pg::report::Report;
+use super::block::Block;
+use super::catalog::StoredQuery;
+use crate::pg::backend::role;
+use crate::pg::catalog::relation::{Kind, Lock, Table};
+use crate::pg::catalog::{access, function};
+use crate::pg::data::text;
+use crate::pg::error::report::Report;
+use crate::pg::hooks::function_calls;
+use crate::pg::tree::formula::{Formula, Input};
 use crate::pg::tree::{self, Query};
-use crate::pg::{access, function, role, text};
 
 /// The role that a query came from, as the owner of `table` sees it.
 pub struct Author<'a> {
@@ -22,7 +26,7 @@ pub struct Author<'a> {
 }
 
 impl<'a> Author<'a> {
-    pub fn of(query: &Stored, table: &'a Table) -> Self {
+    pub fn of(query: &StoredQuery, table: &'a Table) -> Self {
         let role = role::find(&query.role).unwrap_or_else(|| {
             let message = format!("role \"{}\" does not exist", query.role);
             Report::new(PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT, message).raise()
@@ -37,7 +41,7 @@ impl<'a> Author<'a> {
     }
 
     /// Analyses the query under its own search path. The caller is the table's owner.
-    pub fn analyse(&self, query: &Stored) -> Query {
+    pub fn analyse(&self, query: &StoredQuery) -> Query {
         let path = [&query.search_path, "pg_temp"].join(", ");
         let settings = [
             (c"search_path", path.as_str()),
@@ -47,7 +51,7 @@ impl<'a> Author<'a> {
         let analyse = || role::with_settings(&settings, || analyse(&query.text));
         match self.is_trusted {
             true => analyse(),
-            false => role::run_as(self.role, || pattern::without_running_code(analyse)),
+            false => role::run_as(self.role, || function_calls::without_running_code(analyse)),
         }
     }
 

@@ -4,8 +4,8 @@ use std::ffi::{CStr, c_void};
 
 use pgrx::{GucContext, GucEnum, GucFlags, GucRegistry, GucSetting, pg_guard, pg_sys};
 
-use crate::pg::report::Report;
-use crate::pg::shared_memory;
+use crate::pg::backend::shared_memory;
+use crate::pg::error::report::Report;
 
 /// A setting, and the hook that the server calls before it assigns a new value of type `V`.
 pub struct Watched<T: pgrx::GucValue + 'static, V> {
@@ -23,10 +23,10 @@ macro_rules! watched {
                 $crate::pg::tree::invalidate_dependent_plans();
             }
         }
-        $crate::pg::guc::Watched { setting: &$setting, on_assign }
+        $crate::pg::backend::guc::Watched { setting: &$setting, on_assign }
     }};
     ($setting:ident: enum) => {
-        watched!($setting: i32, $crate::pg::guc::has_ordinal)
+        watched!($setting: i32, $crate::pg::backend::guc::has_ordinal)
     };
     ($setting:ident: $value:ty) => {
         watched!($setting: $value, PartialEq::eq)

@@ -4,9 +4,9 @@ use std::ffi::CStr;
 
 use pgrx::{PgSqlErrorCode, pg_sys};
 
-use crate::pg::relation::Table;
-use crate::pg::report::Report;
-use crate::pg::text;
+use crate::pg::catalog::relation::Table;
+use crate::pg::data::text;
+use crate::pg::error::report::Report;
 
 /// Settings under which the SQL we write means one thing, and values print exactly.
 const FIXED_SETTINGS: [(&CStr, &str); 7] = [

@@ -4,8 +4,8 @@ use std::sync::atomic::{AtomicI64, Ordering};
 
 use pgrx::pg_sys;
 
-use crate::pg::report::Report;
-use crate::pg::text;
+use crate::pg::data::text;
+use crate::pg::error::report::Report;
 
 /// `maintenance_work_mem`, in bytes.
 pub fn maintenance_memory() -> usize {

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::AclResult::ACLCHECK_OK;
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::text;
+use crate::pg::data::text;
 
 /// Takes a reader's lock on `relation` unless that would mean waiting.
 pub fn try_lock(relation: Oid) -> bool {
@@ -29,7 +29,7 @@ pub fn may_select_column(role: Oid, relation: Oid, column: i16) -> bool {
 /// The name of a locked relation as SQL writes it, with its schema if the search path lacks that.
 pub fn visible_name(relation: Oid) -> String {
     // SAFETY: an OID is a valid regclass.
-    unsafe { crate::pg::row::print(relation.into(), pg_sys::REGCLASSOID) }
+    unsafe { crate::pg::data::row::print(relation.into(), pg_sys::REGCLASSOID) }
 }
 
 /// The name of a column of a locked relation.

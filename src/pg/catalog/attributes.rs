@@ -2,8 +2,8 @@
 
 use pgrx::pg_sys::{self, FormData_pg_attribute, Oid};
 
-use crate::pg::relation::Column;
-use crate::pg::scan::{self, Key};
+use crate::pg::catalog::relation::Column;
+use crate::pg::storage::scan::{self, Key};
 
 /// The columns that have not been dropped, in order.
 pub fn columns(relation: Oid) -> Vec<Column> {

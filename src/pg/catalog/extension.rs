@@ -5,11 +5,11 @@ use std::ffi::CStr;
 
 use pgrx::{PgSqlErrorCode, pg_sys};
 
-use crate::pg::relation::{self, Lock};
-use crate::pg::report::Report;
-use crate::pg::row::Row;
-use crate::pg::scan::{self, Key};
-use crate::pg::snapshot::Snapshot;
+use crate::pg::catalog::relation::{self, Lock};
+use crate::pg::data::row::Row;
+use crate::pg::error::report::Report;
+use crate::pg::storage::scan::{self, Key};
+use crate::pg::storage::snapshot::Snapshot;
 
 pub const LIBRARY_VERSION: &str = env!("CARGO_PKG_VERSION");
 const EARLIER_VERSIONS: [&str; 1] = ["0.1.0"];
@@ -122,7 +122,7 @@ impl Extension {
 
     /// Runs `work` as the owner of our tables.
     pub fn run_as_owner<T>(&self, work: impl FnOnce() -> T) -> T {
-        crate::pg::role::run_as(self.owner(), work)
+        crate::pg::backend::role::run_as(self.owner(), work)
     }
 }
 

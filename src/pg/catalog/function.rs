@@ -3,7 +3,7 @@
 use pgrx::pg_catalog::pg_proc::PgProc;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use crate::pg::text;
+use crate::pg::data::text;
 
 /// The schema `pg_catalog`.
 pub const CATALOG: Oid = Oid::from_u32(pg_sys::PG_CATALOG_NAMESPACE);

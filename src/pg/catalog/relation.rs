@@ -5,8 +5,8 @@ use std::ffi::{c_int, c_void};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::{PgList, PgSqlErrorCode, PgTupleDesc, pg_sys};
 
-use crate::pg::report::Report;
-use crate::pg::text;
+use crate::pg::data::text;
+use crate::pg::error::report::Report;
 
 unsafe extern "C-unwind" {
     fn find_all_inheritors(
@@ -95,15 +95,13 @@ impl Open {
         unsafe { PgTupleDesc::from_pg_unchecked((*self.0).rd_att) }
     }
 
-    /// Reads the partition key, if there is one, as the relation's owner.
+    /// Reads the partition key, if there is one, which runs the functions in the key as the current role.
     ///
-    /// That runs the functions in the key. The server would otherwise do it as whoever
-    /// needs the key next, but keeps this one for as long as the relation is open.
+    /// The server would otherwise do that as whoever needs the key next. It keeps the key for as long as the relation is open.
     pub fn load_partition_key(&self) {
         if self.class().relkind as u8 == pg_sys::RELKIND_PARTITIONED_TABLE {
             // SAFETY: the relation is open.
-            let load = || unsafe { pg_guard_ffi_boundary(|| partition_key(self.0)) };
-            crate::pg::role::run_as(self.class().relowner, load);
+            unsafe { pg_guard_ffi_boundary(|| partition_key(self.0)) };
         }
     }
 

@@ -2,8 +2,8 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::bare;
-use crate::pg::scan::{self, Key};
+use crate::pg::error::unguarded;
+use crate::pg::storage::scan::{self, Key};
 
 /// `pg_subscription_rel`, its index by table and its state column, the same in all versions.
 const SUBSCRIBED_TABLES: (u32, u32, usize) = (6102, 6117, 2);
@@ -34,7 +34,7 @@ pub fn subscription(table: Oid) -> Option<Subscription> {
 #[inline]
 pub fn is_applying() -> bool {
     // SAFETY: reads the process's state.
-    unsafe { bare::IsLogicalWorker() }
+    unsafe { unguarded::IsLogicalWorker() }
 }
 
 pub fn is_standby() -> bool {

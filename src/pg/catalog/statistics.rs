@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use crate::pg::value::Value;
+use crate::pg::data::value::Value;
 
 /// A copy of a row of `pg_statistic`, in the memory context that was current when it was made.
 pub struct Statistics(pg_sys::HeapTuple);

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::text;
+use crate::pg::data::text;
 use crate::pg::tree::members;
 
 /// Whether `role` reaches `foreign_table` as the same remote user as `other` does.

@@ -6,7 +6,7 @@
 use pgrx::pg_sys;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 
-use crate::pg::text;
+use crate::pg::data::text;
 
 unsafe extern "C-unwind" {
     fn StoreViewQuery(view: pg_sys::Oid, query: *mut pg_sys::Query, replace: bool);

@@ -2,9 +2,9 @@
 
 use pgrx::pg_sys;
 
-use crate::pg::hash::GroupHasher;
-use crate::pg::numeric::{Number, NumberType};
-use crate::pg::row::Row;
+use crate::pg::data::hash::GroupHasher;
+use crate::pg::data::numeric::{Number, NumberType};
+use crate::pg::data::row::Row;
 
 /// Reads a column of any number type.
 #[derive(Clone, Copy)]

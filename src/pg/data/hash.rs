@@ -4,8 +4,8 @@ use std::hash::Hasher;
 
 use pgrx::pg_sys;
 
-use crate::pg::numeric::NumberType;
-use crate::pg::row;
+use crate::pg::data::numeric::NumberType;
+use crate::pg::data::row;
 use stats::poisson::scramble;
 
 /// The name of the group of NULLs.

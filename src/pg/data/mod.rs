@@ -3,6 +3,7 @@
 pub mod columns;
 pub mod hash;
 pub mod numeric;
+pub mod ordering;
 pub mod row;
 pub mod text;
 pub mod value;

@@ -2,8 +2,9 @@
 
 use pgrx::{FromDatum, PgTupleDesc, pg_sys};
 
-use crate::pg::relation::Column;
-use crate::pg::{bare, text};
+use crate::pg::catalog::relation::Column;
+use crate::pg::data::text;
+use crate::pg::error::unguarded;
 
 /// A view of a tuple slot, valid during the callback that it is passed to.
 pub struct Row<'a> {
@@ -31,7 +32,7 @@ impl Row<'_> {
         unsafe {
             let width = width.min((*(*slot).tts_tupleDescriptor).natts as usize) as i32;
             if i32::from((*slot).tts_nvalid) < width {
-                bare::slot_getsomeattrs_int(slot, width);
+                unguarded::slot_getsomeattrs_int(slot, width);
             }
             Self {
                 values: std::slice::from_raw_parts((*slot).tts_values, width as usize),

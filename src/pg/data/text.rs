@@ -10,8 +10,6 @@ use std::ffi::{CStr, CString, c_char};
 
 use pgrx::{PgSqlErrorCode, pg_sys};
 
-use crate::pg::report::Report;
-
 /// The character that carries the byte 0. The 255 after it are the last of Unicode.
 const FIRST_ESCAPE: u32 = 0x10_FF00;
 
@@ -95,10 +93,7 @@ pub fn quote_literal(value: &str) -> String {
 
 fn without_nul(bytes: &[u8]) -> CString {
     CString::new(bytes).unwrap_or_else(|_| {
-        Report::new(
-            PgSqlErrorCode::ERRCODE_CHARACTER_NOT_IN_REPERTOIRE,
-            "text cannot hold a zero byte",
-        )
-        .raise()
+        let code = PgSqlErrorCode::ERRCODE_CHARACTER_NOT_IN_REPERTOIRE;
+        pgrx::ereport!(ERROR, code, "text cannot hold a zero byte");
     })
 }

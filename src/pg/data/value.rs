@@ -6,7 +6,7 @@ use pgrx::IntoDatum;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use crate::pg::row::Row;
+use crate::pg::data::row::Row;
 
 unsafe extern "C-unwind" {
     fn datum_image_eq(this: Datum, that: Datum, by_value: bool, length: std::ffi::c_int) -> bool;
@@ -52,7 +52,7 @@ impl<'a> Value<'a> {
             pg_sys::getTypeInputInfo(type_oid, &mut function, &mut parameter);
             let datum = pg_sys::OidInputFunctionCall(
                 function,
-                crate::pg::text::palloc(text),
+                crate::pg::data::text::palloc(text),
                 parameter,
                 -1,
             );

@@ -15,15 +15,15 @@ use std::ptr;
 use pgrx::pg_sys::{self, Datum, NodeTag, NullableDatum};
 use pgrx::{PgMemoryContexts, is_a, pg_guard};
 
-use crate::pg::numeric::{Number, NumberType, varlena_bytes};
+use crate::pg::data::numeric::{Number, NumberType, varlena_bytes};
 
 /// Exports each `symbol: State => function;` as a V1 function for `CREATE FUNCTION`.
-/// `function` takes a [`Call`] for that state and returns `Option<Datum>`.
+/// `function` takes a [`SupportCall`] for that state and returns `Option<Datum>`.
 macro_rules! export_support_functions {
     ($($symbol:ident: $state:ty => $function:expr;)*) => {$(
         const _: () = {
             use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Pg_finfo_record};
-            use $crate::pg::aggregate::Call;
+            use $crate::pg::entry::aggregate::SupportCall;
 
             #[unsafe(export_name = concat!("pg_finfo_", stringify!($symbol)))]
             extern "C" fn info() -> &'static Pg_finfo_record {
@@ -34,7 +34,7 @@ macro_rules! export_support_functions {
             unsafe extern "C-unwind" fn $symbol(fcinfo: FunctionCallInfo) -> Datum {
                 // SAFETY: the executor calls this directly, as the install script declares it.
                 unsafe {
-                    pg_sys::panic::pgrx_extern_c_guard(|| Call::<$state>::run(fcinfo, $function))
+                    pg_sys::panic::pgrx_extern_c_guard(|| SupportCall::<$state>::run(fcinfo, $function))
                 }
             }
         };
@@ -53,7 +53,7 @@ pub trait AggregateState: Default {
 }
 
 /// One call of a support function of an aggregate whose state is `S`.
-pub struct Call<S> {
+pub struct SupportCall<S> {
     fcinfo: pg_sys::FunctionCallInfo,
     state: PhantomData<S>,
 }
@@ -65,7 +65,7 @@ pub struct Arguments<'a> {
     function: *mut pg_sys::FmgrInfo,
 }
 
-impl<S: AggregateState> Call<S> {
+impl<S: AggregateState> SupportCall<S> {
     /// Runs `function` and hands its result to the executor.
     ///
     /// # Safety

@@ -3,17 +3,17 @@
 use pgrx::callconv::{BoxRet, FcInfo};
 use pgrx::{IntoDatum, PgTupleDesc, pg_sys};
 
-use crate::pg::relation::Open;
-use crate::pg::report::Report;
-use crate::pg::row::Row;
-use crate::pg::text;
-use crate::pg::value::Value;
+use crate::pg::catalog::relation::Open;
+use crate::pg::data::row::Row;
+use crate::pg::data::text;
+use crate::pg::data::value::Value;
+use crate::pg::error::report::Report;
 
 /// A call of one of our functions.
 #[derive(Clone, Copy)]
-pub struct Call(pg_sys::FunctionCallInfo);
+pub struct FunctionCall(pg_sys::FunctionCallInfo);
 
-impl Call {
+impl FunctionCall {
     /// # Safety
     /// `info` is the current call's, and the result is used only during it.
     pub unsafe fn new(info: pg_sys::FunctionCallInfo) -> Self {

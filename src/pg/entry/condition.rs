@@ -9,11 +9,11 @@ use std::ffi::c_void;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, CmdType, Datum, Oid};
 
-use crate::pg::bare;
+use crate::pg::data::row::Row;
+use crate::pg::entry::trigger::Write;
+use crate::pg::error::unguarded;
 use crate::pg::hooks::executor::Execution;
-use crate::pg::row::Row;
 use crate::pg::tree::{Ptr, c_bytes, members};
-use crate::pg::trigger::Write;
 
 /// An AFTER trigger for each row, on a plain table that a starting statement writes to.
 pub struct RowTrigger {
@@ -96,9 +96,9 @@ impl RowTrigger {
                 // The executor looks for a compiled clause only where there is a text.
                 let text = &mut (*self.trigger.raw()).tgqual;
                 if text.is_null() {
-                    *text = bare::MemoryContextStrdup(memory, c"<>".as_ptr());
+                    *text = unguarded::MemoryContextStrdup(memory, c"<>".as_ptr());
                 }
-                bare::MemoryContextAllocZero(memory, size_of::<Compiled<F>>())
+                unguarded::MemoryContextAllocZero(memory, size_of::<Compiled<F>>())
             });
             let compiled = place.cast::<Compiled<F>>();
             (*compiled).expression.type_ = pg_sys::NodeTag::T_ExprState;
@@ -107,7 +107,7 @@ impl RowTrigger {
             (*compiled).at_end.func = Some(release::<F>);
             (*compiled).at_end.arg = place;
             (&raw mut (*compiled).condition).write(condition);
-            bare::MemoryContextRegisterResetCallback(memory, &raw mut (*compiled).at_end);
+            unguarded::MemoryContextRegisterResetCallback(memory, &raw mut (*compiled).at_end);
             *self.target.ri_TrigWhenExprs.add(self.position) = compiled.cast();
         }
     }

@@ -5,10 +5,11 @@
 
 use pgrx::pg_sys::{self, AlterTableType, NodeTag, Oid};
 
-use crate::pg::frame::Frame;
-use crate::pg::relation::{self, Lock, Open};
+use crate::pg::catalog::relation::{self, Lock, Open};
+use crate::pg::data::text;
+use crate::pg::entry::frame::Frame;
+use crate::pg::storage::{compat_heap, transaction};
 use crate::pg::tree::{Ptr, Tagged, c_bytes, members};
-use crate::pg::{compat_heap, text, transaction};
 
 /// The statement for which an event trigger fires.
 pub struct Statement<'a>(&'a pg_sys::EventTriggerData);

@@ -3,9 +3,9 @@
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 use pgrx::{FromDatum, IntoDatum, PgMemoryContexts, PgSqlErrorCode, is_a};
 
-use crate::pg::heap;
-use crate::pg::report::Report;
-use crate::pg::value::Value;
+use crate::pg::data::value::Value;
+use crate::pg::error::report::Report;
+use crate::pg::storage::heap;
 
 /// Exports each `fn(&Frame) -> Option<Datum>` under a C symbol. `None` is NULL.
 macro_rules! export_functions {
@@ -21,7 +21,7 @@ macro_rules! export_functions {
                 frame: pgrx::pg_sys::FunctionCallInfo,
             ) -> pgrx::pg_sys::Datum {
                 // SAFETY: the function manager passes a filled frame.
-                unsafe { $crate::pg::frame::Frame::run(frame, $function) }
+                unsafe { $crate::pg::entry::frame::Frame::run(frame, $function) }
             }
         };
     )*};

@@ -5,9 +5,9 @@ use std::ffi::CStr;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::frame::Frame;
-use crate::pg::row::Row;
-use crate::pg::scan::{self, Key};
+use crate::pg::data::row::Row;
+use crate::pg::entry::frame::Frame;
+use crate::pg::storage::scan::{self, Key};
 
 /// The write for which an AFTER trigger fires.
 pub enum Write<'a> {

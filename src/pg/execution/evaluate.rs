@@ -10,13 +10,16 @@ use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::panic::CaughtError;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use crate::pg::expression::Expression;
-use crate::pg::hash::GroupHasher;
-use crate::pg::numeric::NumberType;
-use crate::pg::relation::Column;
+use crate::pg::backend::role;
+use crate::pg::catalog::relation::Column;
+use crate::pg::data::hash::GroupHasher;
+use crate::pg::data::numeric::NumberType;
+use crate::pg::data::row;
+use crate::pg::data::value::Value;
+use crate::pg::error::report;
+use crate::pg::execution::expression::Expression;
+use crate::pg::storage::transaction;
 use crate::pg::tree::{Node, Ptr};
-use crate::pg::value::Value;
-use crate::pg::{report, role, row, transaction};
 
 /// The SQLSTATE classes that a pure expression raises for a bad value.
 const VALUE_ERRORS: [[u8; 2]; 4] = [*b"22", *b"42", *b"54", *b"0A"];

@@ -3,11 +3,12 @@
 
 use pgrx::{PgList, PgSqlErrorCode, is_a, pg_guard, pg_sys};
 
-use crate::pg::pattern::without_running_code;
-use crate::pg::relation::{Column, Lock, Open, Table};
-use crate::pg::report::{self, Report};
+use crate::pg::backend::role;
+use crate::pg::catalog::relation::{Column, Lock, Open, Table};
+use crate::pg::data::text;
+use crate::pg::error::report::{self, Report};
+use crate::pg::hooks::function_calls::without_running_code;
 use crate::pg::tree::{Node, Ptr};
-use crate::pg::{role, text};
 
 /// An analysed expression whose columns belong to range table entry 1.
 ///

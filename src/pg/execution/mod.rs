@@ -1,7 +1,8 @@
 //! Running SQL, plans and expressions.
 
-pub mod checkpoint;
+pub mod custom_scan;
 pub mod evaluate;
 pub mod expression;
+pub mod plan_state;
 pub mod result;
 pub mod spi;

@@ -4,10 +4,9 @@ use std::ffi::{CStr, c_char};
 
 use pgrx::pg_sys;
 
-use crate::pg::compat_tree;
-use crate::pg::row::Row;
-use crate::pg::snapshot::Snapshot;
-use crate::pg::tree::{Plan, Ptr};
+use crate::pg::data::row::Row;
+use crate::pg::storage::snapshot::Snapshot;
+use crate::pg::tree::{Plan, Ptr, compat_tree};
 
 unsafe extern "C-unwind" {
     fn SetTuplestoreDestReceiverParams(
@@ -60,7 +59,7 @@ impl HeldRows {
             snapshot: snapshot.as_ptr(),
             parameters: std::ptr::null_mut(),
             tables: std::ptr::null_mut(),
-            role: crate::pg::role::current(),
+            role: crate::pg::backend::role::current(),
         };
         snapshot.apply(|| rows.replace(plan, &environment));
         rows
@@ -127,13 +126,13 @@ impl HeldRows {
     }
 
     /// Moves to the next or previous row. The slot is empty if there is none.
-    pub(in crate::pg) fn step(&mut self, forward: bool) -> Ptr<pg_sys::TupleTableSlot> {
+    pub fn step(&mut self, forward: bool) -> Ptr<pg_sys::TupleTableSlot> {
         // SAFETY: the slot is of the kind that a tuplestore fills.
         unsafe { pg_sys::tuplestore_gettupleslot(self.store, forward, false, self.slot.raw()) };
         self.slot
     }
 
-    pub(in crate::pg) fn rewind(&mut self) {
+    pub fn rewind(&mut self) {
         // SAFETY: a tuplestore can be rewound unless it was told otherwise.
         unsafe { pg_sys::tuplestore_rescan(self.store) };
     }

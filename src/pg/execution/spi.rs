@@ -1,6 +1,6 @@
 //! Running SQL inside the server.
 //!
-//! Everything runs under the active snapshot (see [`crate::pg::snapshot`]) and sees
+//! Everything runs under the active snapshot (see [`crate::pg::storage::snapshot`]) and sees
 //! this transaction's earlier commands. Reading assigns no transaction id, so
 //! it works on a standby.
 
@@ -8,10 +8,10 @@ use std::ffi::c_char;
 
 use pgrx::{IntoDatum, pg_guard, pg_sys};
 
-use crate::pg::row::Row;
-use crate::pg::snapshot::Snapshot;
-use crate::pg::text;
-use crate::pg::value::Value;
+use crate::pg::data::row::Row;
+use crate::pg::data::text;
+use crate::pg::data::value::Value;
+use crate::pg::storage::snapshot::Snapshot;
 
 /// A bound parameter: `$1`, `$2` and so on.
 #[derive(Clone, Copy)]

@@ -11,7 +11,7 @@ use std::ffi::{CStr, CString, c_char};
 use pgrx::pg_sys::{self, ProcessUtilityContext};
 
 use super::dump;
-use crate::pg::intact;
+use crate::pg::error::copy_on_return;
 use crate::pg::tree::{Node, Ptr};
 
 thread_local! {
@@ -189,9 +189,9 @@ unsafe extern "C-unwind" fn hook(
     let top_level = context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
     // SAFETY: `proceed` only calls the server, and a command that reads rows ends no transaction.
     unsafe {
-        intact::entry(|| {
+        copy_on_return::entry(|| {
             let _running = command.map(|command| Running::start(command, text, top_level));
-            dump::with_filtering(utility, || intact::forward(proceed));
+            dump::with_filtering(utility, || copy_on_return::forward(proceed));
         });
     }
 }

@@ -7,8 +7,9 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::{self, Oid};
 
+use crate::pg::backend::role;
+use crate::pg::catalog::relation;
 use crate::pg::tree::{Node, Ptr, Query, Source};
-use crate::pg::{relation, role};
 
 thread_local! {
     static IS_OURS: Cell<fn(Oid) -> bool> = const { Cell::new(|_| false) };

@@ -6,9 +6,11 @@ use std::ffi::c_int;
 use pgrx::pg_sys;
 
 use super::planner::Arguments;
-use crate::pg::intact;
-use crate::pg::snapshot::Snapshot;
-use crate::pg::tree::{Plan, Ptr};
+use crate::pg::catalog::relation;
+use crate::pg::data::{row, text};
+use crate::pg::error::copy_on_return;
+use crate::pg::storage::snapshot::Snapshot;
+use crate::pg::tree::{Plan, Ptr, c_bytes};
 
 /// A plan with the snapshot and parameters that it runs under.
 pub type Execution = Ptr<pg_sys::QueryDesc>;
@@ -56,12 +58,12 @@ unsafe extern "C-unwind" fn hook(execution: *mut pg_sys::QueryDesc, flags: c_int
     // SAFETY: the arguments are the executor's own.
     unsafe {
         if Ptr::of(execution).plan().may_have_notes() {
-            intact::entry(|| revalidate(Ptr::of(execution), flags));
+            copy_on_return::entry(|| revalidate(Ptr::of(execution), flags));
         }
         PREVIOUS.get().unwrap_or(standard_ExecutorStart)(execution, flags);
         if pg_sys::ParallelWorkerNumber < 0 && flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0
         {
-            intact::entry(|| {
+            copy_on_return::entry(|| {
                 let execution = Ptr::of(execution);
                 let writes = !execution.plan().resultRelations.is_null();
                 HANDLERS.with_borrow(|handlers| {
@@ -101,5 +103,43 @@ fn revalidate(execution: Execution, flags: c_int) {
 impl Execution {
     pub fn plan(self) -> Plan {
         Ptr::of(self.plannedstmt)
+    }
+}
+
+impl Execution {
+    /// The statement's part of the client's text, or all that follows its start if its end is unknown.
+    pub fn statement_text(self) -> Option<String> {
+        let plan = self.plan();
+        let rest = c_bytes(self.sourceText).get(plan.stmt_location.max(0) as usize..)?;
+        let own = if plan.stmt_len > 0 {
+            rest.get(..plan.stmt_len as usize)?
+        } else {
+            rest
+        };
+        Some(text::from_server(own))
+    }
+
+    /// The value of `$number` as a typed literal. `None` if it has none, or one of over `max_bytes`.
+    pub fn parameter_sql(self, number: usize, max_bytes: usize) -> Option<String> {
+        let list = Ptr::new(self.params).filter(|list| list.paramFetch.is_none())?;
+        // SAFETY: without a fetch hook the list holds its values, each of the type that it names.
+        let (literal, type_oid) = unsafe {
+            let value = (*list.raw())
+                .params
+                .as_slice(list.numParams as usize)
+                .get(number.checked_sub(1)?)?;
+            let literal = match value.isnull {
+                true => "NULL".into(),
+                false
+                    if pg_sys::get_typlen(value.ptype) == -1
+                        && pgrx::varlena::varsize_any(value.value.cast_mut_ptr()) > max_bytes =>
+                {
+                    return None;
+                }
+                false => text::quote_literal(&row::print(value.value, value.ptype)),
+            };
+            (literal, value.ptype)
+        };
+        Some(format!("({literal}::{})", relation::type_sql(type_oid, -1)))
     }
 }

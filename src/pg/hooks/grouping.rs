@@ -7,7 +7,7 @@ use std::ptr::NonNull;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Oid, RelOptKind};
 
-use crate::pg::statistics;
+use crate::pg::catalog::statistics;
 use crate::pg::tree::{self, Node, Ptr, Query, Var, cells, list_of, members};
 
 type Observer<'a> = &'a mut dyn FnMut(Grouping);

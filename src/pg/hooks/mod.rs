@@ -6,5 +6,6 @@
 pub mod client;
 pub mod dump;
 pub mod executor;
+pub mod function_calls;
 pub mod grouping;
 pub mod planner;

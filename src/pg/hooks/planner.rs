@@ -9,7 +9,7 @@ use std::ptr::NonNull;
 
 use pgrx::pg_sys;
 
-use crate::pg::intact;
+use crate::pg::error::copy_on_return;
 use crate::pg::tree::{Plan, Ptr, Query};
 
 /// Plans a query, usually by calling [`Planner::plan`]. Only queries that may have an aggregate reach it.
@@ -77,12 +77,12 @@ unsafe extern "C-unwind" fn hook(
         if let Some((_, substitute)) = AWAITED.get().filter(|&(awaited, _)| awaited == text) {
             AWAITED.set(None);
             let substitute = substitute.cast::<Substitute>().as_mut();
-            return intact::entry(|| substitute(Ptr::of(query), planner(0)).raw());
+            return copy_on_return::entry(|| substitute(Ptr::of(query), planner(0)).raw());
         }
         match Ptr::new(query).filter(|query| query.may_aggregate() && !pg_sys::IsBinaryUpgrade) {
             None => PREVIOUS.get().unwrap_or(standard_planner)(query, text, options, parameters),
             Some(query) => {
-                intact::entry(|| planner(HANDLERS.with_borrow(Vec::len)).plan(query).raw())
+                copy_on_return::entry(|| planner(HANDLERS.with_borrow(Vec::len)).plan(query).raw())
             }
         }
     }
@@ -135,7 +135,9 @@ impl Arguments {
             Restore(AWAITED.replace(Some((self.text, NonNull::from(&mut substitute).cast()))));
         // SAFETY: the arguments are those of an analysed query.
         Ptr::of(unsafe {
-            intact::forward(|| whole_chain(query.raw(), self.text, self.options, self.parameters))
+            copy_on_return::forward(|| {
+                whole_chain(query.raw(), self.text, self.options, self.parameters)
+            })
         })
     }
 }
@@ -168,7 +170,7 @@ impl Planner {
         } = self.arguments;
         let next = PREVIOUS.get().unwrap_or(standard_planner);
         // SAFETY: the arguments are the planner's own.
-        Ptr::of(unsafe { intact::forward(|| next(query.raw(), text, options, parameters)) })
+        Ptr::of(unsafe { copy_on_return::forward(|| next(query.raw(), text, options, parameters)) })
     }
 
     /// Whether `query` is one that the client sent in order to read its result,

@@ -2,9 +2,9 @@
 
 use pgrx::pg_sys;
 
-use crate::pg::heap;
-use crate::pg::relation::Open;
-use crate::pg::snapshot::Snapshot;
+use crate::pg::catalog::relation::Open;
+use crate::pg::storage::heap;
+use crate::pg::storage::snapshot::Snapshot;
 
 #[derive(Default)]
 struct Churn {

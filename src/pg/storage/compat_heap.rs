@@ -4,8 +4,8 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, IndexScanDesc};
 
-use crate::pg::bare;
-use crate::pg::relation::Open;
+use crate::pg::catalog::relation::Open;
+use crate::pg::error::unguarded;
 
 /// The indexes that need an entry for a new version of a row.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -118,7 +118,7 @@ pub unsafe fn begin_index_scan(table: &Open, index: pg_sys::Relation, count: i32
 pub unsafe fn begin_bitmap_scan(index: pg_sys::Relation, count: i32) -> IndexScanDesc {
     // SAFETY: the caller's promise.
     unsafe {
-        bare::index_beginscan_bitmap(
+        unguarded::index_beginscan_bitmap(
             index,
             &raw mut pg_sys::SnapshotSelfData,
             #[cfg(feature = "pg18")]

@@ -7,12 +7,13 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::cache::Cache;
-use crate::pg::heap::{self, Version};
-use crate::pg::index::{self, Demands};
-use crate::pg::relation::Open;
-use crate::pg::value::Value;
-use crate::pg::{report, role};
+use crate::pg::backend::role;
+use crate::pg::catalog::cache::Cache;
+use crate::pg::catalog::relation::Open;
+use crate::pg::data::value::Value;
+use crate::pg::error::report;
+use crate::pg::storage::heap::{self, Version};
+use crate::pg::storage::index::{self, Demands};
 
 /// The bytes of values that surely fit in an index entry, whose limit is a third of a page.
 const SAFE_ENTRY_BYTES: usize = 1000;

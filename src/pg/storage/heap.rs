@@ -5,11 +5,12 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, ItemPointerData};
 
-use crate::pg::compat_heap::{self, Indexes};
-use crate::pg::relation::{Lock, Open};
-use crate::pg::row::Row;
-use crate::pg::value::Value;
-use crate::pg::{bare, transaction};
+use crate::pg::catalog::relation::{Lock, Open};
+use crate::pg::data::row::Row;
+use crate::pg::data::value::Value;
+use crate::pg::error::unguarded;
+use crate::pg::storage::compat_heap::{self, Indexes};
+use crate::pg::storage::transaction;
 
 /// One version of a row.
 #[derive(Clone, Copy)]
@@ -32,7 +33,7 @@ impl Version {
                 .expect("every slot has the routine");
             let is_ours = pg_guard_ffi_boundary(|| {
                 let writer = read(slot, xmin, &mut is_null).value() as u32;
-                bare::TransactionIdIsCurrentTransactionId(writer.into())
+                unguarded::TransactionIdIsCurrentTransactionId(writer.into())
             });
             let place = (*slot).tts_tid;
             Self { place, is_ours }

@@ -7,10 +7,11 @@ use pgrx::PgList;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use crate::pg::relation::{Lock, Open};
-use crate::pg::row::Row;
-use crate::pg::value::Value;
-use crate::pg::{bare, compat_heap};
+use crate::pg::catalog::relation::{Lock, Open};
+use crate::pg::data::row::Row;
+use crate::pg::data::value::Value;
+use crate::pg::error::unguarded;
+use crate::pg::storage::compat_heap;
 
 /// Room for the entries of one key, which are only counted.
 const BITMAP_BYTES: u16 = 1 << 15;
@@ -113,19 +114,19 @@ impl KeyIndex {
         // SAFETY: the index is locked while it is open, and is the one that was described.
         // Nothing that needs dropping is held across a call.
         self.with_conditions(key, |conditions, count| unsafe {
-            bare::LockRelationOid(self.index, lock);
+            unguarded::LockRelationOid(self.index, lock);
             if !is_current() {
-                bare::UnlockRelationOid(self.index, lock);
+                unguarded::UnlockRelationOid(self.index, lock);
                 return None;
             }
-            let index = bare::index_open(self.index, pg_sys::NoLock as i32);
+            let index = unguarded::index_open(self.index, pg_sys::NoLock as i32);
             let scan = compat_heap::begin_bitmap_scan(index, count);
-            bare::index_rescan(scan, conditions, count, null_mut(), 0);
-            let bitmap = bare::tbm_create(BITMAP_BYTES.into(), null_mut());
-            let entries = bare::index_getbitmap(scan, bitmap);
-            bare::tbm_free(bitmap);
-            bare::index_endscan(scan);
-            bare::index_close(index, lock);
+            unguarded::index_rescan(scan, conditions, count, null_mut(), 0);
+            let bitmap = unguarded::tbm_create(BITMAP_BYTES.into(), null_mut());
+            let entries = unguarded::index_getbitmap(scan, bitmap);
+            unguarded::tbm_free(bitmap);
+            unguarded::index_endscan(scan);
+            unguarded::index_close(index, lock);
             Some(entries > 0)
         })?
     }
@@ -143,7 +144,7 @@ impl KeyIndex {
             let scan = compat_heap::begin_index_scan(table, index, self.columns.len() as i32);
             let is_possible = self
                 .with_conditions(key, |conditions, count| {
-                    bare::index_rescan(scan, conditions, count, null_mut(), 0);
+                    unguarded::index_rescan(scan, conditions, count, null_mut(), 0);
                 })
                 .is_some();
             let mut made = None;
@@ -185,7 +186,7 @@ impl KeyIndex {
                 for (at, column) in self.columns.iter().enumerate() {
                     let (condition, number) = (conditions[at].as_mut_ptr(), at as i16 + 1);
                     let (collation, equals) = (column.collation, column.equals);
-                    bare::ScanKeyEntryInitialize(
+                    unguarded::ScanKeyEntryInitialize(
                         condition, 0, number, strategy, subtype, collation, equals, datums[at],
                     );
                 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::relation::{Lock, Open};
+use crate::pg::catalog::relation::{Lock, Open};
 
 /// How long some locks of a set are held while the others are awaited.
 const PATIENCE: Duration = Duration::from_millis(200);

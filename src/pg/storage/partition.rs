@@ -3,13 +3,13 @@
 use pgrx::PgList;
 use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
 
-use crate::pg::expression::Expression;
-use crate::pg::relation::{self, Open};
-use crate::pg::scan::{self, Key};
-use crate::pg::spi::{self, Arg};
+use crate::pg::catalog::relation::{self, Open};
+use crate::pg::data::value::Value;
+use crate::pg::data::{row, text};
+use crate::pg::execution::expression::Expression;
+use crate::pg::execution::spi::{self, Arg};
+use crate::pg::storage::scan::{self, Key};
 use crate::pg::tree::{Node, Step};
-use crate::pg::value::Value;
-use crate::pg::{row, text};
 
 unsafe extern "C-unwind" {
     fn RelationGetPartitionQual(partition: pg_sys::Relation) -> *mut pg_sys::List;

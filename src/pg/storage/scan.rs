@@ -9,9 +9,9 @@ use std::ops::ControlFlow;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use crate::pg::relation::{Lock, Open};
-use crate::pg::row::Row;
-use crate::pg::snapshot::Snapshot;
+use crate::pg::catalog::relation::{Lock, Open};
+use crate::pg::data::row::Row;
+use crate::pg::storage::snapshot::Snapshot;
 
 /// A condition `column = value`, and an index that the column leads. Columns count from 1.
 pub struct Key {

@@ -48,11 +48,11 @@ impl Snapshot {
 
     /// Whatever is committed or ours when each row is read. Reading by it takes no
     /// predicate lock, but can miss a row that is being replaced. Not for [`Self::apply`].
-    pub fn moving() -> Self {
+    pub fn snapshot_self() -> Self {
         Self(&raw mut pg_sys::SnapshotSelfData)
     }
 
-    /// Runs `work` with this as the snapshot of [`crate::pg::spi`], and as [`Self::active`].
+    /// Runs `work` with this as the snapshot of [`crate::pg::execution::spi`], and as [`Self::active`].
     pub fn apply<T>(&self, work: impl FnOnce() -> T) -> T {
         // SAFETY: the snapshot is registered. After an error, the abort pops it.
         unsafe { pg_sys::PushActiveSnapshot(self.0) };

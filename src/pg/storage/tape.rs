@@ -5,7 +5,7 @@
 
 use pgrx::{PgSqlErrorCode, pg_sys};
 
-use crate::pg::report::Report;
+use crate::pg::error::report::Report;
 
 /// No wait event is reported.
 const UNNAMED_WAIT: u32 = 0;

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use pgrx::pg_sys::{self, SubTransactionId, SubXactEvent, XactEvent};
 
-use crate::pg::bare;
+use crate::pg::error::unguarded;
 
 #[derive(Debug, Clone, Copy)]
 pub enum Moment {
@@ -46,7 +46,7 @@ pub fn listen(listener: fn(Moment)) {
 #[inline]
 pub fn id() -> u32 {
     // SAFETY: reads the session's state.
-    unsafe { bare::GetTopTransactionIdIfAny() }.into_inner()
+    unsafe { unguarded::GetTopTransactionIdIfAny() }.into_inner()
 }
 
 /// Names the current command, among those of all transactions.

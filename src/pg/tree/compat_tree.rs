@@ -114,8 +114,8 @@ pub(in crate::pg) unsafe fn run_to_end(execution: *mut pg_sys::QueryDesc) {
     // SAFETY: the caller's promise.
     unsafe {
         #[cfg(feature = "pg18")]
-        crate::pg::intact::forward(|| ExecutorRun(execution, forward, 0));
+        crate::pg::error::copy_on_return::forward(|| ExecutorRun(execution, forward, 0));
         #[cfg(not(feature = "pg18"))]
-        crate::pg::intact::forward(|| ExecutorRun(execution, forward, 0, true));
+        crate::pg::error::copy_on_return::forward(|| ExecutorRun(execution, forward, 0, true));
     }
 }

@@ -7,7 +7,7 @@ use super::{
     Cte, Node, Ptr, Query, Rte, Step, Target, append, c_bytes, c_string, length, list_of, members,
     string_node,
 };
-use crate::pg::compat_tree;
+use crate::pg::tree::compat_tree;
 
 /// The name of a column that we add.
 const ADDED: &str = "?column?";

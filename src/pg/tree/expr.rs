@@ -6,8 +6,8 @@ use pgrx::pg_sys::{self, BoolExprType, Datum, NodeTag, Oid};
 use pgrx::{IntoDatum, pg_guard};
 
 use super::{Aggref, Node, Ptr, Query, Target, Var, append, list_of, members};
-use crate::pg::expression::Expression;
-use crate::pg::row;
+use crate::pg::data::row;
+use crate::pg::execution::expression::Expression;
 
 /// The operators `=` and `<` on double precision.
 const FLOAT8_EQUAL: Oid = Oid::from_u32(670);
@@ -79,7 +79,7 @@ impl Node {
     pub fn calls_user_code(self) -> bool {
         #[pg_guard]
         unsafe extern "C-unwind" fn check(function: Oid, _context: *mut c_void) -> bool {
-            !crate::pg::function::is_built_in(function)
+            !crate::pg::catalog::function::is_built_in(function)
         }
         let operator = match self.type_ {
             // All three are the same struct.
@@ -88,7 +88,7 @@ impl Node {
             }
             _ => (self.cast::<pg_sys::ScalarArrayOpExpr>()).map(|call| call.opno),
         };
-        operator.is_some_and(|operator| !crate::pg::function::is_built_in(operator))
+        operator.is_some_and(|operator| !crate::pg::catalog::function::is_built_in(operator))
             // SAFETY: the node is live, and `check` needs no context.
             || unsafe { pg_sys::check_functions_in_node(self.raw(), Some(check), std::ptr::null_mut()) }
     }
@@ -110,8 +110,8 @@ impl Node {
     }
 
     /// This node as a call of an aggregate, plain or over a window.
-    pub fn as_call(self) -> Option<Call> {
-        (self.cast().map(Call::Aggregate)).or(self.cast().map(Call::Window))
+    pub fn as_call(self) -> Option<AggregateCall> {
+        (self.cast().map(AggregateCall::Aggregate)).or(self.cast().map(AggregateCall::Window))
     }
 }
 
@@ -183,6 +183,17 @@ pub(in crate::pg) unsafe fn magnitude(datum: Datum, type_oid: Oid) -> Option<f64
 }
 
 impl Var {
+    /// Makes this a reference to `column`, from as many query levels down as before.
+    pub fn point_at(self, column: Var) {
+        let varlevelsup = self.varlevelsup;
+        self.edit(|var| {
+            *var = pg_sys::Var {
+                varlevelsup,
+                ..*column
+            }
+        });
+    }
+
     /// The position of its relation in the range table, from 1.
     pub fn index(self) -> usize {
         self.varno as usize
@@ -216,24 +227,24 @@ pub(super) fn extend_targets(
 
 /// A call of an aggregate function.
 #[derive(Clone, Copy)]
-pub enum Call {
+pub enum AggregateCall {
     Aggregate(Aggref),
     Window(Ptr<pg_sys::WindowFunc>),
 }
 
-impl Call {
+impl AggregateCall {
     pub fn function(self) -> Oid {
         match self {
-            Call::Aggregate(call) => call.aggfnoid,
-            Call::Window(call) => call.winfnoid,
+            AggregateCall::Aggregate(call) => call.aggfnoid,
+            AggregateCall::Window(call) => call.winfnoid,
         }
     }
 
     /// Calls `function` instead, with `extra` after the present arguments. It must have the same result type.
     pub fn redirect(self, function: Oid, extra: &[Node]) {
         match self {
-            Call::Aggregate(call) => call.redirect(function, extra),
-            Call::Window(call) => {
+            AggregateCall::Aggregate(call) => call.redirect(function, extra),
+            AggregateCall::Window(call) => {
                 call.edit(|call| {
                     call.winfnoid = function;
                     call.winstar &= extra.is_empty();
@@ -248,6 +259,11 @@ impl Aggref {
     /// The first argument; none for `count(*)`.
     pub fn argument(self) -> Option<Node> {
         members(self.args).next().map(Target::expr)
+    }
+
+    /// The FILTER clause.
+    pub fn filter(self) -> Option<Node> {
+        Ptr::new(self.aggfilter).map(Ptr::node)
     }
 
     pub fn has_distinct(self) -> bool {

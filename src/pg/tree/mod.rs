@@ -7,6 +7,8 @@
 pub(in crate::pg) mod compat_tree;
 mod edit;
 mod expr;
+pub mod formula;
+mod join_tree;
 mod parse;
 mod plan;
 mod purity;
@@ -19,8 +21,9 @@ use std::ptr::NonNull;
 
 use pgrx::pg_sys::{self, NodeTag};
 
-pub use expr::Call;
+pub use expr::AggregateCall;
 pub(in crate::pg) use expr::magnitude;
+pub use join_tree::JoinNode;
 pub use parse::analyze;
 pub use plan::invalidate_dependent_plans;
 pub use query::{FromItem, Source};
@@ -36,6 +39,7 @@ pub type Cte = Ptr<pg_sys::CommonTableExpr>;
 pub type Target = Ptr<pg_sys::TargetEntry>;
 pub type Var = Ptr<pg_sys::Var>;
 pub type Aggref = Ptr<pg_sys::Aggref>;
+pub type PlanNode = Ptr<pg_sys::Plan>;
 pub type Plan = Ptr<pg_sys::PlannedStmt>;
 
 /// A C struct that starts with the given node tag.
@@ -64,6 +68,7 @@ tagged! {
     RenameStmt = T_RenameStmt, AlterTableStmt = T_AlterTableStmt, DropStmt = T_DropStmt, GrantStmt = T_GrantStmt,
     AlterExtensionStmt = T_AlterExtensionStmt, AlterObjectSchemaStmt = T_AlterObjectSchemaStmt,
     RefreshMatViewStmt = T_RefreshMatViewStmt, Append = T_Append, NullTest = T_NullTest, RelabelType = T_RelabelType, SubPlan = T_SubPlan,
+    String = T_String,
 }
 
 impl<T> Clone for Ptr<T> {
@@ -137,6 +142,17 @@ impl Node {
     /// This node as a `T`, if it is one.
     pub fn cast<T: Tagged>(self) -> Option<Ptr<T>> {
         (self.type_ == T::TAG).then(|| Ptr(self.0.cast()))
+    }
+
+    /// A node that carries `text` through a plan.
+    pub fn of_text(text: &str) -> Node {
+        string_node(text).node()
+    }
+
+    /// The text of a node from [`Self::of_text`].
+    pub fn as_text(self) -> Option<String> {
+        let node = self.cast::<pg_sys::String>()?;
+        Some(String::from_utf8_lossy(c_bytes(node.sval)).into_owned())
     }
 
     pub fn is<T: Tagged>(self) -> bool {

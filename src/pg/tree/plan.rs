@@ -8,7 +8,7 @@ use pgrx::pg_sys::{self, NodeTag, RTEKind};
 
 use super::edit::alias;
 use super::{Plan, Ptr, Query, Rte, append, c_bytes, list_of, members, string_node, strings};
-use crate::pg::compat_tree;
+use crate::pg::tree::compat_tree;
 
 /// The plan cache can invalidate the plans that call a function, by the hash of its catalog key.
 /// This made-up hash stands for our settings.
@@ -103,7 +103,7 @@ impl Plan {
         self.edit(|plan| plan.invalItems = append(plan.invalItems, item));
     }
 
-    pub(in crate::pg) fn top(self) -> Ptr<pg_sys::Plan> {
+    pub fn top(self) -> Ptr<pg_sys::Plan> {
         Ptr::of(self.planTree)
     }
 
@@ -146,5 +146,16 @@ impl Plan {
     /// Raises the error that running the plan would, if a privilege is missing.
     pub fn check_privileges(self) {
         compat_tree::check_privileges(self);
+    }
+}
+
+impl super::PlanNode {
+    /// The plans below it, if it is an Append.
+    pub fn appended(self) -> Option<Vec<Self>> {
+        Some(members(self.node().cast::<pg_sys::Append>()?.appendplans).collect())
+    }
+
+    pub fn outputs(self) -> impl Iterator<Item = super::Node> {
+        members(self.targetlist)
     }
 }

@@ -10,7 +10,7 @@ use std::ffi::c_void;
 use pgrx::pg_sys::{self, CoercionForm, NodeTag, Oid, RTEKind};
 
 use super::{Node, Ptr, Step};
-use crate::pg::function;
+use crate::pg::catalog::function;
 
 const TIME_TYPES: [Oid; 6] = [
     pg_sys::DATEOID,

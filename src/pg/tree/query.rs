@@ -2,8 +2,10 @@
 
 use pgrx::pg_sys::{self, CmdType, JoinType, Oid, RTEKind, SetOperation};
 
-use super::{Aggref, Cte, Node, Ptr, Query, Rte, Step, Target, c_bytes, length, member, members};
-use crate::pg::compat_tree;
+use super::{
+    Aggref, Cte, JoinNode, Node, Ptr, Query, Rte, Step, Target, c_bytes, length, member, members,
+};
+use crate::pg::tree::compat_tree;
 
 /// A table, subquery or function in a FROM clause.
 #[derive(Clone, Copy)]
@@ -154,13 +156,13 @@ impl Query {
         let mut conditions = Vec::new();
         let mut pending = Vec::from_iter(self.join_tree());
         while let Some(node) = pending.pop() {
-            if let Some(from) = node.cast::<pg_sys::FromExpr>() {
-                conditions.extend(Ptr::new(from.quals));
-                pending.extend(members(from.fromlist));
-            } else if let Some(join) = node.cast::<pg_sys::JoinExpr>() {
-                conditions.extend(Ptr::new(join.quals));
-                pending.extend([Ptr::of(join.larg), Ptr::of(join.rarg)]);
-            }
+            let (children, condition) = match node.as_join_node() {
+                Some(JoinNode::List(items, condition)) => (items, condition),
+                Some(JoinNode::Join(_, sides, condition)) => (sides.to_vec(), condition),
+                _ => continue,
+            };
+            conditions.extend(condition);
+            pending.extend(children);
         }
         conditions
     }
@@ -170,17 +172,17 @@ impl Query {
         let mut items = Vec::new();
         let mut pending = Vec::from_iter(self.join_tree().map(|tree| (tree, false)));
         while let Some((node, nullable)) = pending.pop() {
-            if let Some(leaf) = node.cast::<pg_sys::RangeTblRef>() {
-                items.push(FromItem {
-                    index: leaf.rtindex as usize,
-                    nullable,
-                });
-            } else if let Some(from) = node.cast::<pg_sys::FromExpr>() {
-                pending.extend(members(from.fromlist).rev().map(|item| (item, nullable)));
-            } else if let Some(join) = node.cast::<pg_sys::JoinExpr>() {
-                let keeps = |side| join.jointype == JoinType::JOIN_INNER || join.jointype == side;
-                pending.push((Ptr::of(join.rarg), nullable || !keeps(JoinType::JOIN_RIGHT)));
-                pending.push((Ptr::of(join.larg), nullable || !keeps(JoinType::JOIN_LEFT)));
+            match node.as_join_node() {
+                Some(JoinNode::Leaf(index)) => items.push(FromItem { index, nullable }),
+                Some(JoinNode::List(list, _)) => {
+                    pending.extend(list.into_iter().rev().map(|item| (item, nullable)))
+                }
+                Some(JoinNode::Join(kind, [left, right], _)) => {
+                    let keeps = |side| kind == JoinType::JOIN_INNER || kind == side;
+                    pending.push((right, nullable || !keeps(JoinType::JOIN_RIGHT)));
+                    pending.push((left, nullable || !keeps(JoinType::JOIN_LEFT)));
+                }
+                None => {}
             }
         }
         items
@@ -315,7 +317,7 @@ impl Cte {
 
 impl Target {
     pub fn name(self) -> String {
-        crate::pg::text::from_server(c_bytes(self.resname))
+        crate::pg::data::text::from_server(c_bytes(self.resname))
     }
 
     pub fn expr(self) -> Node {

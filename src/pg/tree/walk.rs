@@ -8,7 +8,7 @@ use std::ffi::c_void;
 use pgrx::{pg_guard, pg_sys};
 
 use super::{Node, Ptr, Query, Var};
-use crate::pg::compat_tree;
+use crate::pg::tree::compat_tree;
 
 /// What a walk does after it has shown a node.
 #[derive(Clone, Copy, PartialEq)]

@@ -5,9 +5,9 @@ pub mod sample;
 
 use pgrx::{PgSqlErrorCode, pg_sys::Oid};
 
-use crate::pg::relation::{Kind, Lock, Table};
-use crate::pg::report::Report;
-use crate::pg::role;
+use crate::pg::backend::role;
+use crate::pg::catalog::relation::{Kind, Lock, Table};
+use crate::pg::error::report::Report;
 
 /// Runs `work` on a relation that can be selected from, with the caller's search path as text.
 fn with_readable<T>(relation: Oid, work: impl FnOnce(&Table, &str) -> T) -> T {

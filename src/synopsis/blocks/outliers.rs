@@ -3,14 +3,14 @@
 use pgrx::pg_sys::{InvalidOid, Oid};
 
 use super::with_readable;
-use crate::pg::columns::NumberColumn;
-use crate::pg::numeric::Number;
-use crate::pg::relation::{self, Table};
-use crate::pg::report::Report;
-use crate::pg::row::Row;
-use crate::pg::spi::{self, Arg};
-use crate::pg::text::{quote_literal, quote_name};
-use crate::synopsis::{limits, names, recipe};
+use crate::pg::catalog::relation::{self, Table};
+use crate::pg::data::columns::NumberColumn;
+use crate::pg::data::numeric::Number;
+use crate::pg::data::row::Row;
+use crate::pg::data::text::{quote_literal, quote_name};
+use crate::pg::error::report::Report;
+use crate::pg::execution::spi::{self, Arg};
+use crate::synopsis::{limits, names, specification};
 use stats::precise::{DOUBLE_LIMIT, Precise};
 use stats::thresholds;
 
@@ -30,7 +30,7 @@ pub fn thresholds(relation: Oid, measure: &str, max_outliers: usize) -> Threshol
     with_readable(relation, |table, search_path| {
         find(
             table,
-            &recipe::parse_measure(table, measure, search_path).sql(table),
+            &specification::parse_measure(table, measure, search_path).sql(table),
             max_outliers,
         )
     })
@@ -47,7 +47,7 @@ pub fn create_index(relation: Oid, measure: &str, max_outliers: usize, name: Opt
                 quote_name(&names::beside(table, "_outliers"))
             ),
         };
-        let measure = recipe::parse_measure(table, measure, search_path).sql(table);
+        let measure = specification::parse_measure(table, measure, search_path).sql(table);
         let window = find(table, &measure, max_outliers).window;
         let condition = window.map_or("false".to_owned(), |(low, high)| {
             predicate(&measure, &low, &high)

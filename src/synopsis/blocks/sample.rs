@@ -3,15 +3,16 @@
 use pgrx::{PgSqlErrorCode, pg_sys};
 
 use super::with_readable;
-use crate::pg::call::Call;
-use crate::pg::columns::NumberColumn;
-use crate::pg::expression::Expression;
-use crate::pg::numeric::NumberType;
-use crate::pg::relation::{Lock, Open, Table};
-use crate::pg::report::Report;
-use crate::pg::{session, spi};
+use crate::pg::backend::session;
+use crate::pg::catalog::relation::{Lock, Open, Table};
+use crate::pg::data::columns::NumberColumn;
+use crate::pg::data::numeric::NumberType;
+use crate::pg::entry::call::FunctionCall;
+use crate::pg::error::report::Report;
+use crate::pg::execution::expression::Expression;
+use crate::pg::execution::spi;
 use crate::synopsis::progress::Progress;
-use crate::synopsis::{limits, recipe};
+use crate::synopsis::{limits, specification};
 use stats::probability;
 use stats::sampler::Sampler;
 use stats::spool::{self, Spool};
@@ -28,7 +29,7 @@ pub struct Request {
 }
 
 /// Draws from the weights of a first scan, and returns the rows from a second.
-pub fn weighted_sample(call: Call, request: &Request) {
+pub fn weighted_sample(call: FunctionCall, request: &Request) {
     with_readable(request.relation, |table, search_path| {
         let sql = query(table, request, search_path);
         let progress = Progress::new(None);
@@ -100,7 +101,7 @@ fn query(table: &Table, request: &Request, search_path: &str) -> String {
             let source = source.as_deref()?;
             let expression = Expression::parse(table, what, source, search_path);
             if !fits(expression.type_oid()) {
-                recipe::wrong_type(what, source, expression)
+                specification::wrong_type(what, source, expression)
                     .detail(format!("It must be {wanted}."))
                     .raise();
             }

@@ -3,17 +3,18 @@
 //! The user's command has the table to itself, so the stored rows can be locked now at no further
 //! cost. A change that fails here does not fail that command: the synopsis is set aside instead.
 
-use crate::pg::event::Statement;
-use crate::pg::extension::Extension;
-use crate::pg::relation::{Column, Lock, Table};
-use crate::pg::report::{self, Report};
-use crate::pg::text::quote_name;
-use crate::pg::{attributes, role};
+use crate::pg::backend::role;
+use crate::pg::catalog::attributes;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{Column, Lock, Table};
+use crate::pg::data::text::quote_name;
+use crate::pg::entry::event::Statement;
+use crate::pg::error::report::{self, Report};
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
-use crate::synopsis::design::Follows;
-use crate::synopsis::recipe::{self, Recipe};
-use crate::synopsis::staleness::{Flaw, Tally};
+use crate::synopsis::metadata::Follows;
+use crate::synopsis::specification::{self, Specification};
+use crate::synopsis::staleness::{Changes, Invalidation};
 use crate::synopsis::store::expressions::Expressions;
 use crate::synopsis::store::relations::{self, Store};
 use crate::synopsis::store::{self, format1, indexes, outlier_view, privileges, views};
@@ -37,11 +38,11 @@ pub fn after_command(extension: &Extension, statement: &Statement, entry: &mut E
             .iter()
             .any(|column| store::may_displace(&columns, &column.name))
         {
-            entry.note(Tally::flaw(Flaw::Columns));
+            entry.note(Changes::invalidation(Invalidation::Columns));
         }
     }
     if statement.adds_column()
-        && entry.design.options.all_columns
+        && entry.metadata.options.all_columns
         && Definition::read(entry).is_some()
     {
         change(extension, entry, add);
@@ -71,7 +72,7 @@ pub fn after_drop(extension: &Extension, entry: &mut Entry, names: &[&str]) -> b
             .iter()
             .any(|column| expressions.read_column(column.number))
     };
-    if Expressions::read(entry).is_some_and(is_read) {
+    if Expressions::read(&entry.parts, &entry.metadata.layout).is_some_and(is_read) {
         return false;
     }
     change(extension, entry, |store, entry| {
@@ -101,13 +102,13 @@ fn change(extension: &Extension, entry: &mut Entry, work: impl FnOnce(&mut Store
             if changed != *entry {
                 changed.update(extension);
             }
-            privileges::restrict(&changed, false);
+            privileges::restrict(&changed.parts, &changed.members, false);
         })
     });
     match outcome {
         Ok(()) => *entry = changed,
         Err(error) => {
-            entry.note(Tally::flaw(Flaw::Columns));
+            entry.note(Changes::invalidation(Invalidation::Columns));
             store::clear(&entry.parts);
             Report::remark(format!(
                 "the synopsis of {} could not follow this change: {}",
@@ -131,32 +132,21 @@ fn rename(store: &mut Store, entry: &mut Entry, old: &str, new: &str) {
     };
     renamed.name = old.to_owned();
     if store::may_displace(after, old) || store::may_displace(after, new) {
-        entry.note(Tally::flaw(Flaw::Columns));
+        entry.note(Changes::invalidation(Invalidation::Columns));
     }
     let (from, to) = (
         store::stored_name(&before, old),
         store::stored_name(after, new),
     );
-    for (relation, from, to) in [
-        (parts.stored, &*from, &*to),
-        (parts.synopsis, &from, &to),
-        (parts.outliers, old, new),
-    ] {
-        if attributes::columns(relation)
-            .iter()
-            .any(|column| column.name == from)
-        {
-            relations::rename_column(relation, from, to);
-        }
-    }
+    relations::rename_everywhere(&parts, [old, new], [&from, &to]);
 }
 
 /// New columns hold NULL, and queries that read them are exact, until the next refresh.
 fn add(store: &mut Store, entry: &mut Entry) {
-    let (table, layout) = (store.table, entry.design.layout.clone());
-    let recipe = Recipe::of(table, entry, None);
-    entry.design.layout.chosen_measures =
-        store.prepare_keeping_rows(recipe.contents(table, &layout.key), layout.columns);
+    let (table, layout) = (store.table, entry.metadata.layout.clone());
+    let specification = Specification::of(table, entry, None);
+    entry.metadata.layout.chosen_measures =
+        store.prepare_keeping_rows(specification.contents(table, &layout.key), layout.columns);
 }
 
 /// The command may have computed new values, so the stored rows are of no more use.
@@ -179,9 +169,9 @@ fn retype(store: &mut Store, entry: &mut Entry, names: &[String]) {
     }
     if retyped
         .iter()
-        .any(|&(at, _)| at < entry.design.layout.columns)
+        .any(|&(at, _)| at < entry.metadata.layout.columns)
     {
-        entry.note(Tally::flaw(Flaw::Columns));
+        entry.note(Changes::invalidation(Invalidation::Columns));
         store::clear(&entry.parts);
     }
     alter_without_views(store, entry, 0, |store| {
@@ -197,7 +187,7 @@ fn retype(store: &mut Store, entry: &mut Entry, names: &[String]) {
         }
     });
     if Definition::read(entry).is_none() {
-        recipe::damaged(table);
+        specification::damaged(table);
     }
 }
 
@@ -209,12 +199,12 @@ fn drop(store: &mut Store, entry: &mut Entry, dropped: &[Column]) {
             .filter(|&at| is_dropped(at))
             .count()
     };
-    if entry.design.layout.key.iter().any(|&at| is_dropped(at)) {
-        super::members::stop_following(entry, Flaw::Key);
+    if entry.metadata.layout.key.iter().any(|&at| is_dropped(at)) {
+        super::members::stop_following(entry, Invalidation::Key);
         indexes::drop_former_key(&store.parts, &[]);
-        (entry.design.follows, entry.design.layout.key) = (Follows::Inserts, Vec::new());
+        (entry.metadata.follows, entry.metadata.layout.key) = (Follows::Inserts, Vec::new());
     }
-    let layout = &mut entry.design.layout;
+    let layout = &mut entry.metadata.layout;
     layout
         .key
         .iter_mut()
@@ -240,14 +230,15 @@ fn alter_without_views(
     hidden: usize,
     alter: impl FnOnce(&Store),
 ) {
-    let expressions = Expressions::read(entry).unwrap_or_else(|| recipe::damaged(store.table));
+    let expressions = Expressions::read(&entry.parts, &entry.metadata.layout)
+        .unwrap_or_else(|| specification::damaged(store.table));
     let shown = views::shown_columns(&store.parts) - hidden;
     let dropped = views::drop(&mut store.parts);
     alter(store);
-    let are_chosen = entry.design.options.choose_measures;
-    entry.design.layout.chosen_measures =
+    let are_chosen = entry.metadata.options.choose_measures;
+    entry.metadata.layout.chosen_measures =
         views::prepare(store, &dropped, shown, &expressions, are_chosen);
     entry.parts = store.parts;
-    indexes::create_key(store, &entry.design.layout.key);
+    indexes::create_key(store, &entry.metadata.layout.key);
     outlier_view::populate(&store.parts);
 }

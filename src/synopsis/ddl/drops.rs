@@ -4,15 +4,18 @@ use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashSet;
 
 use super::{columns, handle, members};
-use crate::pg::event::{self, Statement};
-use crate::pg::extension::Extension;
-use crate::pg::relation::{self, exists};
-use crate::pg::report::Report;
-use crate::pg::{replication, role, spi};
-use crate::synopsis::catalog::{Entry, Parts};
-use crate::synopsis::maintain::{self, triggers::Duty};
-use crate::synopsis::staleness::{Flaw, Tally};
-use crate::synopsis::{leftovers, store};
+use crate::pg::backend::role;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{self, exists};
+use crate::pg::catalog::replication;
+use crate::pg::entry::event::{self, Statement};
+use crate::pg::error::report::Report;
+use crate::pg::execution::spi;
+use crate::synopsis::catalog::Entry;
+use crate::synopsis::staleness::{Changes, Invalidation};
+use crate::synopsis::store::parts::Parts;
+use crate::synopsis::triggers::TriggerKind;
+use crate::synopsis::{leftovers, maintain, store};
 
 /// What a command dropped: its kind, the relation that it is or was part of, and the name of a column or trigger.
 const DROPPED: &str = "
@@ -44,10 +47,10 @@ impl Dropped {
             match (
                 row.text(0).as_deref(),
                 relation,
-                Duty::of_trigger(name.as_bytes()),
+                TriggerKind::of_trigger(name.as_bytes()),
             ) {
                 (Some("table column"), Some(table), _) => dropped.columns.push((table, name)),
-                (Some("trigger"), None, Some((id, Duty::Insert))) => dropped.ids.push(id),
+                (Some("trigger"), None, Some((id, TriggerKind::Insert))) => dropped.ids.push(id),
                 _ => {}
             }
         });
@@ -106,7 +109,7 @@ fn follow(extension: &Extension, statement: &Statement, mut entry: Entry, droppe
         // a dump of the table alone, whose triggers will lead back to this entry.
         store::clear(&entry.parts);
         if has_parts {
-            return entry.note(Tally::flaw(Flaw::Reloaded));
+            return entry.note(Changes::invalidation(Invalidation::Reloaded));
         }
         Entry::remove(extension, entry.relation);
         return maintain::erase_records(extension, &entry);

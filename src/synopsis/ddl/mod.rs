@@ -7,24 +7,24 @@ mod columns;
 mod drops;
 mod members;
 
-use std::cell::Cell;
-
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashSet;
 
 use super::catalog::Entry;
-use super::maintain::{self, triggers};
-use super::staleness::{Flaw, Tally};
+use super::own_ddl::OwnDdl;
+use super::staleness::{Changes, Invalidation};
 use super::store::privileges;
-use super::{backup, upgrade};
-use crate::pg::event::{self, Revocation, Statement};
-use crate::pg::extension::Extension;
-use crate::pg::relation::{self, Lock, Table};
-use crate::pg::report::{self, Report};
-use crate::pg::snapshot::Snapshot;
-use crate::pg::trigger::{Firing, Write};
-use crate::pg::{access, replication, role, spi};
+use super::{backup, maintain, triggers, upgrade};
+use crate::pg::backend::role;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{self, Lock, Table};
+use crate::pg::catalog::{access, replication};
+use crate::pg::entry::event::{self, Revocation, Statement};
+use crate::pg::entry::trigger::{Firing, Write};
+use crate::pg::error::report::{self, Report};
+use crate::pg::execution::spi;
+use crate::pg::storage::snapshot::Snapshot;
 
 pub use drops::after_drop;
 
@@ -43,33 +43,13 @@ const TOUCHED: &str = "
         UNION SELECT inhrelid FROM altered, LATERAL (SELECT inhrelid FROM pg_inherits WHERE inhparent = oid OFFSET 0) children)
     SELECT oid FROM altered UNION SELECT inhparent FROM pg_inherits JOIN named ON inhrelid = oid";
 
-thread_local! {
-    static QUIET: Cell<u32> = const { Cell::new(0) };
-}
-
-/// While one exists, the event triggers do nothing: the DDL is our own.
-pub struct Quiet(());
-
-impl Quiet {
-    pub fn new() -> Self {
-        QUIET.set(QUIET.get() + 1);
-        Self(())
-    }
-}
-
-impl Drop for Quiet {
-    fn drop(&mut self) {
-        QUIET.set(QUIET.get() - 1);
-    }
-}
-
 /// Runs `work` as the owner of the extension, unless the DDL is our own. It is given the role that sent the command.
 pub fn handle(work: impl FnOnce(&Extension, Oid)) {
-    let Some(extension) = Extension::readable().filter(|_| QUIET.get() == 0) else {
+    let Some(extension) = Extension::readable().filter(|_| !OwnDdl::is_running()) else {
         return;
     };
     if extension.relation("synopsis_catalog").is_some() {
-        let (_quiet, invoker) = (Quiet::new(), role::current());
+        let (_own_ddl, invoker) = (OwnDdl::new(), role::current());
         extension.run_as_owner(|| Snapshot::latest().apply(|| work(&extension, invoker)));
     }
 }
@@ -114,7 +94,7 @@ fn before_refresh(extension: &Extension, invoker: Oid, view: Oid) {
     for entry in Entry::involving(extension, |oid| oid == view) {
         let is_owner =
             relation::owner(entry.relation).is_some_and(|owner| role::inherits(invoker, owner));
-        if view == entry.parts.outliers && is_owner && maintain::is_being_restored(&entry) {
+        if entry.parts.is_outlier_view(view) && is_owner && maintain::is_being_restored(&entry) {
             upgrade::one(extension, &entry);
         }
     }
@@ -124,7 +104,7 @@ fn after_revoke(extension: &Extension, Revocation { tables, roles }: &Revocation
     let is_named = |oid: Oid| tables.as_ref().is_none_or(|tables| tables.contains(&oid));
     for entry in Entry::involving(extension, is_named) {
         if is_named(entry.relation) && relation::exists(entry.relation) {
-            privileges::revoke_from_former_readers(&entry, roles.as_deref());
+            privileges::revoke_from_former_readers(&entry.parts, entry.relation, roles.as_deref());
         }
     }
 }
@@ -149,9 +129,9 @@ fn after_create_trigger(extension: &Extension, invoker: Oid, table: Oid) {
     // A dump of the table alone has dropped it and made it again, and now brings back its triggers.
     for trigger in triggers::installed(table).iter().filter(|_| is_owner) {
         if let Some(mut entry) = Entry::with_id(extension, trigger.synopsis)
-            && trigger.duty == triggers::Duty::Insert
+            && trigger.kind == triggers::TriggerKind::Insert
             && !relation::exists(entry.relation)
-            && crate::pg::partition::parents(table).is_empty()
+            && crate::pg::storage::partition::parents(table).is_empty()
             && entry.parts.are_complete(owner)
             && Entry::of_table(extension, table, None).is_none()
         {
@@ -174,10 +154,10 @@ fn after_command(
     let touches_table = entry.members.iter().any(|member| touched.contains(member));
     // Even in a restore, which runs the view's query on the data as it is by then.
     if touches_table && (refreshed.is_some() || statement.regenerates_column()) {
-        entry.note(Tally::rows(entry.design.table_rows).with(Flaw::Rewritten));
+        entry.note(Changes::rows(entry.metadata.table_rows).with(Invalidation::Rewritten));
     }
     if maintain::is_being_restored(&entry) {
-        if refreshed == Some(entry.parts.outliers) {
+        if refreshed.is_some_and(|view| entry.parts.is_outlier_view(view)) {
             backup::finish_restore(extension, entry);
         }
         return;
@@ -190,7 +170,11 @@ fn after_command(
         columns::after_command(extension, statement, &mut entry);
     }
     if let Some(entry) = members::reconcile(extension, entry).filter(|_| extension.is_current()) {
-        privileges::restrict(&entry, statement.relaxes_row_security());
+        privileges::restrict(
+            &entry.parts,
+            &entry.members,
+            statement.relaxes_row_security(),
+        );
     }
 }
 
@@ -204,7 +188,7 @@ fn accompany(entry: &Entry, statement: &Statement) {
     if statement.sets_owner() {
         if entry.has_shards() && relation::owner(entry.parts.stored) != Some(table.owner) {
             // The rows were read through the former owner's user mappings.
-            entry.note(Tally::flaw(Flaw::Owner));
+            entry.note(Changes::invalidation(Invalidation::Owner));
             super::store::clear(&entry.parts);
         }
         parts
@@ -248,7 +232,7 @@ pub fn before_stored_write(firing: &Firing) {
     if firing.is_for_insert() && replication::runs_a_dump() && !replication::is_applying() {
         handle(|extension, _| {
             for entry in Entry::involving(extension, |oid| oid == table) {
-                if entry.parts.tables().contains(&table) && entry.design.restoring.is_none() {
+                if entry.parts.tables().contains(&table) && entry.metadata.restoring.is_none() {
                     backup::reload(extension, entry);
                 }
             }

@@ -12,15 +12,15 @@ use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashSet;
 
 use super::catalog::Entry;
-use super::source::unsupported::Unsupported;
+use super::source;
 use super::staleness::log::Log;
-use super::staleness::{Flaw, Tally, pending};
-use crate::pg::cache::{self, Cache};
-use crate::pg::extension::Extension;
-use crate::pg::relation::{self, Kind};
-use crate::pg::replication::{self, Subscription};
-use crate::pg::snapshot::Snapshot;
-use crate::pg::{heap, transaction};
+use super::staleness::{Changes, Invalidation, pending};
+use crate::pg::catalog::cache::{self, Cache};
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{self, Kind};
+use crate::pg::catalog::replication::{self, Subscription};
+use crate::pg::storage::snapshot::Snapshot;
+use crate::pg::storage::{heap, transaction};
 use crate::settings;
 
 /// One build of one synopsis, and the number of its columns that have been dropped.
@@ -42,12 +42,12 @@ enum Cause {
         staleness: f64,
         limit: f64,
     },
-    Flawed(Flaw),
+    Invalidated(Invalidation),
     /// Our snapshot shows old stored rows, beside what we wrote to the new ones.
     Superseded,
     Replicating,
     Restoring,
-    Unsupported(Unsupported),
+    Unsupported(&'static str),
     /// Triggers that carry a write over to the stored rows may be waiting to fire.
     Writing,
     /// Only the leader knows of the writes that its transaction has counted.
@@ -57,7 +57,7 @@ enum Cause {
 impl Unusable {
     /// What to do about it, as a sentence.
     pub fn hint(&self) -> String {
-        let table = crate::pg::text::quote_literal(&relation::sql_name(self.table));
+        let table = crate::pg::data::text::quote_literal(&relation::sql_name(self.table));
         let refresh = format!("Run SELECT approx.refresh_synopsis({table})");
         match self.cause {
             Cause::Stale { .. } => format!("{refresh}, or raise approx.max_staleness."),
@@ -65,7 +65,7 @@ impl Unusable {
             Cause::Unsupported(_) => format!("Run SELECT approx.drop_synopsis({table})."),
             Cause::Writing => "Run the query after the statement that writes, with no constraint deferred.".into(),
             Cause::ParallelWorker => "Declare the function PARALLEL RESTRICTED.".into(),
-            Cause::Flawed(_) => format!("{refresh}."),
+            Cause::Invalidated(_) => format!("{refresh}."),
             Cause::Superseded => "The next transaction will use it again.".into(),
             Cause::Replicating => {
                 "Subscribe to the whole table and to all tables of the synopsis and of schema approx, and wait for the copy."
@@ -77,7 +77,7 @@ impl Unusable {
     fn is_cured_by_refresh(&self) -> bool {
         matches!(
             self.cause,
-            Cause::Stale { .. } | Cause::Flawed(_) | Cause::Restoring
+            Cause::Stale { .. } | Cause::Invalidated(_) | Cause::Restoring
         )
     }
 }
@@ -93,7 +93,7 @@ impl fmt::Display for Unusable {
                     (2.0 - staleness.log10().floor()).max(0.0) as usize
                 )
             ),
-            Cause::Flawed(flaw) => write!(formatter, "the synopsis is stale: {flaw}"),
+            Cause::Invalidated(cause) => write!(formatter, "the synopsis is stale: {cause}"),
             Cause::Restoring => formatter.write_str("the synopsis was restored separately from its schema, or its restore has not finished"),
             Cause::Unsupported(kind) => write!(formatter, "the table {kind}"),
             Cause::Writing => formatter.write_str("triggers of a write to the table have yet to fire"),
@@ -112,15 +112,15 @@ pub fn check(extension: &Extension, entry: &Entry) -> Result<(), Unusable> {
     examine(extension, entry).1
 }
 
-fn examine(extension: &Extension, entry: &Entry) -> (Tally, Result<(), Unusable>) {
+fn examine(extension: &Extension, entry: &Entry) -> (Changes, Result<(), Unusable>) {
     cache::catch_up();
     let log = Log::of(extension, entry.id);
     let logged = log
         .read(Some(&Snapshot::active()))
         .plus(log.read(None).rewrites());
-    let tally = logged.plus(pending::read(entry.id));
+    let changes = logged.plus(pending::read(entry.id));
     let (staleness, limit) = (
-        tally.staleness(entry.design.table_rows),
+        changes.staleness(entry.metadata.table_rows),
         settings::MAX_STALENESS.get(),
     );
     let structural = structural_cause(extension, entry);
@@ -130,13 +130,13 @@ fn examine(extension: &Extension, entry: &Entry) -> (Tally, Result<(), Unusable>
                 .then_some(Cause::Replicating)
         })
         .or_else(|| own_writes_cause(extension, entry))
-        .or(tally.first_flaw().map(Cause::Flawed))
+        .or(changes.first_invalidation().map(Cause::Invalidated))
         .or(structural)
-        .or(entry.design.restoring.as_ref().map(|_| Cause::Restoring))
+        .or(entry.metadata.restoring.as_ref().map(|_| Cause::Restoring))
         .or((staleness > limit).then_some(Cause::Stale { staleness, limit }));
     let table = entry.relation;
     (
-        tally,
+        changes,
         cause.map_or(Ok(()), |cause| Err(Unusable { table, cause })),
     )
 }
@@ -151,7 +151,8 @@ fn own_writes_cause(extension: &Extension, entry: &Entry) -> Option<Cause> {
         None
     } else if transaction::has_writing_leader() {
         Some(Cause::ParallelWorker)
-    } else if pending::has_written(entry.id) && !is_latest() || pending::sees_ghosts(entry.id) {
+    } else if pending::has_written(entry.id) && !is_latest() || pending::sees_deleted_rows(entry.id)
+    {
         Some(Cause::Superseded)
     } else {
         entry
@@ -185,7 +186,7 @@ fn is_fully_subscribed(extension: &Extension, entry: &Entry) -> bool {
         .flat_map(whole)
         .collect();
     let is_filled = |member: &Oid| filled.contains(member) || Kind::of(*member) != Kind::Table;
-    (ready(parts.stored) || ready(parts.sample) && ready(parts.live_outliers))
+    (ready(parts.stored) || parts.partitions().into_iter().all(ready))
         && ours.into_iter().all(|table| table.is_some_and(ready))
         && !filled.is_empty()
         && entry.members.iter().all(is_filled)
@@ -196,20 +197,21 @@ fn structural_cause(extension: &Extension, entry: &Entry) -> Option<Cause> {
     let build = (
         entry.relation,
         entry.built_at,
-        entry.design.layout.dropped_columns,
+        entry.metadata.layout.dropped_columns,
     );
     STRUCTURE.with(|cache| {
         cache.get(build, |validity| {
-            let parts = entry.parts;
-            validity.depend_on([parts.sample, parts.live_outliers, parts.definition]);
+            validity.depend_on(entry.parts.in_use());
             validity.depend_on(entry.members.iter().copied());
             let members = relation::unlocked_members(entry.relation);
-            let cause = (Unsupported::of(entry.relation, &members).map(Cause::Unsupported))
-                .or_else(|| {
-                    structure::inspect(extension, entry, &members)
-                        .err()
-                        .map(Cause::Flawed)
-                });
+            let cause = (source::kind_of(entry.relation, &members)
+                .why_unsupported()
+                .map(Cause::Unsupported))
+            .or_else(|| {
+                structure::inspect(extension, entry, &members)
+                    .err()
+                    .map(Cause::Invalidated)
+            });
             // The entry may be older than the schema, and a newer one would then pass.
             if cause.is_some() {
                 validity.expire();

@@ -3,14 +3,15 @@
 use pgrx::pg_sys::{self, Oid};
 use serde::Serialize;
 
-use crate::pg::expression::Expression;
-use crate::pg::extension::Extension;
-use crate::pg::relation::{Kind, Lock, Table};
-use crate::pg::snapshot::Snapshot;
-use crate::pg::{access, role, spi};
+use crate::pg::backend::role;
+use crate::pg::catalog::access;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{Kind, Lock, Table};
+use crate::pg::execution::expression::Expression;
+use crate::pg::storage::snapshot::Snapshot;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
-use crate::synopsis::design::{Design, Follows, Method};
+use crate::synopsis::metadata::{Follows, Metadata, Method};
 use stats::admission::Window;
 
 /// A synopsis wants a refresh once it has this many times its budget,
@@ -46,13 +47,12 @@ impl Status {
         }
         let table = Table::find(table, Lock::AccessShare)?;
         let entry = Entry::of_table(&extension, table.oid, Some(&Snapshot::active()))?;
-        let (design, (tally, verdict)) = (&entry.design, super::examine(&extension, &entry));
-        let [outlier_rows, sample_rows] =
-            [entry.parts.live_outliers, entry.parts.sample].map(count_rows);
+        let (metadata, (changes, verdict)) = (&entry.metadata, super::examine(&extension, &entry));
+        let [outlier_rows, sample_rows] = entry.parts.count_rows();
         let print =
             |expressions: &[Expression]| expressions.iter().map(|e| e.sql(&table)).collect();
         let definition = Definition::read(&entry);
-        let worn = is_misfit(design, outlier_rows + sample_rows)
+        let worn = is_misfit(metadata, outlier_rows + sample_rows)
             || verdict
                 .as_ref()
                 .is_err_and(super::Unusable::is_cured_by_refresh);
@@ -69,7 +69,7 @@ impl Status {
         Some(Self {
             outlier_low: ends(|window| window.low),
             outlier_high: ends(|window| window.high),
-            method: design.options.method,
+            method: metadata.options.method,
             measures: definition
                 .as_ref()
                 .map(|d| print(&d.measures))
@@ -78,14 +78,14 @@ impl Status {
                 .as_ref()
                 .map(|d| print(&d.groups))
                 .unwrap_or_default(),
-            table_rows: design.table_rows,
+            table_rows: metadata.table_rows,
             outlier_rows,
             sample_rows,
-            budget_rows: design.options.budget.rows(design.table_rows),
-            size_bytes: size(&entry),
-            maintained: design.follows != Follows::Nothing,
+            budget_rows: metadata.options.budget.rows(metadata.table_rows),
+            size_bytes: entry.parts.size(),
+            maintained: metadata.follows != Follows::Nothing,
             follows: describe_follows(&entry),
-            staleness: tally.staleness(design.table_rows),
+            staleness: changes.staleness(metadata.table_rows),
             needs_refresh: worn && !super::is_subscribed(&entry),
             unusable_reason: verdict.err().map(|unusable| unusable.to_string()),
         })
@@ -96,21 +96,21 @@ impl Status {
 fn windows(extension: &Extension, entry: &Entry) -> Option<Vec<Option<Window>>> {
     let reader = role::current();
     let sees_all = access::may_select(reader, entry.relation)
-        && ![entry.relation, entry.parts.sample]
+        && ![entry.relation, entry.parts.stored]
             .iter()
             .any(|&table| access::has_row_security(reader, table));
     let (_, admission) = Entry::with_admission(extension, entry.id).filter(|_| sees_all)?;
     Some(admission.measures.iter().map(|rule| rule.window).collect())
 }
 
-fn is_misfit(design: &Design, stored_rows: u64) -> bool {
-    let built = design.outlier_rows + design.sample_rows;
-    let allowed = design.options.budget.rows(design.table_rows).max(built);
+fn is_misfit(metadata: &Metadata, stored_rows: u64) -> bool {
+    let built = metadata.outlier_rows + metadata.sample_rows;
+    let allowed = metadata.options.budget.rows(metadata.table_rows).max(built);
     !(built as f64 * SHRUNKEN..=allowed as f64 * OVERGROWN).contains(&(stored_rows as f64))
 }
 
 fn describe_follows(entry: &Entry) -> &'static str {
-    match entry.design.follows {
+    match entry.metadata.follows {
         Follows::AllWrites => "all writes",
         Follows::Inserts => "inserts",
         Follows::Nothing if entry.has_shards() => {
@@ -118,23 +118,4 @@ fn describe_follows(entry: &Entry) -> &'static str {
         }
         Follows::Nothing => "nothing: as of last build",
     }
-}
-
-fn count_rows(part: Oid) -> u64 {
-    let Some(part) =
-        Table::find(part, Lock::AccessShare).filter(|_| super::structure::is_readable(part))
-    else {
-        return 0;
-    };
-    let sql = format!("SELECT count(*) FROM ONLY {}", part.sql());
-    role::run_as_owner(&part, || spi::number(&sql, &[])) as u64
-}
-
-fn size(entry: &Entry) -> i64 {
-    let parts = entry.parts;
-    let sql = "SELECT sum(pg_total_relation_size(part))::bigint FROM unnest($1) AS part";
-    let mut tables = parts.partitions().to_vec();
-    // A user's REFRESH of `t_outliers` must not hold up the list of all synopses.
-    tables.extend(access::try_lock(parts.outliers).then_some(parts.outliers));
-    role::with_fixed_settings(|| spi::number(sql, &[spi::Arg::of(tables)]))
 }

@@ -4,21 +4,21 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::Oid;
 
-use super::follower::{Follower, Mapping, Mode};
-use super::judge::open;
-use crate::pg::extension::Extension;
-use crate::pg::partition::{self, Constraint};
-use crate::pg::relation::{self, Kind, Lock, Open, Table};
-use crate::pg::row::Row;
-use crate::pg::snapshot::Snapshot;
-use crate::pg::value::Value;
-use crate::pg::{heap, lock, report, role, transaction};
+use super::state::{Action, MaintenanceState, Mapping};
+use crate::pg::backend::role;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{self, Kind, Lock, Open, Table};
+use crate::pg::data::value::Value;
+use crate::pg::error::report;
+use crate::pg::storage::partition::{self, Constraint};
+use crate::pg::storage::snapshot::Snapshot;
+use crate::pg::storage::{heap, lock, transaction};
 use crate::synopsis::catalog::Entry;
-use crate::synopsis::design::Follows;
 use crate::synopsis::health;
+use crate::synopsis::metadata::Follows;
 use crate::synopsis::staleness::log::Log;
-use crate::synopsis::staleness::{Flaw, Tally, pending};
-use crate::synopsis::store::{self, outlier_view};
+use crate::synopsis::staleness::{Changes, Invalidation, pending};
+use crate::synopsis::store::{self, rows};
 
 thread_local! {
     /// The synopsis that was last emptied, and the command after that. It spares
@@ -26,34 +26,36 @@ thread_local! {
     static EMPTIED: Cell<Option<(i32, (u32, u32))>> = const { Cell::new(None) };
 }
 
-pub fn follow(follower: &Follower, mode: &Mode) -> Result<(), Flaw> {
-    let entry = &follower.synopsis.entry;
-    let outcome = remove_rows(follower, mode);
+pub fn follow(state: &MaintenanceState, action: &Action) -> Result<(), Invalidation> {
+    let entry = &state.synopsis.entry;
+    let outcome = remove_rows(state, action);
     // Only a refresh brings the synopsis back now, and the truncated rows must not stay readable until then.
     let holds_truncated_rows =
-        entry.design.follows != Follows::Nothing && entry.members.contains(&follower.table);
+        entry.metadata.follows != Follows::Nothing && entry.members.contains(&state.table);
     if outcome.is_err() && holds_truncated_rows && !health::is_subscribed(entry) {
         store::clear(&entry.parts);
-    } else if follower.table == entry.parts.live_outliers {
-        outlier_view::fill(&entry.parts);
+    } else {
+        rows::after_truncate(&entry.parts, state.table);
     }
     outcome
 }
 
-fn remove_rows(follower: &Follower, mode: &Mode) -> Result<(), Flaw> {
-    let entry = &follower.synopsis.entry;
-    let Mode::Follow(mapping) = mode else {
+fn remove_rows(state: &MaintenanceState, action: &Action) -> Result<(), Invalidation> {
+    let entry = &state.synopsis.entry;
+    let Action::Follow(mapping) = action else {
         let known = pending::read(entry.id).rows as u64;
-        follower.note(Tally::rows(entry.design.table_rows.saturating_sub(known)));
-        return Err(Flaw::Truncated);
+        state.note(Changes::rows(
+            entry.metadata.table_rows.saturating_sub(known),
+        ));
+        return Err(Invalidation::Truncated);
     };
     if EMPTIED.get() == Some((entry.id, transaction::command())) {
         return Ok(());
     }
     pending::mark_written(entry.id);
     super::before_clearing(entry);
-    if entry.design.follows != Follows::AllWrites {
-        entry.note(Tally::shrinkage());
+    if entry.metadata.follows != Follows::AllWrites {
+        entry.note(Changes::shrinkage());
     }
     // That takes in the partitioned tables, to which a partition could otherwise be attached meanwhile.
     let is_emptied =
@@ -62,22 +64,22 @@ fn remove_rows(follower: &Follower, mode: &Mode) -> Result<(), Flaw> {
         return empty(entry);
     }
     // A user's trigger may have fired first and put new rows in.
-    let leaf = Open::new(follower.table, Lock::AccessShare).filter(|open| heap::pages(open) == 0);
-    let leaf = leaf.ok_or(Flaw::Truncated)?;
+    let leaf = Open::new(state.table, Lock::AccessShare).filter(|open| heap::pages(open) == 0);
+    let leaf = leaf.ok_or(Invalidation::Truncated)?;
     match leaf.class().relispartition {
-        _ if Kind::of(follower.table) == Kind::Partitioned => Ok(()),
+        _ if Kind::of(state.table) == Kind::Partitioned => Ok(()),
         true => forget_partition(entry, &leaf, mapping),
-        false => Err(Flaw::Truncated),
+        false => Err(Invalidation::Truncated),
     }
 }
 
-fn empty(entry: &Entry) -> Result<(), Flaw> {
-    delete_where(entry, |_| true)?;
+fn empty(entry: &Entry) -> Result<(), Invalidation> {
+    rows::delete_where(&entry.parts, |_| true)?;
     let logged = Extension::readable()
-        .map(|extension| Log::of(&extension, entry.id).take(&Snapshot::moving()))
+        .map(|extension| Log::of(&extension, entry.id).take(&Snapshot::snapshot_self()))
         .unwrap_or_default();
-    let tally = logged.plus(pending::read(entry.id));
-    pending::replace(entry.id, entry.parts.stored, tally.without_rows());
+    let changes = logged.plus(pending::read(entry.id));
+    pending::replace(entry.id, entry.parts.stored, changes.without_rows());
     transaction::next_command();
     EMPTIED.set(Some((entry.id, transaction::command())));
     Ok(())
@@ -85,40 +87,34 @@ fn empty(entry: &Entry) -> Result<(), Flaw> {
 
 /// Deletes the stored rows that meet the partition's constraint. That fails if
 /// the synopsis does not store a column of it.
-fn forget_partition(entry: &Entry, partition: &Open, mapping: &Mapping) -> Result<(), Flaw> {
-    let sample = Table::find(entry.parts.sample, Lock::RowExclusive).ok_or(Flaw::Parts)?;
+fn forget_partition(
+    entry: &Entry,
+    partition: &Open,
+    mapping: &Mapping,
+) -> Result<(), Invalidation> {
+    let sample =
+        Table::find(entry.parts.partitions()[0], Lock::RowExclusive).ok_or(Invalidation::Parts)?;
     // Another role's key must not run as the owner. And whoever has locked a parent may be waiting for us.
     let is_readable = |parent| {
         relation::owner(parent) == Some(sample.owner) && lock::try_take(parent, Lock::AccessShare)
     };
     if !partition::ancestors(partition).into_iter().all(is_readable) {
-        return Err(Flaw::Truncated);
+        return Err(Invalidation::Truncated);
     }
     let forget = || {
         let constraint = Constraint::of(partition);
         let stored_as = |number: &i16| {
             let position = mapping.columns.iter().position(|column| column == number);
-            Ok(mapping.rules.stored[position.ok_or(Flaw::Truncated)?])
+            Ok(mapping.rules.stored[position.ok_or(Invalidation::Truncated)?])
         };
         let numbers: Vec<i16> = constraint
             .columns()
             .iter()
             .map(stored_as)
             .collect::<Result<_, _>>()?;
-        delete_where(entry, |row| {
+        rows::delete_where(&entry.parts, |row| {
             constraint.admits(|at| Value::in_row(row, numbers[at]))
         })
     };
-    report::attempt(|| role::run_as_owner(&sample, forget)).unwrap_or(Err(Flaw::Truncated))
-}
-
-/// No SQL does this, since its predicate locks would make serializable transactions fail one another.
-fn delete_where(entry: &Entry, is_doomed: impl Fn(&Row) -> bool) -> Result<(), Flaw> {
-    for part in [entry.parts.sample, entry.parts.live_outliers] {
-        if !heap::delete_where(&open(part)?, &is_doomed) {
-            return Err(Flaw::Truncated);
-        }
-    }
-    outlier_view::fill(&entry.parts);
-    Ok(())
+    report::attempt(|| role::run_as_owner(&sample, forget)).unwrap_or(Err(Invalidation::Truncated))
 }

@@ -1,18 +1,47 @@
-//! The table that a synopsis stands for: its lock, its partitions and its key.
+//! The table that a synopsis stands for: its kind, its lock, its partitions and its key.
 
-pub mod unsupported;
+mod access_method;
+pub mod citus;
+mod foreign;
+mod heap;
+mod hypertable;
+pub mod kind;
+mod materialized_view;
 
 use pgrx::{PgSqlErrorCode, pg_sys, pg_sys::Oid};
 
-use self::unsupported::Unsupported;
-use super::design::Follows;
+use self::kind::TableKind;
 use super::limits;
+use super::metadata::Follows;
 use super::progress::Progress;
-use crate::pg::index::KeyIndex;
-use crate::pg::relation::{self, Kind, Lock, Open, Persistence, Table};
-use crate::pg::report::Report;
-use crate::pg::spi::{self, Arg};
-use crate::pg::{attributes, lock, role};
+use crate::pg::backend::role;
+use crate::pg::catalog::attributes;
+use crate::pg::catalog::relation::{self, Kind, Lock, Open, Persistence, Table};
+use crate::pg::error::report::Report;
+use crate::pg::execution::spi::{self, Arg};
+use crate::pg::storage::index::KeyIndex;
+use crate::pg::storage::lock;
+
+/// A table is of the first kind that matches.
+const KINDS: &[&dyn TableKind] = &[
+    &hypertable::Hypertable,
+    &citus::Citus,
+    &access_method::OtherAccessMethod,
+    &materialized_view::MaterializedView,
+    &foreign::Sharded,
+    &heap::Heap,
+];
+
+/// The kind of `table`. `members` are the table and its partitions or children.
+pub fn kind_of(table: Oid, members: &[Oid]) -> &'static dyn TableKind {
+    let kind = KINDS.iter().find(|kind| kind.matches(table, members));
+    *kind.expect("the last kind matches every table")
+}
+
+/// Whether a member of a table keeps its rows on another server.
+pub fn is_remote(member: Oid) -> bool {
+    KINDS.iter().any(|kind| kind.is_remote(member))
+}
 
 /// Checks that the caller owns `relation`, and locks it and its partitions. `lock` is at least the
 /// one that lets only one build or drop run on it, which readers and writers pass.
@@ -41,21 +70,15 @@ pub fn would_follow(relation: Oid, maintain: Option<bool>) -> bool {
 
 /// Why the writes to a table cannot be followed.
 fn obstacle(relation: Oid, members: &[Oid]) -> Option<&'static str> {
-    if Kind::of(relation) == Kind::MaterializedView {
-        Some("A materialized view has no triggers.")
-    } else if members
-        .iter()
-        .any(|&member| Kind::of(member) == Kind::Foreign)
-    {
-        Some("Writes to a foreign partition can bypass this server.")
-    } else {
+    kind_of(relation, members).why_not_maintained().or_else(|| {
         attributes::has_virtual_column(relation)
             .then_some("A trigger cannot read a virtual generated column.")
-    }
+    })
 }
 
 pub struct Source {
     pub table: Table,
+    pub kind: &'static dyn TableKind,
     /// The table and its partitions or children.
     pub members: Vec<Oid>,
     /// The members that hold rows.
@@ -81,10 +104,11 @@ impl Source {
             refuse("It is a system catalog.");
         }
         let members = relation::members(table.oid, Lock::ShareUpdateExclusive);
-        if let Some(kind) = Unsupported::of(table.oid, &members) {
+        let kind = kind_of(table.oid, &members);
+        if let Some(why) = kind.why_unsupported() {
             let message = format!("{} cannot have a synopsis", table.name);
             Report::new(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, message)
-                .detail(format!("It {kind}, which pg_approx does not support."))
+                .detail(format!("It {why}, which pg_approx does not support."))
                 .raise()
         }
         limits::require_at_most(members.len() - 1, limits::MAX_PARTITIONS, "partitions");
@@ -111,6 +135,7 @@ impl Source {
         }
         Self {
             table,
+            kind,
             members,
             leaves,
         }
@@ -121,10 +146,6 @@ impl Source {
         self.leaves
             .first()
             .is_some_and(|leaf| leaf.persistence == Persistence::Unlogged)
-    }
-
-    pub fn has_shards(&self) -> bool {
-        self.leaves.iter().any(|leaf| leaf.kind == Kind::Foreign)
     }
 
     /// The writes that can be followed, and the columns of the key that it takes.

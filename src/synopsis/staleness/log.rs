@@ -2,15 +2,15 @@
 
 use pgrx::pg_sys::Oid;
 
-use super::Tally;
-use crate::pg::extension::Extension;
-use crate::pg::heap::{self, Version};
-use crate::pg::lock;
-use crate::pg::relation::{Lock, Open};
-use crate::pg::row::Row;
-use crate::pg::scan::Key;
-use crate::pg::snapshot::Snapshot;
-use crate::pg::value::Value;
+use super::Changes;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{Lock, Open};
+use crate::pg::data::row::Row;
+use crate::pg::data::value::Value;
+use crate::pg::storage::heap::{self, Version};
+use crate::pg::storage::lock;
+use crate::pg::storage::scan::Key;
+use crate::pg::storage::snapshot::Snapshot;
 
 const TABLE: &str = "change_log";
 const INDEX: &str = "change_log_synopsis_id_idx";
@@ -27,47 +27,49 @@ impl<'a> Log<'a> {
     }
 
     /// The sum of the rows that `snapshot` sees, or with `None` of the latest.
-    pub fn read(&self, snapshot: Option<&Snapshot>) -> Tally {
-        let mut total = Tally::default();
-        self.visit(snapshot, |row| total = total.plus(tally_in(row)));
+    pub fn read(&self, snapshot: Option<&Snapshot>) -> Changes {
+        let mut total = Changes::default();
+        self.visit(snapshot, |row| total = total.plus(changes_in(row)));
         total
     }
 
-    pub fn append(&self, tally: Tally) {
-        if tally != Tally::default()
+    pub fn append(&self, changes: Changes) {
+        if changes != Changes::default()
             && let Some(table) = self.open()
         {
             heap::insert(
                 &table,
                 &[
                     Value::of(self.id),
-                    Value::of(tally.rows),
-                    Value::of(tally.flaws),
+                    Value::of(changes.rows),
+                    Value::of(changes.invalidations),
                 ],
             );
         }
     }
 
     /// Removes the rows that `snapshot` sees, and returns their sum.
-    pub fn take(&self, snapshot: &Snapshot) -> Tally {
+    pub fn take(&self, snapshot: &Snapshot) -> Changes {
         let (Some(table), mut rows) = (self.open(), Vec::new()) else {
-            return Tally::default();
+            return Changes::default();
         };
         self.visit(Some(snapshot), |row| {
-            rows.push((Version::of(row), tally_in(row)))
+            rows.push((Version::of(row), changes_in(row)))
         });
         let removed = rows
             .into_iter()
             .filter(|(version, _)| version.delete(&table));
-        removed.fold(Tally::default(), |total, (_, tally)| total.plus(tally))
+        removed.fold(Changes::default(), |total, (_, changes)| {
+            total.plus(changes)
+        })
     }
 
-    /// Appends `tally` and merges all rows into one, unless someone else is at
+    /// Appends `changes` and merges all rows into one, unless someone else is at
     /// work on them: a refresh holds the same lock on `stored`.
-    pub fn append_and_merge(&self, tally: Tally, stored: Oid) {
+    pub fn append_and_merge(&self, changes: Changes, stored: Oid) {
         match lock::try_take(stored, Lock::ShareUpdateExclusive) {
-            true => self.append(tally.plus(self.take(&Snapshot::moving()))),
-            false => self.append(tally),
+            true => self.append(changes.plus(self.take(&Snapshot::snapshot_self()))),
+            false => self.append(changes),
         }
     }
 
@@ -85,9 +87,9 @@ impl<'a> Log<'a> {
     }
 }
 
-fn tally_in(row: &Row) -> Tally {
-    Tally {
+fn changes_in(row: &Row) -> Changes {
+    Changes {
         rows: row.get(1).unwrap_or(0),
-        flaws: row.get(2).unwrap_or(0),
+        invalidations: row.get(2).unwrap_or(0),
     }
 }

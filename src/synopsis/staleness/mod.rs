@@ -1,6 +1,6 @@
 //! What has happened to a table that its synopsis does not reflect.
 //!
-//! A transaction keeps its own tally in memory and appends it to the table
+//! A transaction keeps its own changes in memory and appends it to the table
 //! `approx.change_log` as it commits. The count is then exactly as durable as the
 //! writes it counts, and no writer ever updates a row that another wants.
 
@@ -13,7 +13,7 @@ use std::fmt;
 ///
 /// The numbers are bits of `approx.change_log.flaws`, so they never change.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Flaw {
+pub enum Invalidation {
     Partitions = 1,
     Triggers = 1 << 1,
     Key = 1 << 2,
@@ -28,7 +28,7 @@ pub enum Flaw {
     Owner = 1 << 12,
 }
 
-impl Flaw {
+impl Invalidation {
     const ALL: [Self; 12] = [
         Self::Incomplete,
         Self::Columns,
@@ -45,7 +45,7 @@ impl Flaw {
     ];
 }
 
-impl fmt::Display for Flaw {
+impl fmt::Display for Invalidation {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         formatter.write_str(match self {
             Self::Partitions => "a partition or child table was attached, detached or dropped",
@@ -64,39 +64,39 @@ impl fmt::Display for Flaw {
     }
 }
 
-/// The bit beside the flaws which says that the rows of the build may all be gone.
+/// The bit beside the invalidations which says that the rows of the build may all be gone.
 const SHRUNK: i32 = 1 << 9;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub struct Tally {
+pub struct Changes {
     /// Rows inserted, updated or deleted without the synopsis following.
     pub rows: i64,
-    flaws: i32,
+    invalidations: i32,
 }
 
-impl Tally {
+impl Changes {
     pub fn rows(rows: u64) -> Self {
         Self {
             rows: rows.try_into().unwrap_or(i64::MAX),
-            flaws: 0,
+            invalidations: 0,
         }
     }
 
-    pub fn flaw(flaw: Flaw) -> Self {
-        Self::default().with(flaw)
+    pub fn invalidation(cause: Invalidation) -> Self {
+        Self::default().with(cause)
     }
 
     /// Rows were removed without being counted, and the synopsis followed.
     pub fn shrinkage() -> Self {
         Self {
             rows: 0,
-            flaws: SHRUNK,
+            invalidations: SHRUNK,
         }
     }
 
-    pub fn with(self, flaw: Flaw) -> Self {
+    pub fn with(self, cause: Invalidation) -> Self {
         Self {
-            flaws: self.flaws | flaw as i32,
+            invalidations: self.invalidations | cause as i32,
             ..self
         }
     }
@@ -104,30 +104,34 @@ impl Tally {
     pub fn plus(self, other: Self) -> Self {
         Self {
             rows: self.rows.saturating_add(other.rows),
-            flaws: self.flaws | other.flaws,
+            invalidations: self.invalidations | other.invalidations,
         }
     }
 
-    /// Just the flaws that even an earlier snapshot sees, because the table was given new files.
+    /// Just the invalidations that even an earlier snapshot sees, because the table was given new files.
     pub fn rewrites(self) -> Self {
-        let flaws = self.flaws & (Flaw::Truncated as i32 | Flaw::Rewritten as i32);
-        Self { rows: 0, flaws }
+        let invalidations =
+            self.invalidations & (Invalidation::Truncated as i32 | Invalidation::Rewritten as i32);
+        Self {
+            rows: 0,
+            invalidations,
+        }
     }
 
     pub fn without_rows(self) -> Self {
         Self { rows: 0, ..self }
     }
 
-    pub fn first_flaw(self) -> Option<Flaw> {
-        Flaw::ALL
+    pub fn first_invalidation(self) -> Option<Invalidation> {
+        Invalidation::ALL
             .into_iter()
-            .find(|&flaw| self.flaws & flaw as i32 != 0)
+            .find(|&cause| self.invalidations & cause as i32 != 0)
     }
 
     /// The changed rows as a share of the rows at the build. It can pass 1.
     /// Once the table has shrunk by an unknown amount, it is taken to have been empty.
     pub fn staleness(self, table_rows: u64) -> f64 {
-        let known = if self.flaws & SHRUNK == 0 {
+        let known = if self.invalidations & SHRUNK == 0 {
             table_rows
         } else {
             0

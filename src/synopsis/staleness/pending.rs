@@ -5,11 +5,11 @@ use std::cell::RefCell;
 use pgrx::pg_sys::{Oid, SubTransactionId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Tally;
+use super::Changes;
 use super::log::Log;
-use crate::pg::extension::Extension;
-use crate::pg::relation;
-use crate::pg::transaction::{self, Moment};
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation;
+use crate::pg::storage::transaction::{self, Moment};
 use stats::poisson;
 
 /// One commit in this many merges the log's rows.
@@ -26,14 +26,14 @@ struct State {
     /// The synopses whose stored rows it has changed.
     written: FxHashSet<i32>,
     /// The synopses of which its snapshot shows rows that it could not delete.
-    haunted: FxHashSet<i32>,
+    sees_deleted_rows: FxHashSet<i32>,
 }
 
 #[derive(Clone, Copy)]
 struct Note {
     stored: Oid,
-    tally: Tally,
-    /// The tally stands in place of earlier ones, not on top of them.
+    changes: Changes,
+    /// The changes stands in place of earlier ones, not on top of them.
     replaces: bool,
 }
 
@@ -42,39 +42,39 @@ impl Note {
         match later.replaces {
             true => later,
             false => Self {
-                tally: self.tally.plus(later.tally),
+                changes: self.changes.plus(later.changes),
                 ..self
             },
         }
     }
 }
 
-/// Adds to the tally of the synopsis `id`, whose rows are in `stored`.
-pub fn add(id: i32, stored: Oid, tally: Tally) {
+/// Adds to the changes of the synopsis `id`, whose rows are in `stored`.
+pub fn add(id: i32, stored: Oid, changes: Changes) {
     note(
         id,
         Note {
             stored,
-            tally,
+            changes,
             replaces: false,
         },
     );
 }
 
-/// Sets this transaction's part of the tally.
-pub fn replace(id: i32, stored: Oid, tally: Tally) {
+/// Sets this transaction's part of the changes.
+pub fn replace(id: i32, stored: Oid, changes: Changes) {
     note(
         id,
         Note {
             stored,
-            tally,
+            changes,
             replaces: true,
         },
     );
 }
 
-/// This transaction's part of the tally.
-pub fn read(id: i32) -> Tally {
+/// This transaction's part of the changes.
+pub fn read(id: i32) -> Changes {
     STATE.with_borrow(|state| {
         let notes = state
             .levels
@@ -82,7 +82,7 @@ pub fn read(id: i32) -> Tally {
             .filter_map(|(_, notes)| notes.get(&id).copied());
         notes
             .reduce(Note::then)
-            .map(|note| note.tally)
+            .map(|note| note.changes)
             .unwrap_or_default()
     })
 }
@@ -97,12 +97,12 @@ pub fn has_written(id: i32) -> bool {
 }
 
 /// Records that this transaction's snapshot shows stored rows that are gone for everyone else.
-pub fn mark_ghosts(id: i32) {
-    with_state(|state| state.haunted.insert(id));
+pub fn mark_sees_deleted_rows(id: i32) {
+    with_state(|state| state.sees_deleted_rows.insert(id));
 }
 
-pub fn sees_ghosts(id: i32) -> bool {
-    STATE.with_borrow(|state| state.haunted.contains(&id))
+pub fn sees_deleted_rows(id: i32) -> bool {
+    STATE.with_borrow(|state| state.sees_deleted_rows.contains(&id))
 }
 
 fn note(id: i32, note: Note) {
@@ -168,8 +168,8 @@ fn write(id: i32, note: Note, preparing: bool) {
     );
     // A prepared transaction would hold the merge's lock for as long as it waits.
     if !preparing && merge.is_multiple_of(MERGE_EVERY) && relation::exists(note.stored) {
-        log.append_and_merge(note.tally, note.stored);
+        log.append_and_merge(note.changes, note.stored);
     } else {
-        log.append(note.tally);
+        log.append(note.changes);
     }
 }

@@ -7,10 +7,11 @@
 
 use pgrx::pg_sys::Oid;
 
+use super::parts::Parts;
 use super::stored_columns;
-use crate::pg::expression::Expression;
-use crate::pg::relation::{Lock, Open, Table};
-use crate::synopsis::catalog::Entry;
+use crate::pg::catalog::relation::{Lock, Open, Table};
+use crate::pg::execution::expression::Expression;
+use crate::synopsis::metadata::ColumnLayout;
 
 /// Expressions over the columns of `t_stored`.
 pub struct Expressions {
@@ -28,9 +29,9 @@ pub struct Written {
 
 impl Expressions {
     /// `None` if the view is gone or is not as the build left it.
-    pub fn read(entry: &Entry) -> Option<Self> {
-        let (layout, stored) = (&entry.design.layout, entry.parts.stored);
-        let mut outputs = outputs_of(entry.parts.definition, stored)?.into_iter();
+    pub fn read(parts: &Parts, layout: &ColumnLayout) -> Option<Self> {
+        let stored = parts.stored;
+        let mut outputs = outputs_of(parts.definition, stored)?.into_iter();
         let columns = stored_columns(stored);
         let measure = |position: usize| match layout.chosen_measures.get(position) {
             Some(Some(sql)) => Expression::parse_positional(sql, &columns),

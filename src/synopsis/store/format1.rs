@@ -7,23 +7,28 @@
 use pgrx::pg_sys::Oid;
 
 use super::expressions::outputs_of;
+use super::parts::Parts;
 use super::relations::Store;
 use super::{PROBABILITY, run, stored_columns, stored_name, views};
-use crate::pg::expression::Expression;
-use crate::pg::extension::Extension;
-use crate::pg::relation::{self, Column, Lock, Table};
-use crate::pg::spi::{self, Arg};
-use crate::pg::{partition, view};
-use crate::synopsis::catalog::{Entry, Parts};
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{self, Column, Lock, Table};
+use crate::pg::catalog::view;
+use crate::pg::execution::expression::Expression;
+use crate::pg::execution::spi::{self, Arg};
+use crate::pg::storage::partition;
+use crate::synopsis::metadata::ColumnLayout;
 
 pub fn is_format_of(parts: &Parts, table: Oid) -> bool {
     outputs_of(parts.definition, table).is_some()
 }
 
 /// The measures, the groups, and the table's attribute number for each stored column. `None` in a later format.
-pub fn definition(entry: &Entry) -> Option<(Vec<Expression>, Vec<Expression>, Vec<i16>)> {
-    let mut measures = outputs_of(entry.parts.definition, entry.relation)?;
-    let layout = &entry.design.layout;
+pub fn definition(
+    parts: &Parts,
+    layout: &ColumnLayout,
+    table: Oid,
+) -> Option<(Vec<Expression>, Vec<Expression>, Vec<i16>)> {
+    let mut measures = outputs_of(parts.definition, table)?;
     if measures.len() != layout.measures + layout.groups + layout.columns {
         return None;
     }

@@ -5,13 +5,13 @@
 
 use pgrx::pg_sys::Oid;
 
+use super::parts::Parts;
 use super::relations::{Store, alter};
 use super::{run, stored_columns};
-use crate::pg::attributes;
-use crate::pg::relation::{self, Column};
-use crate::pg::spi::{self, Arg};
-use crate::pg::text::quote_name;
-use crate::synopsis::catalog::Parts;
+use crate::pg::catalog::attributes;
+use crate::pg::catalog::relation::{self, Column};
+use crate::pg::data::text::quote_name;
+use crate::pg::execution::spi::{self, Arg};
 
 /// The most indexes made beside the key's. Each one slows maintenance.
 const MAX_COPIED_INDEXES: usize = 8;

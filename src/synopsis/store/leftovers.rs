@@ -5,11 +5,11 @@
 
 use pgrx::pg_sys::Oid;
 
+use super::parts::Parts;
 use super::relations::COMMENT;
-use crate::pg::relation::{self, Kind};
-use crate::pg::role;
-use crate::pg::spi::{self, Arg};
-use crate::synopsis::catalog::Parts;
+use crate::pg::backend::role;
+use crate::pg::catalog::relation::{self, Kind};
+use crate::pg::execution::spi::{self, Arg};
 
 /// The tables that are partitioned by `approx.is_outlier`.
 const STORED_TABLES: &str = "

@@ -11,16 +11,21 @@ pub mod format1;
 pub mod indexes;
 pub mod leftovers;
 pub mod outlier_view;
+pub mod parts;
+pub mod prepare;
 pub mod privileges;
 pub mod relations;
+pub mod rows;
 pub mod views;
 
 use pgrx::pg_sys::Oid;
 
-use super::catalog::Parts;
 use super::names;
-use crate::pg::relation::{Column, Lock, Open};
-use crate::pg::{attributes, heap, spi};
+use super::store::parts::Parts;
+use crate::pg::catalog::attributes;
+use crate::pg::catalog::relation::{Column, Lock, Open};
+use crate::pg::execution::spi;
+use crate::pg::storage::heap;
 
 /// The attribute numbers and names of the first two columns of `t_stored` and its partitions.
 pub const PROBABILITY_COLUMN: i16 = 1;

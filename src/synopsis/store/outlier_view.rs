@@ -7,17 +7,19 @@
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
+use super::parts::Parts;
 use super::{DRAW_COLUMN, run};
-use crate::pg::guarded_write::try_write;
-use crate::pg::heap::{self, Version};
-use crate::pg::index::{Key, KeyIndex};
-use crate::pg::relation::{self, Lock, Open};
-use crate::pg::report::Report;
-use crate::pg::row::Row;
-use crate::pg::snapshot::Snapshot;
-use crate::pg::value::Value;
-use crate::pg::{access, role, scan, session, transaction};
-use crate::synopsis::catalog::Parts;
+use crate::pg::backend::{role, session};
+use crate::pg::catalog::access;
+use crate::pg::catalog::relation::{self, Lock, Open};
+use crate::pg::data::row::Row;
+use crate::pg::data::value::Value;
+use crate::pg::error::report::Report;
+use crate::pg::storage::guarded_write::try_write;
+use crate::pg::storage::heap::{self, Version};
+use crate::pg::storage::index::{Key, KeyIndex};
+use crate::pg::storage::snapshot::Snapshot;
+use crate::pg::storage::{scan, transaction};
 
 /// The view, open for writing.
 pub struct OutlierView {
@@ -103,18 +105,22 @@ impl OutlierView {
                 );
             }
             None => {
-                scan::any(self.view.class().oid, Some(&Snapshot::moving()), |row| {
-                    let is_same = |(&source, number)| {
-                        Value::in_row(outlier, source).is_identical(Value::in_row(row, number))
-                    };
-                    found = self
-                        .sources
-                        .iter()
-                        .zip(1..)
-                        .all(is_same)
-                        .then(|| Version::of(row));
-                    found.is_some()
-                });
+                scan::any(
+                    self.view.class().oid,
+                    Some(&Snapshot::snapshot_self()),
+                    |row| {
+                        let is_same = |(&source, number)| {
+                            Value::in_row(outlier, source).is_identical(Value::in_row(row, number))
+                        };
+                        found = self
+                            .sources
+                            .iter()
+                            .zip(1..)
+                            .all(is_same)
+                            .then(|| Version::of(row));
+                        found.is_some()
+                    },
+                );
             }
         }
         found
@@ -132,14 +138,18 @@ pub fn fill(parts: &Parts) {
     };
     heap::delete_where(&view, |_| true);
     if let Some(view) = OutlierView::open(parts, &live) {
-        scan::all(parts.live_outliers, Some(&Snapshot::moving()), |row| {
-            let values: Vec<Value> = view
-                .sources
-                .iter()
-                .map(|&source| Value::in_row(row, source))
-                .collect();
-            session::in_scratch_memory(|| view.add(&values));
-        });
+        scan::all(
+            parts.live_outliers,
+            Some(&Snapshot::snapshot_self()),
+            |row| {
+                let values: Vec<Value> = view
+                    .sources
+                    .iter()
+                    .map(|&source| Value::in_row(row, source))
+                    .collect();
+                session::in_scratch_memory(|| view.add(&values));
+            },
+        );
     }
     transaction::next_command();
 }
@@ -163,7 +173,7 @@ pub fn refresh(parts: &Parts) {
 /// The body of `approx.unrestricted_rows`, which the view's query calls: the latest rows of
 /// `table`, or none if it has row security. An older snapshot would bring deleted rows back.
 pub fn unrestricted_rows(table: Oid, emit: &mut dyn FnMut(&[Value])) {
-    let is_stored_outliers = crate::pg::partition::parents(table)
+    let is_stored_outliers = crate::pg::storage::partition::parents(table)
         .into_iter()
         .any(super::leftovers::is_stored_table);
     if !is_stored_outliers || !access::may_select(role::current(), table) {

@@ -6,12 +6,12 @@
 
 use pgrx::pg_sys::Oid;
 
+use super::parts::Parts;
 use super::relations::alter;
 use super::{outlier_view, run};
-use crate::pg::relation;
-use crate::pg::spi::{self, Arg};
-use crate::pg::statistics;
-use crate::synopsis::catalog::Entry;
+use crate::pg::catalog::{relation, statistics};
+use crate::pg::execution::spi::{self, Arg};
+use crate::synopsis::source;
 
 /// The roles other than the owner that were granted SELECT on all of `$1`, with their names for SQL.
 const READERS: &str = "
@@ -42,10 +42,10 @@ impl RowSecurity {
     }
 }
 
-/// Lets the readers of the table read the tables of stored rows.
-pub fn grant_to_readers(entry: &Entry) {
-    for reader in spi::texts(&format!("{READERS} ORDER BY 1"), &[Arg::of(entry.relation)]) {
-        for table in entry.parts.tables() {
+/// Lets the readers of the table `source` read the tables of stored rows.
+pub fn grant_to_readers(parts: &Parts, source: Oid) {
+    for reader in spi::texts(&format!("{READERS} ORDER BY 1"), &[Arg::of(source)]) {
+        for table in parts.tables() {
             run(&format!(
                 "GRANT SELECT ON {} TO {reader}",
                 relation::sql_name(table)
@@ -54,16 +54,16 @@ pub fn grant_to_readers(entry: &Entry) {
     }
 }
 
-/// Takes the tables of stored rows from those of `roles` that are no longer readers of the table. `None` is any role.
-pub fn revoke_from_former_readers(entry: &Entry, roles: Option<&[Oid]>) {
+/// Takes the tables of stored rows from those of `roles` that are no longer readers of `source`. `None` is any role.
+pub fn revoke_from_former_readers(parts: &Parts, source: Oid, roles: Option<&[Oid]>) {
     let readers = |table| {
         let rows = spi::query(READERS, &[Arg::of(table)], |row| {
             row.text(0).zip(row.get::<Oid>(1))
         });
         rows.into_iter().flatten().collect::<Vec<_>>()
     };
-    let remaining = readers(entry.relation);
-    for table in entry.parts.tables() {
+    let remaining = readers(source);
+    for table in parts.tables() {
         for reader in readers(table) {
             if !remaining.contains(&reader) && roles.is_none_or(|roles| roles.contains(&reader.1)) {
                 run(&format!(
@@ -77,14 +77,12 @@ pub fn revoke_from_former_readers(entry: &Entry, roles: Option<&[Oid]>) {
 }
 
 /// Hides the stored rows as far as the table hides any of its own. With `may_relax`, no further than that.
-pub fn restrict(entry: &Entry, may_relax: bool) {
-    let parts = entry.parts;
+pub fn restrict(parts: &Parts, members: &[Oid], may_relax: bool) {
     let by_mapping = RowSecurity {
-        is_enabled: entry.has_shards(),
+        is_enabled: members.iter().copied().any(source::is_remote),
         is_forced: false,
     };
-    let needed = entry
-        .members
+    let needed = members
         .iter()
         .map(|&member| RowSecurity::of(member))
         .fold(by_mapping, RowSecurity::or);
@@ -124,9 +122,9 @@ pub fn restrict(entry: &Entry, may_relax: bool) {
     } else if was_hidden && !is_hidden {
         alter(parts.synopsis, "RESET (security_invoker)");
     }
-    let has_rows = || crate::pg::scan::any(parts.outliers, None, |_| true);
+    let has_rows = || crate::pg::storage::scan::any(parts.outliers, None, |_| true);
     if is_hidden != was_hidden || is_hidden && has_rows() {
-        outlier_view::refresh(&parts);
+        outlier_view::refresh(parts);
         statistics::remove(parts.outliers);
     }
 }

@@ -3,13 +3,13 @@
 use pgrx::pg_sys::{InvalidOid, Oid};
 
 use super::expressions::{self, Expressions, Written};
+use super::parts::Parts;
 use super::relations::{self, Store};
 use super::{PROBABILITY, run, source_column, stored_columns};
-use crate::pg::relation::{self, Column, Lock, Table};
-use crate::pg::spi::{self, Arg};
-use crate::pg::text::{quote_literal, quote_name};
-use crate::pg::{attributes, view};
-use crate::synopsis::catalog::Parts;
+use crate::pg::catalog::relation::{self, Column, Lock, Table};
+use crate::pg::catalog::{attributes, view};
+use crate::pg::data::text::{quote_literal, quote_name};
+use crate::pg::execution::spi::{self, Arg};
 
 /// What a view had before it was dropped, and gets again when it is created.
 #[derive(Default)]

@@ -278,6 +278,7 @@ fn a_reassigned_table_does_not_answer_from_its_former_owners_shards() {
     session.run(&sharded_table(&database));
     session.run(&format!(
         "ALTER TABLE t OWNER TO {old}; ALTER ROLE {old} SUPERUSER; ALTER ROLE {new} SUPERUSER;
+         DROP USER MAPPING IF EXISTS FOR CURRENT_USER SERVER s;
          CREATE USER MAPPING IF NOT EXISTS FOR PUBLIC SERVER s OPTIONS (user 'postgres'); {}",
         build("t", "max_rows => 200")
     ));

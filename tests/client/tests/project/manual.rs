@@ -1,6 +1,8 @@
-//! The SQL in the manual runs. CONTRIBUTING.md has the rules for a page's author.
+//! The SQL in the manual runs, and the manual lists every reason for an exact answer.
+//! CONTRIBUTING.md has the rules for a page's author.
 
 use std::fs;
+use std::path::{Path, PathBuf};
 
 use pg_approx_client_tests::Cluster;
 
@@ -59,14 +61,12 @@ fn run(name: &str, page: &str) -> Result<String, String> {
 }
 
 #[test]
-fn the_readme_runs_and_its_first_estimate_uses_the_synopsis() {
+fn the_readme_runs_and_its_estimates_use_the_synopsis() {
     let page = files::read("README.md");
-    let script = script_of(&page);
-    let first = script.lines().position(|line| line.contains("approx_sum("));
-    let first = first.expect("the README shows approx_sum") + 1;
+    assert!(script_of(&page).contains("approx_sum("));
     let messages = run("README.md", &page).unwrap_or_else(|messages| panic!("{messages}"));
     // An exact answer would come with a notice.
-    assert!(!messages.contains(&format!(".md:{first}:")), "{messages}");
+    assert!(!messages.contains("exact"), "{messages}");
 }
 
 #[test]
@@ -92,4 +92,116 @@ fn a_block_must_do_what_its_fence_says() {
     assert!(passes("sql ignore", "SELECT 1 / 0;"));
     assert!(passes("sql error", "SELECT 1 / 0;"));
     assert!(!passes("sql error", "SELECT 1;"));
+}
+
+/// The sources whose `Display` implementations all word reasons for an exact answer.
+const REASON_SOURCES: [&str; 2] = ["src/rewrite/reason.rs", "src/synopsis/health"];
+
+/// One message of each type that words such reasons. It finds the type under any name and in any file.
+const KNOWN_REASONS: [&str; 6] = [
+    "approx.mode is off",
+    "joined to itself",
+    "triggers of a write to the table have yet to fire",
+    "a write could not be followed",
+    "is a TimescaleDB hypertable, or a chunk of one",
+    "an estimate rests on no rows of the synopsis",
+];
+
+fn files_under(path: &Path) -> Vec<PathBuf> {
+    match fs::read_dir(path) {
+        Ok(entries) => entries
+            .flat_map(|entry| files_under(&entry.unwrap().path()))
+            .collect(),
+        Err(_) => vec![path.to_owned()],
+    }
+}
+
+/// The string literals of each `Display` implementation in formatted Rust source.
+fn displayed_strings(source: &str) -> Vec<Vec<String>> {
+    let code: Vec<&str> = (source.lines())
+        .filter(|line| !line.trim_start().starts_with("//"))
+        .collect();
+    (code.join("\n").split("Display for ").skip(1))
+        .map(|rest| string_literals(rest.split("\n}").next().unwrap()))
+        .collect()
+}
+
+fn string_literals(code: &str) -> Vec<String> {
+    let mut literals = Vec::new();
+    let mut open: Option<String> = None;
+    let mut characters = code.chars().peekable();
+    while let Some(character) = characters.next() {
+        match (character, &mut open) {
+            ('"', None) => open = Some(String::new()),
+            ('"', Some(_)) => literals.extend(open.take()),
+            ('\\', Some(literal)) => match characters.next() {
+                Some('\n') => while characters.next_if_eq(&' ').is_some() {},
+                escaped => literal.extend(escaped),
+            },
+            (_, Some(literal)) => literal.push(character),
+            (_, None) => {}
+        }
+    }
+    literals
+}
+
+/// Whether a table row of the page has the words of a format string, and a remedy beside them.
+fn has_entry(page: &str, message: &str) -> bool {
+    let is_entry = |line: &str| {
+        let (mut reason, remedy) = line.strip_prefix('|')?.split_once('|')?;
+        // Every other piece is a placeholder.
+        for words in message.split(['{', '}']).step_by(2) {
+            reason = reason.split_once(words)?.1;
+        }
+        Some(remedy.contains(char::is_alphabetic))
+    };
+    page.lines().any(|line| is_entry(line) == Some(true))
+}
+
+#[test]
+fn every_reason_for_an_exact_answer_has_a_remedy() {
+    let sources = REASON_SOURCES.map(files::path);
+    let mut messages = Vec::new();
+    for file in files_under(&files::path("src")) {
+        if file.extension().is_none_or(|extension| extension != "rs") {
+            continue;
+        }
+        let has_only_reasons = sources.iter().any(|source| file.starts_with(source));
+        for strings in displayed_strings(&fs::read_to_string(&file).unwrap()) {
+            let is_known = |string: &String| KNOWN_REASONS.contains(&string.as_str());
+            if has_only_reasons || strings.iter().any(is_known) {
+                messages.extend(strings);
+            }
+        }
+    }
+    for known in KNOWN_REASONS {
+        assert!(
+            messages.iter().any(|message| message == known),
+            "no Display implementation says \"{known}\": update KNOWN_REASONS"
+        );
+    }
+    let page = files::read("docs/troubleshooting.md");
+    messages.retain(|message| !has_entry(&page, message));
+    assert!(
+        messages.is_empty(),
+        "docs/troubleshooting.md has no row for {messages:#?}"
+    );
+}
+
+#[test]
+fn a_reason_without_a_row_or_a_remedy_is_noticed() {
+    let source = r#"impl fmt::Display for Reason {
+    // A "comment".
+    A => write!(f, "column \"{}\" of {table} is \
+                    gone"),
+}
+const OTHER: &str = "not a reason";"#;
+    let message = "column \"{}\" of {table} is gone";
+    assert_eq!(displayed_strings(source), [[message]]);
+    assert!(has_entry("| column \"c\" of t is gone | Add it |", message));
+    assert!(!has_entry("| column \"c\" of t is gone | |", message));
+    assert!(!has_entry(
+        "| column \"c\" of t is new | Refresh |",
+        message
+    ));
 }

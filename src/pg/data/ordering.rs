@@ -6,9 +6,9 @@ use std::hash::BuildHasher;
 use pgrx::pg_sys::{self, Datum, Oid};
 use rustc_hash::FxBuildHasher;
 
-use crate::pg::function;
-use crate::pg::numeric::varlena_bytes;
-use crate::pg::row::Row;
+use crate::pg::catalog::function;
+use crate::pg::data::numeric::varlena_bytes;
+use crate::pg::data::row::Row;
 
 /// `BTORDER_PROC`: the number of a btree family's three-way comparison.
 const COMPARISON_FUNCTION: i16 = 1;
@@ -35,7 +35,7 @@ pub struct Operator {
 }
 
 impl Operator {
-    pub(super) fn of(operator: Oid, left_operand: Oid, collation: Oid) -> Option<Self> {
+    pub(in crate::pg) fn of(operator: Oid, left_operand: Oid, collation: Oid) -> Option<Self> {
         use Strategy::*;
         let (mut left_type, mut right_type) = (Oid::INVALID, Oid::INVALID);
         // SAFETY: catalog lookups. A type cache entry lasts as long as the session.
@@ -76,7 +76,7 @@ impl Operator {
         })
     }
 
-    pub(super) fn commuted(self) -> Self {
+    pub(in crate::pg) fn commuted(self) -> Self {
         let strategy = match self.strategy {
             Strategy::Less => Strategy::Greater,
             Strategy::LessOrEqual => Strategy::GreaterOrEqual,
@@ -118,7 +118,7 @@ enum Storage {
 impl Constant {
     /// # Safety
     /// `datum` is a value of type `type_oid`.
-    pub(super) unsafe fn copy(mut datum: Datum, type_oid: Oid) -> Self {
+    pub(in crate::pg) unsafe fn copy(mut datum: Datum, type_oid: Oid) -> Self {
         let (mut length, mut by_value) = (0, false);
         // SAFETY: the caller's promise. The words have room for the value's bytes.
         let storage = unsafe {

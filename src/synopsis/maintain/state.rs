@@ -8,23 +8,24 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::Oid;
 
-use crate::pg::cache::{Cache, Validity};
-use crate::pg::evaluate::{Evaluator, Features};
-use crate::pg::extension::Extension;
-use crate::pg::index::KeyIndex;
-use crate::pg::relation::{self, Column, Lock, Open};
+use crate::pg::catalog::cache::{Cache, Validity};
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{self, Column, Lock, Open};
+use crate::pg::catalog::{attributes, replication};
+use crate::pg::data::value::Value;
+use crate::pg::execution::evaluate::{Evaluator, Features};
+use crate::pg::storage::index::KeyIndex;
+use crate::pg::storage::transaction;
 use crate::pg::tree::Node;
-use crate::pg::value::Value;
-use crate::pg::{attributes, replication, transaction};
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
-use crate::synopsis::design::Follows;
 use crate::synopsis::health;
-use crate::synopsis::staleness::{Flaw, Tally, pending};
+use crate::synopsis::metadata::Follows;
+use crate::synopsis::staleness::{Changes, Invalidation, pending};
 use stats::admission::{Admission, InclusionProbability};
 use stats::poisson::{self, PoissonSampler};
 
-/// The chance of a row for which a measure or group raises an error.
+/// The inclusion of a row for which a measure or group raises an error.
 const UNCLASSIFIED: InclusionProbability = InclusionProbability {
     probability: 1.0,
     outlier: false,
@@ -33,14 +34,14 @@ const UNCLASSIFIED: InclusionProbability = InclusionProbability {
 
 thread_local! {
     static SYNOPSES: Cache<i32, Option<Rc<Synopsis>>> = Cache::default();
-    static FOLLOWERS: Cache<(i32, Oid), Option<Rc<Follower>>> = Cache::default();
+    static STATES: Cache<(i32, Oid), Option<Rc<MaintenanceState>>> = Cache::default();
 }
 
 /// The part that all partitions share.
 pub struct Synopsis {
     pub entry: Entry,
     /// `None` if it follows nothing.
-    rules: Option<Result<Rc<Rules>, Flaw>>,
+    rules: Option<Result<Rc<Rules>, Invalidation>>,
     /// Whether a subscription fills it, and the transaction that last looked.
     subscribed: Cell<(bool, u32)>,
     validity: Validity,
@@ -66,10 +67,10 @@ pub struct Rules {
 }
 
 /// A synopsis as seen from one of the tables that hold its rows.
-pub struct Follower {
+pub struct MaintenanceState {
     pub synopsis: Rc<Synopsis>,
     pub table: Oid,
-    mapping: Option<Result<Rc<Mapping>, Flaw>>,
+    mapping: Option<Result<Rc<Mapping>, Invalidation>>,
 }
 
 /// The rules in one table's attribute numbers, which can differ from its parent's.
@@ -83,18 +84,18 @@ pub struct Mapping {
 }
 
 /// What to do about a write.
-pub enum Mode<'a> {
+pub enum Action<'a> {
     /// Its effect on the synopsis arrives by the same way as the write.
     Ignore,
     Count,
-    Fail(Flaw),
+    Fail(Invalidation),
     Follow(&'a Rc<Mapping>),
 }
 
-impl Follower {
+impl MaintenanceState {
     /// `None` unless there is a synopsis `id` and `table` holds its rows, or the rows it stands for.
     pub fn find(id: i32, table: Oid) -> Option<Rc<Self>> {
-        FOLLOWERS.with(|cache| {
+        STATES.with(|cache| {
             cache.get((id, table), |validity| {
                 let synopsis = Synopsis::find(id);
                 let Some(synopsis) = synopsis.filter(|synopsis| synopsis.watches(table)) else {
@@ -116,14 +117,14 @@ impl Follower {
     }
 
     #[inline]
-    pub fn mode(&self) -> Mode<'_> {
+    pub fn action(&self) -> Action<'_> {
         if self.synopsis.ignores_writes() {
-            return Mode::Ignore;
+            return Action::Ignore;
         }
         match &self.mapping {
-            Some(Ok(mapping)) if !self.synopsis.is_subscribed() => Mode::Follow(mapping),
-            Some(Err(flaw)) => Mode::Fail(*flaw),
-            _ => Mode::Count,
+            Some(Ok(mapping)) if !self.synopsis.is_subscribed() => Action::Follow(mapping),
+            Some(Err(cause)) => Action::Fail(*cause),
+            _ => Action::Count,
         }
     }
 
@@ -133,8 +134,8 @@ impl Follower {
     }
 
     /// Records something that the synopsis does not reflect.
-    pub fn note(&self, tally: Tally) {
-        self.synopsis.entry.note(tally);
+    pub fn note(&self, changes: Changes) {
+        self.synopsis.entry.note(changes);
     }
 }
 
@@ -154,7 +155,11 @@ impl Synopsis {
             Some(extension) => Entry::with_admission(&extension, id),
             None => {
                 // This library cannot read the catalog. The write must not go unnoticed.
-                pending::add(id, Oid::INVALID, Tally::flaw(Flaw::MissedWrite));
+                pending::add(
+                    id,
+                    Oid::INVALID,
+                    Changes::invalidation(Invalidation::MissedWrite),
+                );
                 None
             }
         };
@@ -162,19 +167,14 @@ impl Synopsis {
             validity.expire();
             return None;
         };
-        let parts = entry.parts;
-        validity.depend_on([
-            entry.relation,
-            parts.sample,
-            parts.live_outliers,
-            parts.definition,
-        ]);
-        let follows = entry.design.follows != Follows::Nothing;
+        validity.depend_on([entry.relation]);
+        validity.depend_on(entry.parts.in_use());
+        let follows = entry.metadata.follows != Follows::Nothing;
         Some(Rc::new(Self {
             rules: follows.then(|| {
                 Rules::load(&entry, admission)
                     .map(Rc::new)
-                    .ok_or(Flaw::Parts)
+                    .ok_or(Invalidation::Parts)
             }),
             subscribed: Cell::new((health::is_subscribed(&entry), transaction::id())),
             validity: validity.clone(),
@@ -190,7 +190,7 @@ impl Synopsis {
 
     fn watches(&self, table: Oid) -> bool {
         let parts = self.entry.parts;
-        self.entry.members.contains(&table) || [parts.sample, parts.live_outliers].contains(&table)
+        self.entry.members.contains(&table) || parts.partitions().contains(&table)
     }
 
     /// A change of subscription sends no invalidation, so those it concerns look in each transaction.
@@ -226,13 +226,13 @@ impl Rules {
         definition.groups = admission.keep_entries_with_rules(definition.groups);
         let evaluator = Evaluator::new(&columns, owner, &definition.measures, &definition.groups)?;
         let key = entry
-            .design
+            .metadata
             .layout
             .key
             .iter()
             .map(|&at| definition.stored[at]);
         let (key, mut indexes) = (key.collect::<Vec<_>>(), Vec::new());
-        for part in [entry.parts.sample, entry.parts.live_outliers] {
+        for part in entry.parts.partitions() {
             let part =
                 Open::new(part, Lock::RowExclusive).filter(|p| definition.fits(&columns, p))?;
             if !key.is_empty() {
@@ -267,7 +267,7 @@ impl Rules {
             .collect()
     }
 
-    /// The chance of a row with these inputs, and one hash of all its groups.
+    /// The inclusion of a row with these inputs, and one hash of all its groups.
     #[inline(always)]
     pub fn assess<'a>(&self, input: impl Fn(usize) -> Value<'a>) -> (InclusionProbability, u64) {
         // It is in use if a measure's function writes to the table itself.
@@ -283,12 +283,14 @@ impl Rules {
 }
 
 impl Mapping {
-    fn load(entry: &Entry, rules: Rc<Rules>, table: Oid) -> Result<Self, Flaw> {
-        let table = Open::new(table, Lock::AccessShare).ok_or(Flaw::Partitions)?;
+    fn load(entry: &Entry, rules: Rc<Rules>, table: Oid) -> Result<Self, Invalidation> {
+        let table = Open::new(table, Lock::AccessShare).ok_or(Invalidation::Partitions)?;
         let own = table.columns();
         let number = |name: &String| {
             let column = own.iter().find(|column| column.name == *name);
-            column.map(|column| column.number).ok_or(Flaw::Partitions)
+            column
+                .map(|column| column.number)
+                .ok_or(Invalidation::Partitions)
         };
         let columns: Vec<i16> = rules
             .column_names
@@ -298,7 +300,7 @@ impl Mapping {
         let inputs = rules.inputs.iter().map(|input| number(&input.name));
         let inputs: Vec<i16> = inputs.collect::<Result<_, _>>()?;
         let key: Vec<i16> = entry
-            .design
+            .metadata
             .layout
             .key
             .iter()
@@ -313,7 +315,7 @@ impl Mapping {
             true => None,
             false => Some((
                 key.clone(),
-                KeyIndex::find_unique(&table, &key).ok_or(Flaw::Key)?,
+                KeyIndex::find_unique(&table, &key).ok_or(Invalidation::Key)?,
             )),
         };
         Ok(Self {

@@ -9,11 +9,13 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::follower::{Follower, Mode, Rules, Synopsis};
-use super::triggers::{self, Duty, FIXED_ARGUMENTS};
-use crate::pg::frame::Arguments;
-use crate::pg::{relation, role, transaction};
-use crate::synopsis::staleness::Tally;
+use crate::pg::backend::role;
+use crate::pg::catalog::relation;
+use crate::pg::entry::frame::Arguments;
+use crate::pg::storage::transaction;
+use crate::synopsis::maintain::state::{Action, MaintenanceState, Rules, Synopsis};
+use crate::synopsis::staleness::Changes;
+use crate::synopsis::triggers::{self, FIXED_ARGUMENTS, TriggerKind};
 use stats::poisson::PoissonSampler;
 
 /// The state of one statement's calls.
@@ -55,15 +57,17 @@ impl Verdict {
     #[inline(never)]
     fn of(table: Oid, arguments: &Arguments) -> Self {
         let installed = triggers::installed(table);
-        let mut callers = installed.iter().filter(|ours| ours.duty == Duty::Insert);
+        let mut callers = installed
+            .iter()
+            .filter(|ours| ours.kind == TriggerKind::Insert);
         let (Some(only), None) = (callers.next(), callers.next()) else {
             return Self::Always(true);
         };
-        let Some(follower) = Follower::find(only.synopsis, table) else {
+        let Some(state) = MaintenanceState::find(only.synopsis, table) else {
             return Self::Always(false);
         };
         // The answers tell of thresholds and groups, so only a writer gets them.
-        let tables = [follower.synopsis.entry.relation, table];
+        let tables = [state.synopsis.entry.relation, table];
         let may_write = || {
             tables
                 .iter()
@@ -72,10 +76,10 @@ impl Verdict {
         let types: Vec<Oid> = (FIXED_ARGUMENTS..arguments.count())
             .map(|at| arguments.value(at).type_oid())
             .collect();
-        match follower.mode() {
-            Mode::Ignore => Self::Always(false),
-            Mode::Follow(mapping) if mapping.rules.is_repeatable && may_write() => {
-                let (rules, sampler) = (mapping.rules.clone(), follower.sampler(&mapping.rules));
+        match state.action() {
+            Action::Ignore => Self::Always(false),
+            Action::Follow(mapping) if mapping.rules.is_repeatable && may_write() => {
+                let (rules, sampler) = (mapping.rules.clone(), state.sampler(&mapping.rules));
                 let positions = rules.positions_among(&types);
                 positions.map_or(Self::Always(true), |positions| {
                     Self::Draw(rules, sampler, positions)
@@ -115,7 +119,7 @@ pub fn count_write(arguments: &Arguments, state: &mut Option<Counter>) -> bool {
         return true;
     };
     if !synopsis.ignores_writes() {
-        synopsis.entry.note(Tally::rows(1));
+        synopsis.entry.note(Changes::rows(1));
     }
     false
 }

@@ -2,9 +2,9 @@
 
 use pgrx::pg_sys;
 
+use crate::pg::data::text;
 use crate::pg::hooks::planner::Arguments;
-use crate::pg::text;
-use crate::pg::tree::{self, Ptr, Step, members};
+use crate::pg::tree::{self, PlanNode, Step};
 
 /// The planner's cost for running, once for each row of `select`, those
 /// subqueries in its select list that cannot be answered from a hash table.
@@ -16,12 +16,12 @@ pub fn repeated_subquery_cost(select: &str) -> f64 {
     tree::analyze(&source).map_or(f64::INFINITY, |query| cost_in(plan(query).top()))
 }
 
-fn cost_in(plan: Ptr<pg_sys::Plan>) -> f64 {
-    if let Some(append) = plan.node().cast::<pg_sys::Append>() {
-        return members(append.appendplans).map(cost_in).sum();
+fn cost_in(plan: PlanNode) -> f64 {
+    if let Some(appended) = plan.appended() {
+        return appended.into_iter().map(cost_in).sum();
     }
     let mut per_row = 0.0;
-    for target in members::<pg_sys::Node>(plan.targetlist) {
+    for target in plan.outputs() {
         target.walk(|node, _| {
             let repeated = node
                 .cast::<pg_sys::SubPlan>()

@@ -4,7 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::pg::report::Report;
+use crate::pg::error::report::Report;
 pub use stats::design::Method;
 
 /// The version of the stored form that this library writes. It reads all earlier ones.
@@ -67,7 +67,7 @@ pub enum Follows {
 
 /// How to read the definition view and the stored columns.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Layout {
+pub struct ColumnLayout {
     pub measures: usize,
     pub groups: usize,
     /// The stored columns, from the first, that have values. Any others were added since the build.
@@ -86,10 +86,10 @@ pub struct Layout {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Design {
+pub struct Metadata {
     pub format: u32,
     pub options: Options,
-    pub layout: Layout,
+    pub layout: ColumnLayout,
     pub follows: Follows,
     /// The rows of the table, of the outlier index and of the sample at the build.
     pub table_rows: u64,

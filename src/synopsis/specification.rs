@@ -4,18 +4,18 @@ use pgrx::PgSqlErrorCode;
 
 use super::catalog::Entry;
 use super::definition::Definition;
-use super::design::Options;
 use super::limits;
-use super::store::relations::Contents;
-use crate::pg::expression::Expression;
-use crate::pg::hash::GroupHasher;
-use crate::pg::numeric::NumberType;
-use crate::pg::relation::{self, Table};
-use crate::pg::report::Report;
-use crate::pg::spi::{self, Arg};
+use super::metadata::Options;
+use super::store::prepare::Contents;
+use crate::pg::catalog::relation::{self, Table};
+use crate::pg::data::hash::GroupHasher;
+use crate::pg::data::numeric::NumberType;
+use crate::pg::error::report::Report;
+use crate::pg::execution::expression::Expression;
+use crate::pg::execution::spi::{self, Arg};
 
 /// The arguments of `create_synopsis` that name things in the table.
-pub struct Wishes {
+pub struct Arguments {
     pub measures: Vec<String>,
     pub group_by: Vec<String>,
     pub columns: Vec<String>,
@@ -23,27 +23,27 @@ pub struct Wishes {
     pub search_path: String,
 }
 
-pub struct Recipe {
+pub struct Specification {
     pub options: Options,
     pub definition: Definition,
     /// The stored columns, from the first, that users see.
     pub shown_columns: usize,
 }
 
-impl Recipe {
-    pub fn new(table: &Table, options: Options, wishes: &Wishes) -> Self {
-        limits::require_at_most(wishes.measures.len(), limits::MAX_MEASURES, "measures");
+impl Specification {
+    pub fn new(table: &Table, options: Options, arguments: &Arguments) -> Self {
+        limits::require_at_most(arguments.measures.len(), limits::MAX_MEASURES, "measures");
         limits::require_at_most(
-            wishes.group_by.len(),
+            arguments.group_by.len(),
             limits::MAX_GROUP_BY,
             "group_by entries",
         );
-        let path = &wishes.search_path;
-        let measures = wishes
+        let path = &arguments.search_path;
+        let measures = arguments
             .measures
             .iter()
             .map(|source| parse_measure(table, source, path));
-        let groups = wishes
+        let groups = arguments
             .group_by
             .iter()
             .map(|source| parse_group(table, source, path));
@@ -52,24 +52,24 @@ impl Recipe {
             groups: distinct(table, groups),
             ..Definition::default()
         };
-        let mut recipe = Self {
+        let mut specification = Self {
             options,
             definition,
             shown_columns: 0,
         };
-        recipe.store(
-            wishes
+        specification.store(
+            arguments
                 .columns
                 .iter()
                 .map(|source| parse_column(table, source)),
         );
-        recipe.store_what_is_read(table);
-        recipe.definition.columns.sort_unstable();
-        recipe.shown_columns = recipe.definition.columns.len();
-        recipe
+        specification.store_what_is_read(table);
+        specification.definition.columns.sort_unstable();
+        specification.shown_columns = specification.definition.columns.len();
+        specification
     }
 
-    /// The recipe of an existing synopsis, for a refresh.
+    /// The specification of an existing synopsis, for a refresh.
     pub fn of(table: &Table, entry: &Entry, seed: Option<i64>) -> Self {
         let Some(definition) = Definition::read(entry) else {
             damaged(table)
@@ -80,15 +80,15 @@ impl Recipe {
         }
         let options = Options {
             seed,
-            ..entry.design.options.clone()
+            ..entry.metadata.options.clone()
         };
-        let mut recipe = Self {
+        let mut specification = Self {
             options,
             definition,
-            shown_columns: entry.design.layout.shown_columns,
+            shown_columns: entry.metadata.layout.shown_columns,
         };
-        recipe.store_what_is_read(table);
-        recipe
+        specification.store_what_is_read(table);
+        specification
     }
 
     /// Sets the measures of a synopsis that was given none: `aggregated`, which the
@@ -247,6 +247,6 @@ fn number_columns(table: &Table) -> Vec<String> {
         .filter(|column| NumberType::of(column.type_oid).is_some());
     let measures = numbers.filter(|column| !keys.contains(&Some(column.number)));
     measures
-        .map(|column| crate::pg::text::quote_name(&column.name))
+        .map(|column| crate::pg::data::text::quote_name(&column.name))
         .collect()
 }

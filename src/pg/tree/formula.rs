@@ -2,13 +2,24 @@
 
 use pgrx::pg_sys::{self, BoolExprType, NullTestType, Oid, RTEKind};
 
-use super::{Constant, Input, Operator};
-use crate::pg::text;
+use crate::pg::data::ordering::{Constant, Operator};
+use crate::pg::data::text;
 use crate::pg::tree::{Node, Ptr, Rte, Source, Step, list_of, members};
+
+/// Something that a block reads rows from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Input {
+    Table {
+        relation: Oid,
+        only: bool,
+    },
+    /// A function, or a subquery whose rows are not simply those of its inputs.
+    Opaque,
+}
 
 /// An expression in which range table index `i + 1` is input `i` of its block.
 #[derive(Clone, Copy)]
-pub struct Formula(pub(super) Node);
+pub struct Formula(pub Node);
 
 /// `left operator right`, for a btree operator or `<>`.
 #[derive(Clone, Copy)]
@@ -19,7 +30,7 @@ pub struct Comparison {
 }
 
 /// The outermost form of a condition. NOT is pushed inwards.
-pub enum Shape {
+pub enum Predicate {
     And(Vec<Formula>),
     Or(Vec<Formula>),
     IsNull(Formula),
@@ -124,14 +135,14 @@ impl Formula {
         (!value.constisnull).then(|| unsafe { Constant::copy(value.constvalue, value.consttype) })
     }
 
-    pub fn shape(self) -> Shape {
+    pub fn as_predicate(self) -> Predicate {
         let node = self.0;
-        let shape = if let Some(logic) = node.cast::<pg_sys::BoolExpr>() {
+        let condition = if let Some(logic) = node.cast::<pg_sys::BoolExpr>() {
             let parts: Vec<Formula> = members(logic.args).map(Formula).collect();
             match logic.boolop {
-                BoolExprType::AND_EXPR => Some(Shape::And(parts)),
-                BoolExprType::OR_EXPR => Some(Shape::Or(parts)),
-                _ => parts[0].negated().map(Formula::shape),
+                BoolExprType::AND_EXPR => Some(Predicate::And(parts)),
+                BoolExprType::OR_EXPR => Some(Predicate::Or(parts)),
+                _ => parts[0].negated().map(Formula::as_predicate),
             }
         } else if let Some(test) = node
             .cast::<pg_sys::NullTest>()
@@ -139,22 +150,22 @@ impl Formula {
         {
             let tested = Formula(Ptr::of(test.arg).node());
             Some(match test.nulltesttype {
-                NullTestType::IS_NULL => Shape::IsNull(tested),
-                _ => Shape::IsNotNull(tested),
+                NullTestType::IS_NULL => Predicate::IsNull(tested),
+                _ => Predicate::IsNotNull(tested),
             })
         } else if let Some(call) = node.cast::<pg_sys::OpExpr>() {
-            Comparison::of(call.opno, call.inputcollid, call.args).map(Shape::Compare)
+            Comparison::of(call.opno, call.inputcollid, call.args).map(Predicate::Compare)
         } else if let Some(call) = node.cast::<pg_sys::ScalarArrayOpExpr>() {
-            let shape = if call.useOr {
-                Shape::CompareAny
+            let condition = if call.useOr {
+                Predicate::CompareAny
             } else {
-                Shape::CompareAll
+                Predicate::CompareAll
             };
-            Comparison::of(call.opno, call.inputcollid, call.args).map(shape)
+            Comparison::of(call.opno, call.inputcollid, call.args).map(condition)
         } else {
             None
         };
-        shape.unwrap_or(Shape::Other)
+        condition.unwrap_or(Predicate::Other)
     }
 
     /// The opposite condition, if it can be written without a leading NOT.

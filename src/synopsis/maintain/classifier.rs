@@ -2,68 +2,52 @@
 
 use std::rc::Rc;
 
-use pgrx::pg_sys::Oid;
-
-use super::follower::{Follower, Mapping};
-use crate::pg::heap::{self, Version};
-use crate::pg::index::{Key, KeyIndex};
-use crate::pg::relation::{Lock, Open};
-use crate::pg::row::Row;
-use crate::pg::value::Value;
-use crate::synopsis::staleness::Flaw;
-use crate::synopsis::store::{DRAW_COLUMN, PROBABILITY_COLUMN};
+use super::state::{MaintenanceState, Mapping};
+use crate::pg::data::row::Row;
+use crate::pg::data::value::Value;
+use crate::pg::storage::heap::{self, Version};
+use crate::pg::storage::index::{Key, KeyIndex};
+use crate::synopsis::staleness::Invalidation;
+use crate::synopsis::store::rows::{Inclusion, StoredRow, open};
 use stats::admission::InclusionProbability;
 use stats::poisson::{self, PoissonSampler};
 
-/// How a row is stored.
-#[derive(Clone, Copy)]
-pub struct Standing {
-    pub probability: f64,
-    pub mark: i32,
-}
-
-pub struct Stored {
-    pub part: Open,
-    pub version: Version,
-    pub standing: Option<Standing>,
-}
-
 /// What an update that leaves the key as it was does to the row.
-pub struct Revision {
+pub struct Update {
     /// The row keeps its place in or out of the sample, and its probability.
     pub keeps: bool,
     /// The outcome of the new draw, if it does not.
-    pub drawn: Option<Standing>,
+    pub drawn: Option<Inclusion>,
     /// Whether its key must be looked for among the outliers too.
     pub among_outliers: bool,
 }
 
 /// Serves for the writes of one transaction to one table.
-pub struct Judge {
-    pub follower: Rc<Follower>,
+pub struct WriteClassifier {
+    pub state: Rc<MaintenanceState>,
     pub mapping: Rc<Mapping>,
     sampler: PoissonSampler,
 }
 
-impl Judge {
+impl WriteClassifier {
     /// Call this after the write, which gives the transaction its id.
     #[inline]
-    pub fn new(follower: &Rc<Follower>, mapping: &Rc<Mapping>) -> Self {
+    pub fn new(state: &Rc<MaintenanceState>, mapping: &Rc<Mapping>) -> Self {
         Self {
-            sampler: follower.sampler(&mapping.rules),
-            follower: follower.clone(),
+            sampler: state.sampler(&mapping.rules),
+            state: state.clone(),
             mapping: mapping.clone(),
         }
     }
 
     #[inline]
     pub fn is_current(&self) -> bool {
-        self.follower.synopsis.is_current()
+        self.state.synopsis.is_current()
     }
 
     /// How a version that this transaction wrote is stored, if it is.
     #[inline]
-    pub fn draw(&self, row: &Row) -> Option<Standing> {
+    pub fn draw(&self, row: &Row) -> Option<Inclusion> {
         self.draw_with(row, self.assess(row).0)
     }
 
@@ -76,25 +60,27 @@ impl Judge {
 
     /// `None` if the update changed the key. `is_ours` says that this transaction wrote `old`.
     #[inline]
-    pub fn revise(&self, old: &Row, is_ours: bool, new: &Row) -> Option<Revision> {
+    pub fn classify_update(&self, old: &Row, is_ours: bool, new: &Row) -> Option<Update> {
         let is_kept =
             |&number: &i16| Value::in_row(old, number).is_identical(Value::in_row(new, number));
         if !self.key(new).numbers.iter().all(is_kept) {
             return None;
         }
-        let ((old_chance, old_groups), (chance, groups)) = (self.assess(old), self.assess(new));
-        let keeps =
-            !is_ours && old_groups == groups && poisson::draw_still_serves(old_chance, chance);
+        let ((old_inclusion, old_groups), (inclusion, groups)) =
+            (self.assess(old), self.assess(new));
+        let keeps = !is_ours
+            && old_groups == groups
+            && poisson::draw_still_serves(old_inclusion, inclusion);
         let drawn = if keeps {
             None
         } else {
-            self.draw_with(new, chance)
+            self.draw_with(new, inclusion)
         };
         let is_unsettled = is_ours || !self.mapping.rules.is_repeatable;
-        Some(Revision {
+        Some(Update {
             keeps,
             drawn,
-            among_outliers: drawn.is_some() || is_unsettled || old_chance.outlier,
+            among_outliers: drawn.is_some() || is_unsettled || old_inclusion.outlier,
         })
     }
 
@@ -107,22 +93,22 @@ impl Judge {
     }
 
     /// The stored row with the key of `row`, from the sample or, if asked for, from the outliers.
-    pub fn find(&self, row: &Row, among_outliers: bool) -> Result<Option<Stored>, Flaw> {
+    pub fn find(&self, row: &Row, among_outliers: bool) -> Result<Option<StoredRow>, Invalidation> {
         for index in self.indexes(among_outliers) {
             let (part, mut found) = (open(index.table())?, None);
             // Taking its lock may have brought news of the part, such as a rebuilt index.
             let index = match self.is_current() {
                 true => index,
-                false => &index.find_again(&part).ok_or(Flaw::Parts)?,
+                false => &index.find_again(&part).ok_or(Invalidation::Parts)?,
             };
             index.visit(&part, &self.key(row), |row| {
-                found = Some((Version::of(row), Standing::read(row)));
+                found = Some((Version::of(row), Inclusion::read(row)));
             });
-            if let Some((version, standing)) = found {
-                return Ok(Some(Stored {
+            if let Some((version, inclusion)) = found {
+                return Ok(Some(StoredRow {
                     part,
                     version,
-                    standing,
+                    inclusion,
                 }));
             }
         }
@@ -148,24 +134,10 @@ impl Judge {
     }
 
     #[inline]
-    fn draw_with(&self, row: &Row, chance: InclusionProbability) -> Option<Standing> {
-        Some(Standing {
-            probability: chance.probability,
-            mark: self.sampler.draw(heap::address_of(row), chance)?,
-        })
-    }
-}
-
-/// Opens a table or a part of the synopsis for writing.
-pub fn open(table: Oid) -> Result<Open, Flaw> {
-    Open::new(table, Lock::RowExclusive).ok_or(Flaw::Parts)
-}
-
-impl Standing {
-    fn read(row: &Row) -> Option<Self> {
-        Some(Self {
-            probability: row.get(PROBABILITY_COLUMN as usize - 1)?,
-            mark: row.get(DRAW_COLUMN as usize - 1)?,
+    fn draw_with(&self, row: &Row, inclusion: InclusionProbability) -> Option<Inclusion> {
+        Some(Inclusion {
+            probability: inclusion.probability,
+            mark: self.sampler.draw(heap::address_of(row), inclusion)?,
         })
     }
 }

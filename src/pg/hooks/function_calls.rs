@@ -6,8 +6,8 @@ use std::ffi::{c_int, c_void};
 use pgrx::pg_sys::{self, Oid};
 use pgrx::{PgSqlErrorCode, pg_guard};
 
-use crate::pg::function;
-use crate::pg::report::Report;
+use crate::pg::catalog::function;
+use crate::pg::error::report::Report;
 
 thread_local! {
     static OUTER_HOOK: Cell<pg_sys::object_access_hook_type> = const { Cell::new(None) };

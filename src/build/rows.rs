@@ -1,16 +1,17 @@
 //! Copying the chosen rows from the table into the synopsis.
 
-use crate::pg::text::quote_name;
+use super::scan::LEAF_SHIFT;
+use crate::pg::backend::role;
+use crate::pg::catalog::relation::{self, Column, Table};
+use crate::pg::data::columns;
+use crate::pg::data::text::quote_name;
+use crate::pg::error::report::Report;
+use crate::pg::execution::spi::{self, Arg};
+use crate::synopsis::progress::Progress;
+use crate::synopsis::source::{self, Source};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
-use super::scan::LEAF_SHIFT;
-use crate::pg::relation::{self, Column, Table};
-use crate::pg::report::Report;
-use crate::pg::spi::{self, Arg};
-use crate::pg::{columns, role};
-use crate::synopsis::progress::Progress;
-use crate::synopsis::source::Source;
 use stats::design::Draw;
 use stats::draw_mark;
 use stats::spool::Host;
@@ -53,7 +54,7 @@ pub fn store(
     for same_leaf in draws.chunk_by(|a, b| a.location >> LEAF_SHIFT == b.location >> LEAF_SHIFT) {
         let leaf = &source.leaves[(same_leaf[0].location >> LEAF_SHIFT) as usize];
         // The table's owner may read another role's partition only through the table.
-        let rows = match leaf.owner == source.table.owner || leaf.kind == relation::Kind::Foreign {
+        let rows = match leaf.owner == source.table.owner || source::is_remote(leaf.oid) {
             true => format!("ONLY {} AS t WHERE", leaf.sql()),
             false => format!(
                 "{} AS t WHERE t.tableoid = '{}' AND",

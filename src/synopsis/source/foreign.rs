@@ -1,17 +1,18 @@
-//! Thinning the scan of foreign partitions, so that few rows cross the network.
+//! Tables with foreign partitions, or shards. Their scan is thinned, so that few rows cross the network.
 //!
 //! Each shard first sums up its rows, then passes a row with a probability that
 //! grows with its measures and with the smallness of its groups. The build draws
 //! its synopsis from those, and stores the product of the two probabilities.
 //! Both steps use only built-in functions, which `postgres_fdw` sends to any server.
 
-use super::scan::Part;
-use crate::pg::expression::Expression;
-use crate::pg::relation::{self, Kind, Table};
-use crate::pg::{spi, text};
-use crate::synopsis::design::Method;
-use crate::synopsis::recipe::Recipe;
-use crate::synopsis::source::Source;
+use pgrx::pg_sys::Oid;
+
+use super::kind::{ScanPlan, ScanQuery, ScanRequest, TableKind};
+use crate::pg::catalog::relation::{self, Kind, Table};
+use crate::pg::data::text;
+use crate::pg::execution::expression::Expression;
+use crate::pg::execution::spi;
+use crate::synopsis::metadata::Method;
 
 /// The rows that shards pass, as a multiple of the budget.
 const OVERSAMPLING: f64 = 2.0;
@@ -22,18 +23,38 @@ const ROWS_PER_GROUP: f64 = 20.0;
 /// The range of the hash that decides whether a row passes.
 const HASH_RANGE: u64 = 1 << 52;
 
-/// The table's number of rows, and one query for each leaf.
-pub fn parts(source: &Source, recipe: &Recipe, seed: u64) -> (u64, Vec<Part>) {
-    let table = &source.table;
+pub struct Sharded;
+
+impl TableKind for Sharded {
+    fn matches(&self, _: Oid, members: &[Oid]) -> bool {
+        members.iter().any(|&member| self.is_remote(member))
+    }
+
+    fn why_not_maintained(&self) -> Option<&'static str> {
+        Some("Writes to a foreign partition can bypass this server.")
+    }
+
+    fn is_remote(&self, member: Oid) -> bool {
+        Kind::of(member) == Kind::Foreign
+    }
+
+    fn plan_scan(&self, request: &ScanRequest) -> ScanPlan {
+        thinned_scan(request)
+    }
+}
+
+/// One query for each leaf.
+fn thinned_scan(request: &ScanRequest) -> ScanPlan {
+    let (table, seed) = (request.table, request.seed);
     let size =
         |measure: &Expression| format!("abs(({})::float8)", measure.qualified_sql(table, "t"));
-    let sizes: Vec<String> = recipe.definition.measures.iter().map(size).collect();
+    let sizes: Vec<String> = request.measures.iter().map(size).collect();
     let sums: String = sizes
         .iter()
         .map(|size| format!(", sum({size}) FILTER (WHERE {size} < 'Infinity')"))
         .collect();
     let (mut rows, mut totals) = (0, vec![0.0; sizes.len()]);
-    for leaf in &source.leaves {
+    for leaf in request.leaves {
         spi::for_each(
             &format!("SELECT count(*){sums} FROM ONLY {} AS t", leaf.sql()),
             &[],
@@ -46,10 +67,10 @@ pub fn parts(source: &Source, recipe: &Recipe, seed: u64) -> (u64, Vec<Part>) {
         );
     }
 
-    let budget = recipe.options.budget.rows(rows);
+    let budget = request.options.budget.rows(rows);
     let passed = (OVERSAMPLING * budget as f64).max(LEAST_PASSED);
     // `auto` favours large values too, and so needs fewer of the others.
-    let share = if recipe.options.method == Method::Auto {
+    let share = if request.options.method == Method::Auto {
         0.5
     } else {
         1.0
@@ -67,8 +88,7 @@ pub fn parts(source: &Source, recipe: &Recipe, seed: u64) -> (u64, Vec<Part>) {
                 ));
             }
             terms.extend(
-                recipe
-                    .definition
+                request
                     .groups
                     .iter()
                     .filter_map(|&g| group_term(table, leaf, g, rate, budget)),
@@ -83,13 +103,16 @@ pub fn parts(source: &Source, recipe: &Recipe, seed: u64) -> (u64, Vec<Part>) {
                 format!("LEAST(1, {chance})"),
             )
         });
-        Part {
+        ScanQuery {
             from: format!("ONLY {}", leaf.sql()),
             leaf: Some(index),
             thinning,
         }
     };
-    (rows, source.leaves.iter().enumerate().map(part).collect())
+    ScanPlan {
+        table_rows: Some(rows),
+        queries: request.leaves.iter().enumerate().map(part).collect(),
+    }
 }
 
 /// The extra probability of the groups that `rate` alone would leave thin.

@@ -8,16 +8,19 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::cache::Cache;
-use crate::pg::extension::Extension;
-use crate::pg::relation::{self, Kind, Lock, Open, Table};
-use crate::pg::snapshot::Snapshot;
-use crate::pg::spi::{self, Arg};
-use crate::pg::trigger::{self, Trigger};
-use crate::pg::{compat_heap, event, text};
-use crate::synopsis::catalog::Entry;
-use crate::synopsis::definition::Definition;
-use crate::synopsis::design::Follows;
+use super::catalog::Entry;
+use super::definition::Definition;
+use super::metadata::Follows;
+use crate::pg::backend::role;
+use crate::pg::catalog::cache::Cache;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{self, Kind, Lock, Open, Table};
+use crate::pg::data::text;
+use crate::pg::entry::event;
+use crate::pg::entry::trigger::{self, Trigger};
+use crate::pg::execution::spi::{self, Arg};
+use crate::pg::storage::compat_heap;
+use crate::pg::storage::snapshot::Snapshot;
 use stats::poisson;
 
 /// The arguments of `approx.is_drawn` before the columns.
@@ -35,11 +38,11 @@ thread_local! {
 pub struct Installed {
     pub trigger: Oid,
     pub synopsis: i32,
-    pub duty: Duty,
+    pub kind: TriggerKind,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Duty {
+pub enum TriggerKind {
     Insert,
     Change,
     Truncate,
@@ -47,22 +50,22 @@ pub enum Duty {
     Guard,
 }
 
-impl Duty {
+impl TriggerKind {
     const ON_TABLE: [Self; 3] = [Self::Insert, Self::Change, Self::Truncate];
 
-    /// The synopsis and the duty of the trigger called `name`. A table's triggers
+    /// The synopsis and the kind of the trigger called `name`. A table's triggers
     /// have distinct names, so no write can reach a synopsis twice.
     pub fn of_trigger(name: &[u8]) -> Option<(i32, Self)> {
         let (id, word) = str::from_utf8(name)
             .ok()?
             .strip_prefix(PREFIX)?
             .split_once('_')?;
-        let duty = Self::ON_TABLE
+        let kind = Self::ON_TABLE
             .into_iter()
             .chain([Self::Guard])
-            .find(|duty| duty.word() == word)?;
+            .find(|kind| kind.word() == word)?;
         let is_canonical = !id.starts_with(['0', '+']) || id == "0";
-        Some((id.parse().ok().filter(|_| is_canonical)?, duty))
+        Some((id.parse().ok().filter(|_| is_canonical)?, kind))
     }
 
     fn word(self) -> &'static str {
@@ -99,7 +102,7 @@ impl Duty {
         );
     }
 
-    pub fn falls_to(member: Oid) -> &'static [Self] {
+    pub fn needed_by(member: Oid) -> &'static [Self] {
         match Kind::of(member) {
             Kind::Table | Kind::Partitioned => &Self::ON_TABLE,
             Kind::Foreign if compat_heap::HAS_FOREIGN_TRUNCATE_TRIGGERS => &Self::ON_TABLE,
@@ -124,11 +127,11 @@ pub fn installed(table: Oid) -> Rc<[Installed]> {
 
 impl Installed {
     fn read(trigger: &Trigger, schema: Oid) -> Option<Self> {
-        let (synopsis, duty) = Duty::of_trigger(trigger.name.as_bytes())?;
+        let (synopsis, kind) = TriggerKind::of_trigger(trigger.name.as_bytes())?;
         (trigger.function_schema == schema).then_some(Self {
             trigger: trigger.oid,
             synopsis,
-            duty,
+            kind,
         })
     }
 }
@@ -142,17 +145,21 @@ pub fn are_intact(extension: &Extension, id: i32, members: &[Oid]) -> bool {
 /// synopsis may come from an older server, which had none.
 pub fn are_enough(extension: &Extension, id: i32, members: &[Oid]) -> bool {
     lacking(extension, id, members)
-        .all(|(member, duty)| duty == Duty::Truncate && Kind::of(member) == Kind::Foreign)
+        .all(|(member, kind)| kind == TriggerKind::Truncate && Kind::of(member) == Kind::Foreign)
 }
 
-fn lacking(extension: &Extension, id: i32, members: &[Oid]) -> impl Iterator<Item = (Oid, Duty)> {
+fn lacking(
+    extension: &Extension,
+    id: i32,
+    members: &[Oid],
+) -> impl Iterator<Item = (Oid, TriggerKind)> {
     members.iter().flat_map(move |&member| {
         let working = ours(extension, id, member).filter(|trigger| trigger.always_fires);
         let names: Vec<String> = working.map(|trigger| trigger.name).collect();
-        let duties = Duty::falls_to(member).iter();
-        duties
-            .filter(move |duty| !names.contains(&duty.trigger_name(id)))
-            .map(move |&duty| (member, duty))
+        let kinds = TriggerKind::needed_by(member).iter();
+        kinds
+            .filter(move |kind| !names.contains(&kind.trigger_name(id)))
+            .map(move |&kind| (member, kind))
     })
 }
 
@@ -163,7 +170,7 @@ pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
         true => format!("WHEN (approx.count_write({}))", entry.id),
         false => String::new(),
     };
-    let (on_insert, on_change) = match entry.design.follows {
+    let (on_insert, on_change) = match entry.metadata.follows {
         Follows::Nothing => (counted.clone(), counted),
         Follows::Inserts => (filter(entry).unwrap_or_default(), counted),
         Follows::AllWrites => (filter(entry).unwrap_or_default(), String::new()),
@@ -176,17 +183,19 @@ pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
     let held: Vec<Open> = parents
         .filter_map(|&m| Open::new(m, Lock::AccessShare))
         .collect();
-    held.iter().for_each(Open::load_partition_key);
+    for parent in &held {
+        role::run_as(parent.class().relowner, || parent.load_partition_key());
+    }
     extension.run_as_owner(|| {
         for &member in members {
             let has_copies = partitioned && member != entry.relation;
-            let own = (Duty::falls_to(member).iter())
-                .filter(|&&duty| duty == Duty::Truncate || !has_copies);
-            for &duty in own {
-                duty.create(
+            let own = (TriggerKind::needed_by(member).iter())
+                .filter(|&&kind| kind == TriggerKind::Truncate || !has_copies);
+            for &kind in own {
+                kind.create(
                     entry.id,
                     member,
-                    if duty == Duty::Insert {
+                    if kind == TriggerKind::Insert {
                         &on_insert
                     } else {
                         &on_change
@@ -197,7 +206,7 @@ pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
         // ALTER TABLE refuses an open table, and with ONLY it reads no key.
         drop(held);
         for &member in members {
-            enable(entry.id, member, Duty::falls_to(member));
+            enable(entry.id, member, TriggerKind::needed_by(member));
         }
     });
 }
@@ -205,19 +214,22 @@ pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
 /// Creates the triggers that the stored rows lack. They refuse others' writes, and make
 /// a TRUNCATE count as one that was not followed.
 pub fn guard_stored_rows(extension: &Extension, entry: &Entry) {
-    let guards = entry.parts.tables().map(|table| (table, Duty::Guard));
+    let guards = entry
+        .parts
+        .tables()
+        .map(|table| (table, TriggerKind::Guard));
     let truncations = entry
         .parts
         .partitions()
-        .map(|table| (table, Duty::Truncate));
-    for (table, duty) in guards.into_iter().chain(truncations) {
-        let name = duty.trigger_name(entry.id);
+        .map(|table| (table, TriggerKind::Truncate));
+    for (table, kind) in guards.into_iter().chain(truncations) {
+        let name = kind.trigger_name(entry.id);
         if !ours(extension, entry.id, table)
             .any(|trigger| trigger.name == name && trigger.always_fires)
         {
             extension.run_as_owner(|| {
-                duty.create(entry.id, table, "");
-                enable(entry.id, table, &[duty]);
+                kind.create(entry.id, table, "");
+                enable(entry.id, table, &[kind]);
             });
         }
     }
@@ -234,7 +246,9 @@ pub fn free_id(extension: &Extension, table: &Table) -> i32 {
         let sql = "SELECT count(*) FROM pg_trigger WHERE tgname = ANY ($1::text[]::name[])";
         let names = format!(
             "{{{}}}",
-            Duty::ON_TABLE.map(|duty| duty.trigger_name(id)).join(",")
+            TriggerKind::ON_TABLE
+                .map(|kind| kind.trigger_name(id))
+                .join(",")
         );
         Entry::with_id(extension, id).is_none()
             && Snapshot::latest().apply(|| spi::number(sql, &[Arg::text(&names)])) == 0
@@ -248,12 +262,12 @@ pub fn free_id(extension: &Extension, table: &Table) -> i32 {
 pub fn is_guarded(table: Oid) -> bool {
     installed(table)
         .iter()
-        .any(|trigger| trigger.duty == Duty::Guard)
+        .any(|trigger| trigger.kind == TriggerKind::Guard)
 }
 
-fn enable(id: i32, table: Oid, duties: &[Duty]) {
-    let action = |duty: &Duty| format!("ENABLE ALWAYS TRIGGER {}", duty.trigger_name(id));
-    let actions: Vec<String> = duties.iter().map(action).collect();
+fn enable(id: i32, table: Oid, kinds: &[TriggerKind]) {
+    let action = |kind: &TriggerKind| format!("ENABLE ALWAYS TRIGGER {}", kind.trigger_name(id));
+    let actions: Vec<String> = kinds.iter().map(action).collect();
     if !actions.is_empty() {
         let table = relation::sql_name(table);
         spi::run(

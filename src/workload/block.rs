@@ -5,23 +5,12 @@ use std::ops::Range;
 
 use pgrx::pg_sys::{self, JoinType, Oid};
 
-use super::Formula;
-use crate::pg::access;
-use crate::pg::tree::{Node, Ptr, Query, Source, Step, Var, members};
+use crate::pg::catalog::access;
+use crate::pg::tree::formula::{Formula, Input};
+use crate::pg::tree::{JoinNode, Node, Query, Source, Step, Var};
 
 /// Subqueries are no longer opened once a block has this many inputs.
 const MAX_INPUTS: usize = 64;
-
-/// Something that a block reads rows from.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Input {
-    Table {
-        relation: Oid,
-        only: bool,
-    },
-    /// A function, or a subquery whose rows are not simply those of its inputs.
-    Opaque,
-}
 
 /// One part of a WHERE or ON clause.
 #[derive(Clone)]
@@ -33,7 +22,6 @@ pub struct Conjunct {
 
 pub struct Aggregate {
     pub function: Oid,
-    pub arguments: usize,
     /// The first argument, if there is one and it can be computed from the inputs.
     pub argument: Option<Formula>,
     pub filter: Vec<Formula>,
@@ -82,12 +70,10 @@ impl Block {
         block.groups = query.group_keys().into_iter().filter_map(resolve).collect();
         let calls = query.aggregates().into_iter();
         for call in calls.filter(|call| !call.has_distinct() && call.agglevelsup == 0) {
-            let filter = Ptr::new(call.aggfilter).map(Ptr::node);
             block.aggregates.push(Aggregate {
                 function: call.aggfnoid,
-                arguments: members::<pg_sys::Node>(call.args).count(),
                 argument: call.argument().and_then(resolve),
-                filter: level.conjuncts(filter).collect(),
+                filter: level.conjuncts(call.filter()).collect(),
             });
         }
         Some(block)
@@ -101,56 +87,56 @@ impl Block {
             query,
             items: Vec::new(),
         };
-        if let Some(tree) = Ptr::new(query.jointree) {
-            self.add_from(tree.node(), path, &mut level);
+        if let Some(tree) = query.join_tree() {
+            self.add_from(tree, path, &mut level);
         }
         level
     }
 
     fn add_from(&mut self, node: Node, path: &[Query], level: &mut Level) {
-        if let Some(leaf) = node.cast::<pg_sys::RangeTblRef>() {
-            let index = leaf.rtindex as usize;
-            let item = self.add_item(index, path);
-            level.items.push((index, item));
-        } else if let Some(from) = node.cast::<pg_sys::FromExpr>() {
-            members(from.fromlist).for_each(|item| self.add_from(item, path, level));
-            self.add_conditions(level, from.quals, None);
-        } else if let Some(join) = node.cast::<pg_sys::JoinExpr>() {
-            let mut add_side = |side, kept_by| {
-                let (first_input, first_conjunct) = (self.inputs.len(), self.conjuncts.len());
-                self.add_from(Ptr::of(side), path, level);
-                let inputs = first_input..self.inputs.len();
-                if ![JoinType::JOIN_INNER, kept_by].contains(&join.jointype) {
-                    for conjunct in &mut self.conjuncts[first_conjunct..] {
-                        conjunct.nulls.get_or_insert(inputs.clone());
-                    }
-                }
-                inputs
-            };
-            let left = add_side(join.larg, JoinType::JOIN_LEFT);
-            let right = add_side(join.rarg, JoinType::JOIN_RIGHT);
-            match join.jointype {
-                JoinType::JOIN_INNER => self.add_conditions(level, join.quals, None),
-                JoinType::JOIN_LEFT => self.add_conditions(level, join.quals, Some(right)),
-                JoinType::JOIN_RIGHT => self.add_conditions(level, join.quals, Some(left)),
-                // A full join keeps the rows of both sides whatever its condition.
-                _ => {}
+        match node.as_join_node() {
+            Some(JoinNode::Leaf(index)) => {
+                let item = self.add_item(index, path);
+                level.items.push((index, item));
             }
+            Some(JoinNode::List(items, quals)) => {
+                items
+                    .into_iter()
+                    .for_each(|item| self.add_from(item, path, level));
+                self.add_conditions(level, quals, None);
+            }
+            Some(JoinNode::Join(kind, [left, right], quals)) => {
+                let mut add_side = |side, kept_by| {
+                    let (first_input, first_conjunct) = (self.inputs.len(), self.conjuncts.len());
+                    self.add_from(side, path, level);
+                    let inputs = first_input..self.inputs.len();
+                    if ![JoinType::JOIN_INNER, kept_by].contains(&kind) {
+                        for conjunct in &mut self.conjuncts[first_conjunct..] {
+                            conjunct.nulls.get_or_insert(inputs.clone());
+                        }
+                    }
+                    inputs
+                };
+                let left = add_side(left, JoinType::JOIN_LEFT);
+                let right = add_side(right, JoinType::JOIN_RIGHT);
+                match kind {
+                    JoinType::JOIN_INNER => self.add_conditions(level, quals, None),
+                    JoinType::JOIN_LEFT => self.add_conditions(level, quals, Some(right)),
+                    JoinType::JOIN_RIGHT => self.add_conditions(level, quals, Some(left)),
+                    // A full join keeps the rows of both sides whatever its condition.
+                    _ => {}
+                }
+            }
+            None => {}
         }
     }
 
-    fn add_conditions(
-        &mut self,
-        level: &Level,
-        quals: *mut pg_sys::Node,
-        nulls: Option<Range<usize>>,
-    ) {
+    fn add_conditions(&mut self, level: &Level, quals: Option<Node>, nulls: Option<Range<usize>>) {
         let conjunct = |formula| Conjunct {
             formula,
             nulls: nulls.clone(),
         };
-        self.conjuncts
-            .extend(level.conjuncts(Ptr::new(quals)).map(conjunct));
+        self.conjuncts.extend(level.conjuncts(quals).map(conjunct));
     }
 
     fn add_item(&mut self, index: usize, path: &[Query]) -> Item {
@@ -232,15 +218,7 @@ impl Level {
             return true;
         };
         let column = self.column(var).and_then(Node::cast::<pg_sys::Var>);
-        let redirect = |column: Var| {
-            var.edit(|var| {
-                *var = pg_sys::Var {
-                    varlevelsup: depth,
-                    ..*column
-                }
-            })
-        };
-        column.map(redirect).is_some()
+        column.map(|column| var.point_at(column)).is_some()
     }
 
     fn column(&self, var: Var) -> Option<Node> {

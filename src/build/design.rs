@@ -1,0 +1,100 @@
+//! Choosing the rows to store, from the records of the scan.
+
+use super::scan;
+use crate::pg::backend::session;
+use crate::pg::catalog::relation::Table;
+use crate::pg::error::report::Report;
+use crate::synopsis::limits;
+use crate::synopsis::metadata::Method;
+use crate::synopsis::progress::Progress;
+use crate::synopsis::source::Source;
+use crate::synopsis::specification::Specification;
+use stats::design::{self, SampleDesign, Shortfall, Step};
+
+/// Returns the scanned table's number of rows and the rows to store.
+pub fn choose_rows(
+    source: &Source,
+    specification: &Specification,
+    mut scanned: scan::Scanned,
+    seed: u64,
+    first: bool,
+    progress: &Progress,
+) -> (u64, SampleDesign) {
+    let (options, definition) = (&specification.options, &specification.definition);
+    let measures = definition.measures.len();
+    let table_rows = scanned.table_rows;
+    let budget = options.budget.rows(table_rows);
+    if first {
+        options.require_outliers_fit(budget);
+    }
+    if table_rows <= budget {
+        return (table_rows, SampleDesign::whole(measures, seed));
+    }
+
+    let (budget, outlier_cap) = (
+        budget as usize,
+        options.outlier_rows.map(|cap| cap.min(budget) as usize),
+    );
+    limits::require_at_most(budget, limits::MAX_BUDGET, "rows in the budget");
+    let for_outliers = outlier_cap.unwrap_or(0) * measures * design::BYTES_PER_OUTLIER;
+    limits::require_memory(
+        for_outliers.max(budget * design::BYTES_PER_ROW),
+        "the budget",
+    );
+    if options.method == Method::Usage && scanned.usage.terms.is_empty() {
+        Report::remark(format!(
+            "{} has no workload, so its sample is uniform",
+            source.table.name
+        ))
+        .hint("Add queries with approx.add_workload, then call approx.refresh_synopsis.")
+        .warning();
+    }
+    let request = design::Request {
+        host: progress,
+        summary: &scanned.summary,
+        usage: &scanned.usage,
+        method: options.method,
+        budget,
+        outlier_cap,
+        measures,
+        group_by: definition.groups.len(),
+        seed,
+        memory: session::maintenance_memory() / 2,
+    };
+    let sample = design::make(&request, &mut scanned.records, |step| {
+        progress.enter(match step {
+            Step::FindOutliers => "finding outliers",
+            Step::Weigh => "weighing rows",
+            Step::Draw => "drawing the sample",
+        });
+    });
+    for shortfall in &sample.shortfalls {
+        describe(shortfall, &source.table, specification, budget).warning();
+    }
+    (table_rows, sample)
+}
+
+fn describe(
+    shortfall: &Shortfall,
+    table: &Table,
+    specification: &Specification,
+    budget: usize,
+) -> Report {
+    match *shortfall {
+        Shortfall::Groups { entry, needed, exact } => {
+            let name = specification.definition.groups[entry].sql(table);
+            let (needed, also) = match exact {
+                true => (needed.to_string(), ""),
+                false => (format!("more than {needed}"), " Raise maintenance_work_mem too."),
+            };
+            Report::remark(format!("the budget is too small to hold every group of {name}"))
+                .detail(format!("One row for each group takes {needed} rows, and the budget is {budget}."))
+                .hint(format!("Give max_rows of {needed} at least, and about 30 times that for usable estimates.{also}"))
+        }
+        Shortfall::NotFinite(rows) => {
+            Report::remark(format!("{rows} rows of {} have a measure that is NaN or infinite", table.name))
+                .detail("They do not all fit the budget, so an estimate may be finite where the exact sum is not.")
+                .hint(format!("Give max_rows of {} at least.", 2 * rows + 2))
+        }
+    }
+}

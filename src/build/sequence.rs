@@ -1,0 +1,227 @@
+//! The steps of a build, in order.
+//!
+//! It scans the table once, chooses rows from the records of that scan, and fetches them by their
+//! location. It changes nothing until then. A refresh deletes and inserts rows like any other
+//! transaction, so readers keep the old synopsis until it commits.
+
+use pgrx::pg_sys::Oid;
+
+use super::{design, handover, rows, scan};
+use crate::pg::backend::{role, session};
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::Table;
+use crate::pg::data::hash::GroupHasher;
+use crate::pg::execution::expression::Expression;
+use crate::pg::storage::snapshot::Snapshot;
+use crate::pg::tree::Node;
+use crate::synopsis::catalog::Entry;
+use crate::synopsis::metadata::{ColumnLayout, FORMAT, Follows, Metadata, Method};
+use crate::synopsis::progress::Progress;
+use crate::synopsis::source::{self, Source};
+use crate::synopsis::specification::Specification;
+use crate::synopsis::store::parts::Parts;
+use crate::synopsis::store::relations::Store;
+use crate::synopsis::store::{indexes, outlier_view, privileges};
+use crate::synopsis::triggers;
+use crate::workload::Workload;
+use stats::design::SampleDesign;
+
+/// Settings that make a scan read the same rows in the same order every time.
+const SCAN_SETTINGS: [(&std::ffi::CStr, &str); 3] = [
+    (c"synchronize_seqscans", "off"),
+    (c"row_security", "off"),
+    (c"jit", "off"),
+];
+
+/// Builds a synopsis in place of `old`, in the relations `parts` if it has any, and returns its view.
+/// `specify` is called as the table's owner.
+pub fn build(
+    extension: &Extension,
+    source: &Source,
+    old: Option<&Entry>,
+    parts: Option<Parts>,
+    specify: impl FnOnce(&Table) -> Specification,
+) -> Oid {
+    let table = &source.table;
+    // A superuser may build for an owner who cannot create tables in the schema.
+    let creator = if session::is_superuser() {
+        role::current()
+    } else {
+        table.owner
+    };
+    let mut store = Store {
+        table,
+        parts: parts.unwrap_or_default(),
+        creator,
+    };
+    let progress = Progress::new(Some(table.sql()));
+    let run = || {
+        let specification = specify(table);
+        let (follows, key) = source.follows(specification.options.maintain);
+        let id = old.map_or_else(|| triggers::free_id(extension, table), |old| old.id);
+        let mut build = Build {
+            extension,
+            source,
+            old,
+            specification,
+            follows,
+            progress: &progress,
+        };
+
+        progress.enter("waiting for writers");
+        let handover = handover::before_scan(table, id, follows);
+        let snapshot = Snapshot::latest();
+        snapshot.apply(|| {
+            let workload = build.load_workload();
+            let key = build.specification.store(key);
+            let (table_rows, sample) = build.draw(workload);
+            let metadata = build.fill(&mut store, key, table_rows, &sample);
+            let entry = build.publish(id, store.parts, metadata, &sample);
+            handover::after_store(handover, &entry, &snapshot);
+            entry.parts.synopsis
+        })
+    };
+    role::run_as_owner(table, || role::with_settings(&SCAN_SETTINGS, run))
+}
+
+struct Build<'a> {
+    extension: &'a Extension,
+    source: &'a Source,
+    old: Option<&'a Entry>,
+    specification: Specification,
+    follows: Follows,
+    progress: &'a Progress,
+}
+
+impl Build<'_> {
+    /// Reads the queries that the sample is to serve, and chooses the measures if the user named none.
+    fn load_workload(&mut self) -> Workload {
+        let table = &self.source.table;
+        let mut workload = Workload::load(self.extension, table);
+        if self.specification.options.choose_measures {
+            self.specification
+                .choose_measures(table, &workload.measures(table));
+        }
+        match self.specification.options.method {
+            Method::Uniform => Workload::default(),
+            _ => workload,
+        }
+    }
+
+    /// Scans the table. Returns its number of rows, and the rows to store.
+    fn draw(&self, workload: Workload) -> (u64, SampleDesign) {
+        let Self {
+            source,
+            specification,
+            progress,
+            ..
+        } = self;
+        let seed = specification
+            .options
+            .seed
+            .map_or_else(session::random_bits, |seed| seed as u64);
+        workload.tolerate(&source.table, |workload, has_scanned| {
+            progress.enter("scanning the table");
+            let scanned = scan::scan(source, specification, workload, seed, progress);
+            *has_scanned = true;
+            design::choose_rows(
+                source,
+                specification,
+                scanned,
+                seed,
+                self.old.is_none(),
+                progress,
+            )
+        })
+    }
+
+    /// Replaces the stored rows by those of `sample`, and describes them. `key` has positions among the stored columns.
+    fn fill(
+        &self,
+        store: &mut Store,
+        key: Vec<usize>,
+        table_rows: u64,
+        sample: &SampleDesign,
+    ) -> Metadata {
+        let Self {
+            source,
+            specification,
+            progress,
+            ..
+        } = self;
+        let (table, definition) = (&source.table, &specification.definition);
+        let old_layout = self.old.map(|old| &old.metadata.layout);
+        progress.enter("storing rows");
+        store.empty(&key);
+        let contents = specification.contents(table, old_layout.map_or(&[], |layout| &layout.key));
+        let chosen_measures = store.prepare(&contents);
+        store.set_unlogged(source.is_unlogged());
+        let (outlier_rows, sample_rows) = rows::store(
+            source,
+            store.parts.stored,
+            &contents.columns,
+            &sample.draws,
+            progress,
+        );
+        progress.enter("indexing");
+        indexes::create_missing(store, &definition.columns, &key);
+        progress.enter("analysing");
+        store.analyse();
+
+        let has_shards = source.members.iter().copied().any(source::is_remote);
+        Metadata {
+            format: FORMAT,
+            layout: ColumnLayout {
+                measures: definition.measures.len(),
+                groups: definition.groups.len(),
+                columns: definition.columns.len(),
+                shown_columns: specification.shown_columns,
+                key,
+                chosen_measures,
+                dropped_columns: old_layout.map_or(0, |layout| layout.dropped_columns),
+            },
+            options: specification.options.clone(),
+            follows: self.follows,
+            table_rows,
+            outlier_rows,
+            sample_rows,
+            unseen_rows: sample.unseen_rows,
+            unseen_values: sample.unseen_values.clone(),
+            whole_groups_of: sample
+                .whole_groups_of
+                .filter(|&at| stays_whole(definition.groups[at], self.follows)),
+            restoring: None,
+            shard_reader: has_shards.then(|| role::name(table.owner)),
+        }
+    }
+
+    /// Writes the catalog's entry, and lets the table's readers see the stored rows.
+    fn publish(&self, id: i32, parts: Parts, metadata: Metadata, sample: &SampleDesign) -> Entry {
+        let (relation, members) = (self.source.table.oid, self.source.members.clone());
+        let entry = Entry {
+            relation,
+            id,
+            parts,
+            members,
+            built_at: session::now(),
+            metadata,
+        };
+        entry.save(self.extension, &sample.admission);
+        privileges::restrict(&parts, &entry.members, true);
+        if self.old.is_none_or(|old| old.metadata.format < FORMAT) {
+            // Relations that a restore left behind may have grants that the table has lost since.
+            privileges::revoke_from_former_readers(&parts, relation, None);
+            privileges::grant_to_readers(&parts, relation);
+        }
+        outlier_view::populate(&parts);
+        entry
+    }
+}
+
+/// Whether each later row of a group that is stored whole will be known as one of it.
+fn stays_whole(group: Expression, follows: Follows) -> bool {
+    let hasher = GroupHasher::new(group.type_oid(), group.collation());
+    let ignores_settings = Node::from(group).is_deterministic()
+        || !Node::from(group).is_pure() && group.is_immutable();
+    ignores_settings && (follows == Follows::Nothing || hasher.is_some_and(|h| h.is_lasting()))
+}

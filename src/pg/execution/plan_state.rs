@@ -1,0 +1,170 @@
+//! What a running custom scan can ask of the executor.
+
+use std::ffi::{c_int, c_void};
+
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, Oid, ScanDirection};
+
+use super::result::{Environment, HeldRows, filled};
+use crate::pg::catalog::function;
+use crate::pg::catalog::relation::{Lock, Open};
+use crate::pg::data::row::Row;
+use crate::pg::error::copy_on_return;
+use crate::pg::hooks::planner::Arguments;
+use crate::pg::tree::{Aggref, Node, Plan, Ptr, Query, Rte, c_bytes, member, members};
+
+/// The server's state of a custom scan.
+#[derive(Clone, Copy)]
+pub struct ScanState(Ptr<pg_sys::PlanState>);
+
+impl ScanState {
+    pub(super) fn new(node: *mut pg_sys::CustomScanState) -> Self {
+        Self(Ptr::of(node.cast()))
+    }
+
+    fn executor(self) -> Ptr<pg_sys::EState> {
+        Ptr::of(self.0.state)
+    }
+
+    fn has_flag(self, flag: u32) -> bool {
+        self.executor().es_top_eflags & flag as c_int != 0
+    }
+
+    /// The node at `position`, from 0, among those that the plan was given.
+    pub fn private(self, position: usize) -> Option<Node> {
+        member(
+            Ptr::of(self.0.plan.cast::<pg_sys::CustomScan>()).custom_private,
+            position + 1,
+        )
+    }
+
+    pub fn reads_forwards(self) -> bool {
+        self.executor().es_direction != ScanDirection::BackwardScanDirection
+    }
+
+    /// Whether other statements can run between this one's start and its first row.
+    pub fn is_for_cursor(self) -> bool {
+        // SAFETY: reads the session's state.
+        let portal = Ptr::new(unsafe { pg_sys::ActivePortal });
+        portal.is_some_and(|portal| !c_bytes(portal.name).is_empty())
+            && !self.has_flag(pg_sys::EXEC_FLAG_EXPLAIN_ONLY)
+    }
+
+    /// An empty store for the node's output.
+    pub fn new_rows(self) -> HeldRows {
+        HeldRows::new(
+            Ptr::of(self.0.plan),
+            self.has_flag(pg_sys::EXEC_FLAG_BACKWARD),
+        )
+    }
+
+    /// Runs the plan below to its end, adds its rows to `rows` and counts them.
+    pub fn run_below(self, rows: &mut HeldRows) -> u64 {
+        let (below, executor) = (self.0.lefttree, self.executor());
+        let direction = executor.es_direction;
+        executor.edit(|executor| executor.es_direction = ScanDirection::ForwardScanDirection);
+        let mut count = 0;
+        // SAFETY: the plan has been started, and each row is copied before the next is asked for.
+        unsafe {
+            let next = || {
+                (*below)
+                    .ExecProcNode
+                    .map_or(std::ptr::null_mut(), |next| next(below))
+            };
+            while let Some(slot) = filled(copy_on_return::forward(next)) {
+                rows.push(&Row::of(slot));
+                count += 1;
+            }
+            // Frees its parallel workers, which another plan may want.
+            pg_sys::ExecShutdownNode(below);
+        }
+        executor.edit(|executor| executor.es_direction = direction);
+        count
+    }
+
+    /// Has the steps below that finish our aggregates count their groups. Call it before they run.
+    pub fn count_groups(self) {
+        for step in self
+            .aggregations()
+            .into_iter()
+            .filter(|step| step.instrument.is_null())
+        {
+            // SAFETY: only allocates.
+            let counter = unsafe {
+                pg_sys::InstrAlloc(1, pg_sys::InstrumentOption::INSTRUMENT_ROWS as c_int, false)
+            };
+            step.edit(|step| step.instrument = counter);
+        }
+    }
+
+    /// Whether one of the steps of [`Self::count_groups`] has run and given no group.
+    pub fn found_no_group(self) -> bool {
+        let mut counters = self
+            .aggregations()
+            .into_iter()
+            .filter_map(|step| Ptr::new(step.instrument));
+        counters.any(|rows| {
+            (rows.running || rows.nloops > 0.0) && rows.tuplecount + rows.ntuples == 0.0
+        })
+    }
+
+    /// Plans a copy of `query` with this statement's parameters and the cursor `options`.
+    pub fn plan(self, query: Query, options: i32) -> Plan {
+        let executor = self.executor();
+        let arguments = Arguments {
+            text: executor.es_sourceText,
+            options,
+            parameters: executor.es_param_list_info,
+        };
+        // Without an identifier, pg_stat_statements does not count the statement twice.
+        arguments.plan(query.copy().edit(|query| query.queryId = 0))
+    }
+
+    /// Replaces `rows` by the result of `plan`, with this statement's snapshot and parameters and the privileges of `role`.
+    pub fn run_instead(self, plan: Plan, role: Oid, rows: &mut HeldRows) {
+        let executor = self.executor();
+        let environment = Environment {
+            text: executor.es_sourceText,
+            snapshot: executor.es_snapshot,
+            parameters: executor.es_param_list_info,
+            tables: executor.es_queryEnv,
+            role,
+        };
+        rows.replace(plan, &environment);
+    }
+
+    /// The steps below that finish an aggregate which is not built in.
+    fn aggregations(self) -> Vec<Ptr<pg_sys::PlanState>> {
+        #[pg_guard]
+        unsafe extern "C-unwind" fn collect(
+            step: *mut pg_sys::PlanState,
+            found: *mut c_void,
+        ) -> bool {
+            // SAFETY: the step is live and is cast by its tag, and `found` is the vector below.
+            unsafe {
+                if (*step).type_ == pg_sys::NodeTag::T_AggState {
+                    let state = Ptr::of(step.cast::<pg_sys::AggState>());
+                    let ours = members(state.aggs)
+                        .any(|call: Aggref| !function::is_built_in(call.aggfnoid));
+                    if ours && state.aggsplit & pg_sys::AGGSPLITOP_SKIPFINAL == 0 {
+                        (*found.cast::<Vec<Ptr<pg_sys::PlanState>>>()).push(Ptr::of(step));
+                    }
+                }
+                pg_sys::planstate_tree_walker(step, Some(collect), found)
+            }
+        }
+        let mut found = Vec::new();
+        // SAFETY: the plan below has been started.
+        unsafe { collect(self.0.lefttree, (&raw mut found).cast()) };
+        found
+    }
+}
+
+/// Opens each table of `plan`. The server refuses to truncate or rewrite a table while it is open.
+pub fn open_tables(plan: Plan) -> Vec<Open> {
+    let tables =
+        members(plan.rtable).filter(|rte: &Rte| rte.rtekind == pg_sys::RTEKind::RTE_RELATION);
+    tables
+        .filter_map(|rte| Open::new(rte.relid, Lock::AccessShare))
+        .collect()
+}

@@ -1,0 +1,104 @@
+//! Sparing a statement the triggers that would do nothing.
+//!
+//! Few writes touch a stored row. As a statement starts, our row triggers get a condition
+//! that finds this out at the write itself, so the others are neither queued nor read again.
+//! It stands in for [`super::filter`], which the server would parse anew each time.
+//!
+//! The triggers are right without it. True is always a safe answer, and is given whenever anything is amiss.
+
+pub mod when_clause;
+
+use std::rc::Rc;
+
+use pgrx::pg_sys::Oid;
+
+use super::classifier::WriteClassifier;
+use super::state::{Action, MaintenanceState};
+use crate::pg::entry::condition::{self, Event};
+use crate::pg::entry::trigger::Write;
+use crate::pg::hooks::executor::{self, Execution};
+use crate::pg::storage::heap::Version;
+use crate::synopsis::staleness::Changes;
+use crate::synopsis::triggers::{self, Installed, TriggerKind};
+
+/// Installs the hook, during `_PG_init`.
+pub fn install() {
+    executor::add_for_writes(start);
+}
+
+fn start(execution: Execution) {
+    condition::each_row_trigger(execution, |trigger| {
+        if !trigger.name().starts_with(triggers::PREFIX.as_bytes()) {
+            return;
+        }
+        let table = trigger.table();
+        let installed = triggers::installed(table);
+        if let Some(&ours) = installed.iter().find(|ours| ours.trigger == trigger.oid()) {
+            trigger.fire_only_if(screen(ours, table));
+        }
+    });
+}
+
+/// What becomes of a statement's writes before their trigger is queued.
+enum Handling {
+    Queue,
+    Ignore,
+    /// They are not followed, so each adds this to the changes.
+    Count(Rc<MaintenanceState>, Changes),
+    WriteClassifier(WriteClassifier),
+}
+
+/// The handling is chosen at the first write, and again if what the classifier knows may have changed.
+fn screen(ours: Installed, table: Oid) -> impl FnMut(&Event) -> bool {
+    let mut handling = None;
+    move |event| {
+        handling
+            .take_if(|handling| matches!(handling, Handling::WriteClassifier(classifier) if !classifier.is_current()));
+        match handling.get_or_insert_with(|| choose(ours, table)) {
+            Handling::Queue => true,
+            Handling::Ignore => false,
+            Handling::Count(state, changes) => {
+                state.note(*changes);
+                false
+            }
+            Handling::WriteClassifier(classifier) => matters(classifier, ours.kind, event),
+        }
+    }
+}
+
+fn choose(ours: Installed, table: Oid) -> Handling {
+    let Some(state) = MaintenanceState::find(ours.synopsis, table) else {
+        return Handling::Ignore;
+    };
+    match state.action() {
+        Action::Ignore => Handling::Ignore,
+        Action::Fail(cause) => Handling::Count(state.clone(), Changes::invalidation(cause)),
+        Action::Follow(mapping) if ours.kind == TriggerKind::Insert || mapping.key.is_some() => {
+            match mapping.rules.is_repeatable {
+                true => Handling::WriteClassifier(WriteClassifier::new(&state, mapping)),
+                false => Handling::Queue,
+            }
+        }
+        Action::Follow(_) | Action::Count => Handling::Count(state.clone(), Changes::rows(1)),
+    }
+}
+
+/// A version from an earlier transaction has held its key until now, so no event for that key
+/// is waiting, and its stored row is there already or never was. Later writes have their own events.
+#[inline]
+fn matters(classifier: &WriteClassifier, kind: TriggerKind, event: &Event) -> bool {
+    match (kind, event.write(classifier.mapping.width)) {
+        (TriggerKind::Insert, Some(Write::Insert(new))) => classifier.draw(&new).is_some(),
+        (TriggerKind::Change, Some(Write::Delete(old))) if !Version::of(&old).is_ours => {
+            !classifier.is_absent(&old, classifier.may_be_outlier(&old, false))
+        }
+        (TriggerKind::Change, Some(Write::Update { old, new })) if !Version::of(&old).is_ours => {
+            classifier
+                .classify_update(&old, false, &new)
+                .is_none_or(|update| {
+                    update.drawn.is_some() || !classifier.is_absent(&new, update.among_outliers)
+                })
+        }
+        _ => true,
+    }
+}

@@ -1,0 +1,30 @@
+//! Tables with rows in an access method other than heap.
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::kind::TableKind;
+use crate::pg::catalog::relation::{self, Kind};
+
+pub struct OtherAccessMethod;
+
+impl TableKind for OtherAccessMethod {
+    fn matches(&self, _: Oid, members: &[Oid]) -> bool {
+        members.iter().copied().any(has_other_access_method)
+    }
+
+    fn why_unsupported(&self) -> Option<&'static str> {
+        Some("has rows in an access method other than heap, such as columnar")
+    }
+
+    fn refuses_triggers(&self) -> bool {
+        true
+    }
+}
+
+fn has_other_access_method(member: Oid) -> bool {
+    let is_heap = relation::class(member, |class| class.relam == pg_sys::HEAP_TABLE_AM_OID);
+    matches!(Kind::of(member), Kind::Table | Kind::MaterializedView)
+        && is_heap == Some(false)
+        // Another name can stand for the same routines.
+        && relation::Open::new(member, relation::Lock::AccessShare).is_some_and(|open| !open.is_heap())
+}

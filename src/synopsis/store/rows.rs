@@ -1,0 +1,162 @@
+//! Adding, replacing and deleting stored rows as the table is written.
+//!
+//! No SQL does this, since its predicate locks would make serializable transactions fail one another.
+
+use pgrx::pg_sys::Oid;
+
+use super::outlier_view::{self, OutlierView};
+use super::parts::Parts;
+use super::{DRAW_COLUMN, PROBABILITY_COLUMN};
+use crate::pg::catalog::relation::{Lock, Open};
+use crate::pg::data::row::Row;
+use crate::pg::data::value::Value;
+use crate::pg::storage::guarded_write::try_write;
+use crate::pg::storage::heap::{self, Version};
+use crate::synopsis::staleness::Invalidation;
+use stats::draw_mark;
+
+/// The probability and the draw come before the table's columns in a stored row.
+const OWN_COLUMNS: usize = 2;
+
+/// The probability with which a row was drawn, and its mark (see `stats::draw_mark`).
+#[derive(Clone, Copy)]
+pub struct Inclusion {
+    pub probability: f64,
+    pub mark: i32,
+}
+
+pub struct StoredRow {
+    pub part: Open,
+    pub version: Version,
+    pub inclusion: Option<Inclusion>,
+}
+
+impl Inclusion {
+    pub fn read(row: &Row) -> Option<Self> {
+        Some(Self {
+            probability: row.get(PROBABILITY_COLUMN as usize - 1)?,
+            mark: row.get(DRAW_COLUMN as usize - 1)?,
+        })
+    }
+}
+
+/// One column of a row that is to be stored.
+pub struct NewValue<'a> {
+    /// The column's attribute number in `t_stored`.
+    pub number: i16,
+    pub value: Value<'a>,
+    /// The table's value of which the replaced row holds a copy, if that is known.
+    pub copied_from: Option<Value<'a>>,
+}
+
+pub struct StoredRows<'a> {
+    pub parts: &'a Parts,
+    /// The key's positions among the stored columns.
+    pub key: &'a [usize],
+}
+
+impl StoredRows<'_> {
+    /// Stores a row, in place of `replaced` if that is given.
+    pub fn put(
+        &self,
+        inclusion: Inclusion,
+        columns: &[NewValue],
+        replaced: Option<StoredRow>,
+    ) -> Result<(), Invalidation> {
+        let mut values = vec![Value::of(inclusion.probability), Value::of(inclusion.mark)];
+        values.extend(columns.iter().map(|column| column.value));
+        // The sample is always locked first, as DDL on their parent locks it.
+        let mut part = open(self.parts.sample)?;
+        if draw_mark::is_outlier(inclusion.mark) {
+            part = open(self.parts.live_outliers)?;
+        }
+        match replaced {
+            Some(stored) if stored.part.class().oid == part.class().oid => {
+                self.update(stored, &values, columns)
+            }
+            elsewhere => {
+                elsewhere.map(|stored| self.delete(stored)).transpose()?;
+                try_write(&part, &values, None)
+                    .then_some(())
+                    .ok_or(Invalidation::MissedWrite)?;
+                self.outlier_view(&part)
+                    .inspect(|view| view.add(&values[OWN_COLUMNS..]));
+                Ok(())
+            }
+        }
+    }
+
+    fn update(
+        &self,
+        replaced: StoredRow,
+        values: &[Value],
+        columns: &[NewValue],
+    ) -> Result<(), Invalidation> {
+        let part = &replaced.part;
+        let is_updated = replaced.version.read(part, |stored| {
+            let mut values = values.to_vec();
+            for (value, column) in values[OWN_COLUMNS..].iter_mut().zip(columns) {
+                let held = Value::in_row(stored, column.number);
+                if is_same_toasted_value(held, *value, column.copied_from) {
+                    *value = held;
+                }
+            }
+            let is_updated = try_write(part, &values, Some(replaced.version));
+            if let Some(view) = self.outlier_view(part).filter(|_| is_updated) {
+                view.replace(stored, self.key, Some(&values[OWN_COLUMNS..]));
+            }
+            is_updated
+        });
+        if !is_updated {
+            self.delete(replaced)?;
+        }
+        is_updated.then_some(()).ok_or(Invalidation::MissedWrite)
+    }
+
+    pub fn delete(&self, StoredRow { part, version, .. }: StoredRow) -> Result<(), Invalidation> {
+        if let Some(view) = self.outlier_view(&part) {
+            version.read(&part, |stored| view.replace(stored, self.key, None));
+        }
+        version
+            .delete(&part)
+            .then_some(())
+            .ok_or(Invalidation::MissedWrite)
+    }
+
+    /// The view that copies `part`, if there is one.
+    fn outlier_view(&self, part: &Open) -> Option<OutlierView> {
+        (part.class().oid == self.parts.live_outliers)
+            .then(|| OutlierView::open(self.parts, part))?
+    }
+}
+
+/// Deletes the stored rows that `is_deleted` accepts, for a TRUNCATE.
+pub fn delete_where(parts: &Parts, is_deleted: impl Fn(&Row) -> bool) -> Result<(), Invalidation> {
+    for part in parts.partitions() {
+        if !heap::delete_where(&open(part)?, &is_deleted) {
+            return Err(Invalidation::Truncated);
+        }
+    }
+    outlier_view::fill(parts);
+    Ok(())
+}
+
+/// Brings `t_outliers` up to date if `table`, which has been truncated, is the one that it copies.
+pub fn after_truncate(parts: &Parts, table: Oid) {
+    if table == parts.live_outliers {
+        outlier_view::fill(parts);
+    }
+}
+
+/// Opens a table or a part of the synopsis for writing.
+pub fn open(table: Oid) -> Result<Open, Invalidation> {
+    Open::new(table, Lock::RowExclusive).ok_or(Invalidation::Parts)
+}
+
+/// Whether the stored value `held` is TOASTed and equals `new`, so that it need not be written again.
+/// `old` is the table's value that `held` was copied from, whose pointer spares reading the two.
+fn is_same_toasted_value(held: Value, new: Value, old: Option<Value>) -> bool {
+    let is_unchanged =
+        |old: Value| new.toast_pointer().is_some() && old.toast_pointer() == new.toast_pointer();
+    held.toast_pointer().is_some() && (old.is_some_and(is_unchanged) || held.is_identical(new))
+}
