@@ -4,8 +4,8 @@
 //! is sure of a row. Smaller groups are scaled up to 1, and the rest are scaled down.
 
 use super::groups::CoveredEntries;
+use super::types::{Method, Request};
 use super::weigh::RowWeights;
-use super::{Method, Request};
 use crate::probability::{self, Scale};
 use crate::records::{Record, Records};
 

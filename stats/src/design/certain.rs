@@ -4,7 +4,7 @@
 use rustc_hash::FxHashSet;
 
 use super::groups::CoveredEntries;
-use super::{BYTES_PER_OUTLIER, Method, Request, Shortfall};
+use super::types::{BYTES_PER_OUTLIER, Method, Request, Shortfall};
 use crate::admission::Window;
 use crate::allocation;
 use crate::records::{Record, Records};

@@ -2,8 +2,9 @@
 
 use super::balance::Balance;
 use super::certain::{CertainRows, is_outlier};
+use super::new_rows;
+use super::types::{Draw, Method, Request, SampleDesign, Shortfall};
 use super::weigh::RowWeights;
-use super::{Draw, Method, Request, SampleDesign, Shortfall, new_rows};
 use crate::admission::Admission;
 use crate::draw_mark;
 use crate::records::{Record, Records};

@@ -1,6 +1,6 @@
 //! The `group_by` entries that get at least one stored row in every group.
 
-use super::{Method, Request, Shortfall};
+use super::types::{Method, Request, Shortfall};
 
 /// The entries whose groups all fit the budget, each as its index and its number of groups.
 #[derive(Default)]

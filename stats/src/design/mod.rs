@@ -11,102 +11,11 @@ mod groups;
 mod new_rows;
 #[cfg(test)]
 mod tests;
+mod types;
 mod weigh;
 
-use serde::{Deserialize, Serialize};
-
-use super::admission::{Admission, MeasureRule};
-use super::records::{Records, Summary};
-use super::spool::Host;
-use super::usage::Usage;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Method {
-    Auto,
-    Uniform,
-    Usage,
-}
-
-pub struct Request<'a> {
-    pub host: &'a dyn Host,
-    pub summary: &'a Summary,
-    pub usage: &'a Usage,
-    pub method: Method,
-    /// Rows to store, at least 1.
-    pub budget: usize,
-    pub outlier_cap: Option<usize>,
-    /// How many of the records' measures and groupings, from the first, are the
-    /// synopsis's own. The rest come from the workload.
-    pub measures: usize,
-    pub group_by: usize,
-    pub seed: u64,
-    /// Bytes for the tables of groups and queries.
-    pub memory: usize,
-}
-
-/// A row to store, whether certain or drawn.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Draw {
-    pub location: u64,
-    pub probability: f64,
-    /// See [`super::draw_mark`].
-    pub mark: i32,
-}
-
-/// A guarantee that the budget was too small for.
-#[derive(Debug, Clone, PartialEq)]
-pub enum Shortfall {
-    /// Some groups of this `group_by` entry may be missing. `needed` rows would
-    /// hold every group. Unless `exact` is set, `needed` is a lower bound.
-    Groups {
-        entry: usize,
-        needed: usize,
-        exact: bool,
-    },
-    /// Only some of this many rows with NaN or infinity are stored.
-    NotFinite(u64),
-}
-
-pub struct SampleDesign {
-    pub draws: Vec<Draw>,
-    pub admission: Admission,
-    /// What a draw typically stands for: rows, and a value for each measure.
-    pub unseen_rows: f64,
-    pub unseen_values: Vec<f64>,
-    /// The `group_by` entry of which some groups are stored whole.
-    pub whole_groups_of: Option<usize>,
-    pub shortfalls: Vec<Shortfall>,
-}
-
-impl SampleDesign {
-    /// The design for a table that fits its budget. `draws` is empty: every row is
-    /// stored, and so is every new one, since nothing says which would be outliers.
-    pub fn whole(measures: usize, seed: u64) -> Self {
-        let rule = MeasureRule {
-            window: None,
-            slope: 0.0,
-        };
-        Self {
-            draws: Vec::new(),
-            admission: Admission {
-                salt: seed,
-                floor: 1.0,
-                measures: vec![rule; measures],
-                groups: Vec::new(),
-            },
-            unseen_rows: 0.0,
-            unseen_values: vec![0.0; measures],
-            whole_groups_of: None,
-            shortfalls: Vec::new(),
-        }
-    }
-}
-
-/// The bytes that [`make`] needs for each row of the budget.
-pub const BYTES_PER_ROW: usize = 64;
-/// The bytes that the outlier index needs for each outlier allowed and each measure.
-pub const BYTES_PER_OUTLIER: usize = 96;
+use crate::records::Records;
+pub use types::{BYTES_PER_OUTLIER, BYTES_PER_ROW, Draw, Method, Request, SampleDesign, Shortfall};
 
 /// The steps that [`make`] announces.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

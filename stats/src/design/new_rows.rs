@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::Request;
 use super::balance::{Balance, Extremes};
 use super::certain::CertainRows;
+use super::types::Request;
 use crate::admission::{Admission, GroupRule, MeasureRule, Window};
 
 /// The most groups that get a rule of their own.

@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use super::*;
 use crate::records::{Layout, Observation, RecordWriter};
 use crate::spool::MemoryHost;
-use crate::usage::{Condition, Selection, Term};
+use crate::usage::{Condition, Selection, Term, Usage};
 use crate::{draw_mark, seeded_cases};
 
 /// A value, two groups, and a bucket on the one expression.

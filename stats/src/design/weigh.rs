@@ -1,7 +1,7 @@
 //! Each row's weight under the three methods.
 
 use super::certain::CertainRows;
-use super::{Method, Request};
+use super::types::{Method, Request};
 use crate::importance::Importance;
 use crate::probability::{self, Ranking};
 use crate::records::{Record, Records};

@@ -1,6 +1,6 @@
 //! The power sums that give the variance, skewness and kurtosis of the draws.
 
-use super::Row;
+use super::sample::Row;
 
 /// Sums of powers of y, where y is what a row adds to an estimate and q is 1 minus its probability.
 #[derive(Clone, Copy, Debug, Default)]

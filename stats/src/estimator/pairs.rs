@@ -10,7 +10,7 @@
 //! Szegedy). Copies of a row that a join made add up before they are squared, so they
 //! count as one draw. A row without a partner counts as an independent draw.
 
-use super::Row;
+use super::sample::Row;
 use crate::draw_mark;
 use crate::poisson::split_mix;
 

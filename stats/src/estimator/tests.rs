@@ -105,7 +105,7 @@ fn the_approximate_t_quantile_is_close_to_the_exact_one() {
     }
 }
 
-/// The two ends of a range of rows each round a fraction of a draw, and there is no other error.
+/// Each end of a range of rows rounds a fraction of a draw, and there is no other error.
 #[test]
 fn the_count_of_a_range_has_a_small_error_wherever_its_ends_fall() {
     for (first, last) in [(0, 9), (1, 9), (0, 10), (1, 10), (1, 2)] {
