@@ -1,4 +1,4 @@
-//! What the aggregates rest on and report to, where SQL alone cannot see it.
+//! Tests of the aggregates' internals that SQL cannot observe: reading numerics, and the error check.
 
 #[pgrx::pg_schema]
 mod tests {
@@ -33,7 +33,7 @@ mod tests {
         });
     }
 
-    /// Estimates a sum of `rows` independent draws, each inclusion for 100 rows.
+    /// Estimates a sum from `rows` independently sampled rows, each with probability 0.01.
     fn estimate(rows: u32) {
         let sum = "approx.estimate_sum(1, 0.01, 2 * i, 100, 100, false)";
         Spi::run(&format!("SELECT {sum} FROM generate_series(1, {rows}) i")).unwrap();
@@ -86,7 +86,7 @@ mod tests {
             assert!(failed.is_err());
             estimate(3);
         });
-        // The inner watch's graver miss does not count, and the later one does.
+        // The inner check's worse miss (`Empty`) is not reported; the later miss in the outer check is.
         assert_eq!(miss, Some(Miss::Thin { rows: 3 }));
     }
 }

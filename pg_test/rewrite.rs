@@ -1,4 +1,4 @@
-//! The planner hook, as SQL inside the server meets it.
+//! The planner hook, tested with SQL that runs inside the server.
 
 #[pgrx::pg_schema]
 mod tests {

@@ -1,25 +1,25 @@
-//! Holds the estimates of a running plan against `approx.max_error`.
+//! Checks the estimates of a running plan against `approx.max_error`.
 //!
-//! The final functions of `approx.estimate_*` record every estimate here, so those
-//! that only a HAVING or an ORDER BY uses count too. The record is this process's
-//! own: a plan that is watched must not finalize its aggregates in a parallel worker.
+//! The final functions of `approx.estimate_*` record every estimate here, so those that only a
+//! HAVING or an ORDER BY uses count too. The record is local to this process, so a checked plan
+//! must not finalize its aggregates in a parallel worker.
 
 use std::cell::Cell;
 use std::fmt;
 
 use stats::estimator::Estimate;
 
-/// With fewer rows than this, an interval is too rough to vouch for an estimate.
+/// With fewer rows than this, a confidence interval is too unreliable to show that the target is met.
 const MIN_ROWS: u64 = 10;
 
-/// Why an estimate cannot be vouched for, from the mildest reason to the gravest.
+/// Why an estimate misses the error target, ordered from the least to the most serious.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub enum Miss {
     /// Its interval allows this relative error, which is more than the target.
     Wide { relative_error: f64 },
-    /// It rests on only this many rows.
+    /// It is computed from only this many rows.
     Thin { rows: u64 },
-    /// It rests on no rows, though the table may have some.
+    /// It is computed from no rows, though the table may have some.
     Empty,
 }
 
@@ -71,44 +71,44 @@ impl Finding {
 }
 
 #[derive(Clone, Copy)]
-struct Watch {
+struct ActiveCheck {
     max_error: f64,
     worst: Option<Miss>,
 }
 
 thread_local! {
-    static WATCH: Cell<Option<Watch>> = const { Cell::new(None) };
+    static ACTIVE_CHECK: Cell<Option<ActiveCheck>> = const { Cell::new(None) };
 }
 
-/// Puts the enclosing watch back, also when an error unwinds.
-struct Enclosing(Option<Watch>);
+/// Restores the enclosing check when dropped, also when an error unwinds.
+struct EnclosingCheck(Option<ActiveCheck>);
 
-impl Drop for Enclosing {
+impl Drop for EnclosingCheck {
     fn drop(&mut self) {
-        WATCH.set(self.0);
+        ACTIVE_CHECK.set(self.0);
     }
 }
 
 /// Runs `run`, and returns the worst miss of `max_error` among the estimates that it makes.
-/// Watches nest, and an estimate counts for the innermost only.
+/// Calls may nest, and an estimate counts only for the innermost one.
 pub fn watch<T>(max_error: f64, run: impl FnOnce() -> T) -> (T, Option<Miss>) {
     let worst = None;
-    let _enclosing = Enclosing(WATCH.replace(Some(Watch { max_error, worst })));
+    let _enclosing = EnclosingCheck(ACTIVE_CHECK.replace(Some(ActiveCheck { max_error, worst })));
     let result = run();
-    (result, WATCH.get().and_then(|watch| watch.worst))
+    (result, ACTIVE_CHECK.get().and_then(|watch| watch.worst))
 }
 
 pub(super) fn is_watched() -> bool {
-    WATCH.get().is_some()
+    ACTIVE_CHECK.get().is_some()
 }
 
 pub(super) fn record(finding: &Finding) {
-    let Some(mut watch) = WATCH.get() else {
+    let Some(mut watch) = ACTIVE_CHECK.get() else {
         return;
     };
     let miss = finding.miss(watch.max_error);
     if miss > watch.worst {
         watch.worst = miss;
     }
-    WATCH.set(Some(watch));
+    ACTIVE_CHECK.set(Some(watch));
 }

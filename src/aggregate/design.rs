@@ -1,4 +1,4 @@
-//! What an aggregate keeps beside its totals, by how its rows were drawn.
+//! The state that an aggregate keeps for its variance estimate, for each sampling design.
 
 use crate::pg::entry::aggregate::Arguments;
 use stats::draw_mark;
@@ -11,29 +11,29 @@ const UNSEEN_ROWS: usize = 3;
 const UNSEEN_VALUE: usize = 4;
 const GROUPED_WHOLE: usize = 5;
 
-/// A way of drawing rows, with the summaries that it needs of them.
+/// A sampling design, with the summary statistics that its variance estimate needs.
 pub trait Design: Copy + Default {
-    /// Takes note of any row, whether certain, sampled or null.
+    /// Called for every input row, whether its probability is 1 or less, and even if its value is null.
     fn see(&mut self, probability: f64, arguments: Arguments);
 
     /// Adds a sampled row that is not null.
     fn add(&mut self, row: Row, arguments: Arguments);
 
-    /// Adds the summaries of a sample whose origin lies `shift` above this one's.
+    /// Adds the summaries of another sample, whose origin (see `Sample`) lies `shift` above this one's.
     fn merge(&mut self, other: &Self, shift: f64);
 }
 
-/// A design that gives intervals.
+/// A design for which confidence intervals can be computed.
 pub trait Measured: Design {
     fn moments(&self) -> &Moments;
 
     fn pairs(&self) -> Option<&Pairs>;
 
-    /// The scale of what may exist beside the rows that were seen.
+    /// The scale, in rows and in value, of what the sample may have missed.
     fn unseen(&self) -> Unseen;
 
-    /// The rows that a draw stands for when no row at all was seen, as far as the
-    /// aggregate's constant arguments tell.
+    /// The number of table rows that one sampled row stands for, taken from the aggregate's
+    /// constant arguments. Used when the aggregate received no rows.
     fn unseen_rows(constant_at: impl Fn(usize) -> Option<f64>) -> Option<f64>;
 }
 
@@ -116,7 +116,7 @@ fn unseen_rows_at(probability: f64) -> f64 {
     }
 }
 
-/// The rows of a synopsis, whose draws come in pairs of neighbours.
+/// The rows of a synopsis, whose variance is estimated from pairs of neighbouring draws.
 #[derive(Clone, Copy, Default)]
 pub struct Paired {
     moments: Moments,
@@ -174,7 +174,7 @@ impl Measured for Paired {
     }
 }
 
-/// A synopsis has no null draws. Any that are passed count as copies of one row.
+/// The row's draw number. It is never null in a synopsis; rows with a null count as copies of one row.
 #[inline(always)]
 fn draw_of(arguments: Arguments) -> i32 {
     arguments.int4(DRAW).unwrap_or(0)

@@ -28,7 +28,7 @@ pub fn interval<D: Measured>(call: SupportCall<State<D>>, statistic: Statistic) 
     estimate_row(&call, examine(&call, statistic).estimate)
 }
 
-/// As [`value`], and held against the error target if there is one.
+/// As [`value`], and checked against the error target if there is one.
 pub fn checked(call: SupportCall<State<Paired>>, statistic: Statistic) -> Option<Datum> {
     if check::is_watched() {
         check::record(&examine(&call, statistic));
@@ -36,14 +36,14 @@ pub fn checked(call: SupportCall<State<Paired>>, statistic: Statistic) -> Option
     value(&call, statistic)
 }
 
-/// As [`interval`], and held against the error target if there is one.
+/// As [`interval`], and checked against the error target if there is one.
 pub fn checked_interval(call: SupportCall<State<Paired>>, statistic: Statistic) -> Option<Datum> {
     let finding = examine(&call, statistic);
     check::record(&finding);
     estimate_row(&call, finding.estimate)
 }
 
-/// The exact result, for a call that the planner left as it was.
+/// The exact result, for an `approx_` call that the planner hook did not replace.
 pub fn exact(call: SupportCall<State<Plain>>, statistic: Statistic) -> Option<Datum> {
     explain_exact_answer();
     value(&call, statistic)
@@ -97,7 +97,7 @@ fn examine_state<D: Measured>(state: &State<D>, unseen: Unseen, statistic: Stati
         pairs: state.design.pairs(),
         unseen,
     };
-    // A count may share the state of a sum, whose values are nothing to it.
+    // A count may share the state of a sum, and must then ignore the summed values.
     let of_values = statistic != Statistic::Count;
     let special = totals.special().filter(|_| of_values);
     let estimate = if of_values && totals.is_empty() {

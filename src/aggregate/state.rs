@@ -1,4 +1,4 @@
-//! An aggregate's state, and what each row does to it.
+//! An aggregate's state, and its transition functions.
 
 use pgrx::PgSqlErrorCode;
 

@@ -15,7 +15,7 @@ use stats::exact_sum::ExactSum;
 #[derive(Default)]
 pub struct Totals {
     pub counters: Counters,
-    /// The certain integers and decimals, and the sampled decimals that no double holds.
+    /// Sums the integers and decimals with probability 1, and sampled decimals that fit no double.
     pub exact: ExactSum,
 }
 
@@ -24,7 +24,7 @@ pub struct Totals {
 pub struct Counters {
     pub certain_rows: i64,
     pub sample: Sample,
-    /// The sum of the certain floating-point values.
+    /// The sum of the floating-point values with probability 1.
     floats: f64,
     /// The sum of the NaNs and infinities, which no finite value can change. Else zero.
     special: f64,
@@ -91,7 +91,7 @@ impl Totals {
         self.counters.beyond_doubles = true;
     }
 
-    /// Adds other totals, and returns how far their sample's origin lies above this one's.
+    /// Adds other totals, and returns how far their sample's origin (see `Sample`) lies above this one's.
     pub fn merge(&mut self, other: &Self) -> f64 {
         self.exact.merge(&other.exact);
         let (counters, other) = (&mut self.counters, &other.counters);
@@ -115,7 +115,7 @@ impl Totals {
         }
     }
 
-    /// The NaN or infinity that the sum and the average are, if they are one.
+    /// The NaN or infinity that is the result of both sum and average, if any input was not finite.
     pub fn special(&self) -> Option<f64> {
         Some(self.counters.special).filter(|special| !special.is_finite())
     }
@@ -170,7 +170,7 @@ impl Totals {
         }
         let average = sample.estimate(Statistic::Average, self.certain());
         if average.is_finite() && !self.counters.beyond_doubles {
-            // Dividing by 1 gives the 15 good digits the scale that any average has.
+            // A double has 15 significant digits. Dividing by 1 gives them the scale of the built-in `avg`.
             return numeric_quotient(format!("{average:.14e}"), "1".into());
         }
         let count = self.count(WEIGHT_SCALE).to_text(WEIGHT_SCALE);

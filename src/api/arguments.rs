@@ -46,7 +46,7 @@ pub fn entries(name: &str, array: Option<&TextArray>) -> Vec<String> {
         .collect()
 }
 
-/// The argument `query`, as the parser wants it and as analysed.
+/// The argument `query` as a C string for the parser, and its analysed tree.
 pub fn statement(query: Option<&[u8]>) -> (CString, Query) {
     let source = CString::new(required("query", query)).unwrap_or_default();
     let analyzed = tree::analyze(&source).unwrap_or_else(|| {

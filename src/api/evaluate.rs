@@ -1,4 +1,4 @@
-//! `approx.evaluate`: the error and the speed-up of a query, measured by running it both ways.
+//! `approx.evaluate`: the error and speed-up of a query, measured by running it exactly and approximately.
 
 use pgrx::prelude::*;
 

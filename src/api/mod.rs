@@ -1,4 +1,4 @@
-//! The SQL-callable functions. They check arguments and call inward.
+//! The SQL-callable functions. They check their arguments and call the modules that do the work.
 
 mod arguments;
 mod backups;
@@ -10,8 +10,8 @@ mod schema;
 mod synopsis;
 mod workload;
 
-/// Wraps the whole body of a SQL-callable function, so that errors reach the client intact.
+/// Wraps the whole body of a SQL-callable function, so that errors reach the client unchanged.
 fn enter<T>(body: impl FnOnce() -> T) -> T {
-    // SAFETY: above it are only pgrx's wrapper and arguments that borrow the server's memory.
+    // SAFETY: the calling frames hold only pgrx's wrapper and arguments that borrow the server's memory.
     unsafe { crate::pg::error::copy_on_raise::errors(body) }
 }

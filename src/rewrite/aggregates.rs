@@ -41,7 +41,7 @@ impl Estimable {
         self.signature.kind.uses_values || self.shares
     }
 
-    /// Has this count use the state of `other`, a sum or an average of the same argument.
+    /// Makes this count share the state of `other`, a sum or an average of the same argument.
     pub fn share_with(&mut self, other: &Self) {
         (self.signature.argument_type, self.shares) = (other.signature.argument_type, true);
     }
@@ -74,7 +74,7 @@ impl Estimable {
         call.redirect(function, &[one.as_slice(), extra].concat());
     }
 
-    /// Has `call` weigh each row by `probability`.
+    /// Redirects `call` to the aggregate that weights each row by the inverse of `probability`.
     pub fn estimate(&self, call: AggregateCall, probability: Node, extension: &Extension) {
         let function = match self.shares {
             true => self.find(extension.approx, "estimate_", &[FLOAT8OID]),
@@ -83,7 +83,7 @@ impl Estimable {
         self.redirect(call, function, &[probability.copy()]);
     }
 
-    /// As [`Self::estimate`], and has it work out its error from the design of the sample.
+    /// As [`Self::estimate`], with the aggregate that also estimates its error from the sample design.
     pub fn estimate_with_error(
         &self,
         call: AggregateCall,

@@ -1,4 +1,4 @@
-//! For each aggregating level of a statement: this route, or this reason to be exact.
+//! Decides for each aggregating level of a statement which synopsis it reads, or why it is exact.
 
 use pgrx::pg_sys::{self, Oid};
 
@@ -37,7 +37,7 @@ pub struct Decision {
     /// Whether the level has an `approx_` aggregate.
     pub explicit: bool,
     pub route: Option<Route>,
-    /// At least one, the most telling first.
+    /// At least one. A table whose synopsis is read comes first, then the largest.
     pub verdicts: Vec<Verdict>,
 }
 
@@ -71,12 +71,12 @@ impl Decision {
             refusal: overriding.or(Some(lacking)),
         };
 
-        seen.retain(|sighting| sighting.rows.is_some());
-        seen.sort_by_key(|sighting| {
+        seen.retain(|reference| reference.rows.is_some());
+        seen.sort_by_key(|reference| {
             (
-                sighting.refusal.is_some(),
-                std::cmp::Reverse(sighting.rows),
-                sighting.table.to_u32(),
+                reference.refusal.is_some(),
+                std::cmp::Reverse(reference.rows),
+                reference.table.to_u32(),
             )
         });
         seen.dedup_by(|a, b| a.table == b.table && a.refusal == b.refusal);
@@ -98,7 +98,7 @@ impl Decision {
         }
     }
 
-    /// Gives up the route.
+    /// Makes the level exact, and gives `reason` to each table that has no reason yet.
     pub fn refuse(&mut self, reason: &Reason) {
         self.route = None;
         for verdict in &mut self.verdicts {
@@ -172,7 +172,7 @@ fn has_explicit_window(query: Query, extension: &Extension) -> bool {
     })
 }
 
-/// All aggregates of a level read the same rows, so one that needs them all decides.
+/// All aggregates of a level read the same rows, so one that cannot be estimated makes the level exact.
 fn refuse_calls(query: Query, forms: &[Option<Estimable>]) -> Option<Reason> {
     if forms.is_empty() {
         return Some(if query.hasWindowFuncs {
@@ -226,7 +226,7 @@ fn refuse_level(query: Query) -> Option<Reason> {
     if query.is_correlated() {
         return Some(Reason::Correlated);
     }
-    // Subqueries in FROM are judged one by one, on the way to the table.
+    // Subqueries in FROM are checked for volatility one by one, in `route::find`.
     let lateral = query.rtes().filter(|rte| rte.lateral);
     let mut per_row = query
         .join_tree()

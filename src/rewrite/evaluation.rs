@@ -1,4 +1,4 @@
-//! Running a query both ways, and measuring the error as the paper does (section 6.2).
+//! Running a query exactly and approximately, and measuring the error as the paper does (section 6.2).
 
 use std::collections::{HashMap, VecDeque};
 use std::ffi::CStr;
@@ -19,7 +19,7 @@ use crate::pg::storage::snapshot::Snapshot;
 use crate::pg::tree::{Plan, Query};
 use crate::settings::Mode;
 
-/// How the estimates in one output column fared.
+/// The relative errors of the estimates in one output column.
 pub struct Score {
     pub column: String,
     position: usize,

@@ -23,7 +23,7 @@ pub struct Fact {
     pub unread_inputs: Vec<i16>,
 }
 
-/// Checks that the synopsis stands for its table under the active snapshot, and locks it.
+/// Locks the synopsis, and checks that it is valid for its table under the active snapshot.
 pub fn check_state(extension: &Extension, entry: &Entry) -> Result<(), Reason> {
     if !entry.parts.in_use().into_iter().all(access::try_lock) {
         return Err(Reason::Busy(entry.relation));
@@ -77,7 +77,7 @@ impl Fact {
         if let Some(&column) = (read.iter()).find(|&&c| definition.stored_column(c).is_none()) {
             return Err(Reason::Column(table, column));
         }
-        // An estimate over one row shows its probability, which tells of its measures and groups.
+        // An estimate over one row reveals its probability, and so something of its measures and groups.
         let mut unread_inputs = definition.inputs();
         unread_inputs.retain(|column| entry.metadata.unseen_rows > 0.0 && !read.contains(column));
         match unread_inputs

@@ -66,7 +66,7 @@ fn values(grouping: Grouping, expr: Node) -> f64 {
     crate::pg::catalog::access::check_depth();
     if let Some(column) = expr.cast::<pg_sys::Var>() {
         let filtered = grouping.spread(column).0 * grouping.share_kept(column);
-        // A filter on one dimension narrows the keys of the next: a region has few nations.
+        // A filter on one dimension also limits the values of those joined to it: a region has few nations.
         return filtered.min(grouping.fewest_rows(column)).max(1.0);
     }
     if let Some(case) = expr.cast::<pg_sys::CaseExpr>() {

@@ -1,7 +1,7 @@
 //! The aggregating levels of a statement, and what the result of each is used for.
 //!
-//! A plain aggregate is estimated only on its way to the reader. Where it picks
-//! rows instead, an estimate gives another answer and not a nearby one: TPC-H
+//! A plain aggregate is estimated only if its value is just returned to the client. Where it
+//! decides which rows are selected, an estimate gives a different answer and not a close one: TPC-H
 //! query 15, which joins on `revenue = max(revenue)`, would come back empty.
 
 use pgrx::pg_sys::{self, SubLinkType};
@@ -20,14 +20,14 @@ pub struct Level {
 
 /// How the output of a query is used.
 #[derive(Clone, Default)]
-struct Use {
-    /// Holds for all of its columns.
+struct OutputUse {
+    /// The purpose that applies to all output columns.
     purpose: Option<Purpose>,
     /// The columns that a condition compares with more than constants. 0 is the whole row.
     compared: Vec<i16>,
 }
 
-impl Use {
+impl OutputUse {
     fn all(purpose: Option<Purpose>) -> Self {
         Self {
             purpose,
@@ -42,20 +42,20 @@ impl Use {
 
 /// The levels with aggregates or windows. Each comes before its subqueries and before the WITH queries that it reads.
 pub fn of(query: Query) -> Vec<Level> {
-    let mut search = Search::default();
-    search.visit(&Scope::top(query), &Use::default());
+    let mut search = LevelCollector::default();
+    search.visit(&Scope::top(query), &OutputUse::default());
     search.levels
 }
 
 #[derive(Default)]
-struct Search {
+struct LevelCollector {
     levels: Vec<Level>,
     /// One entry for each reference to a WITH query.
-    references: Vec<(Cte, Use)>,
+    references: Vec<(Cte, OutputUse)>,
 }
 
-impl Search {
-    fn visit(&mut self, scope: &Scope, usage: &Use) {
+impl LevelCollector {
+    fn visit(&mut self, scope: &Scope, usage: &OutputUse) {
         let query = scope.query;
         let compared: Vec<Node> = query
             .targets()
@@ -67,13 +67,13 @@ impl Search {
             .into_iter()
             .partition(|&link| is_single_total(scope, link));
         if query.hasAggs || query.hasWindowFuncs {
-            let picks_rows = compared
+            let selects_rows = compared
                 .iter()
                 .any(|expr| expr.any(|node, _| node.as_call().is_some()))
                 || rankings.iter().any(|link| {
                     link.query().hasAggs || reads_aggregates(&scope.enter(link.query()))
                 });
-            let purpose = usage.purpose.or(picks_rows.then_some(Purpose::Condition));
+            let purpose = usage.purpose.or(selects_rows.then_some(Purpose::Condition));
             self.levels.push(Level {
                 scope: scope.clone(),
                 purpose,
@@ -92,7 +92,7 @@ impl Search {
         }
         // A WITH query is read only by those after it, so this order sees all its references first.
         for cte in query.ctes().rev() {
-            let mut merged = Use::all(cte.cterecursive.then_some(Purpose::Condition));
+            let mut merged = OutputUse::all(cte.cterecursive.then_some(Purpose::Condition));
             for (_, usage) in self.references.iter().filter(|(named, _)| *named == cte) {
                 merged.purpose = merged.purpose.or(usage.purpose);
                 merged.compared.extend(&usage.compared);
@@ -103,7 +103,7 @@ impl Search {
         }
     }
 
-    fn visit_from(&mut self, scope: &Scope, usage: &Use, compared_outputs: &[Node]) {
+    fn visit_from(&mut self, scope: &Scope, usage: &OutputUse, compared_outputs: &[Node]) {
         let query = scope.query;
         if query
             .rtes()
@@ -126,7 +126,7 @@ impl Search {
                     .map(|var| var.varattno)
                     .collect()
             };
-            let usage = Use { purpose, compared };
+            let usage = OutputUse { purpose, compared };
             if let Source::Subquery(subquery) = rte.source() {
                 self.visit(&scope.enter(subquery), &usage);
             } else if let Some((cte, _)) = scope.cte(rte) {
@@ -135,7 +135,7 @@ impl Search {
         }
     }
 
-    fn visit_sublinks(&mut self, scope: &Scope, usage: &Use, shown: &[SubLink]) {
+    fn visit_sublinks(&mut self, scope: &Scope, usage: &OutputUse, shown: &[SubLink]) {
         scope.query.walk(|node, _| {
             if let Some(link) = node.cast::<pg_sys::SubLink>() {
                 let purpose = if shown.contains(&link) {
@@ -143,7 +143,7 @@ impl Search {
                 } else {
                     Some(Purpose::Condition)
                 };
-                self.visit(&scope.enter(link.query()), &Use::all(purpose));
+                self.visit(&scope.enter(link.query()), &OutputUse::all(purpose));
             }
             if node.is::<pg_sys::Query>() {
                 Step::Skip
@@ -168,7 +168,7 @@ fn sublinks(expr: Node) -> Vec<SubLink> {
     found
 }
 
-/// Whether `link` is a scalar such as a grand total, and not a value picked from among groups.
+/// Whether `link` is a scalar such as a grand total, and not a value selected from among groups.
 fn is_single_total(scope: &Scope, link: SubLink) -> bool {
     link.subLinkType == SubLinkType::EXPR_SUBLINK
         && link.query().group_keys().is_empty()
@@ -184,7 +184,7 @@ fn reads_aggregates(scope: &Scope) -> bool {
     scope.query.any(aggregates) || ctes.any(|(cte, _)| cte.query().node().any(aggregates))
 }
 
-/// The columns of its FROM clause that a query compares with more than constants, or hands to one that does.
+/// The FROM columns that a query compares with more than constants, or outputs to a query that does.
 fn compared_columns(scope: &Scope, compared_outputs: &[Node]) -> Vec<Var> {
     let mut columns: Vec<Var> = compared_outputs
         .iter()
@@ -201,7 +201,7 @@ fn compared_columns(scope: &Scope, compared_outputs: &[Node]) -> Vec<Var> {
             columns.extend(read);
         }
     }
-    // A subquery can do anything with the columns that it borrows.
+    // A correlated subquery may compare any outer column that it references.
     scope.query.walk(|node, depth| {
         let borrowed = node
             .cast::<pg_sys::Var>()

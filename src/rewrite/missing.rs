@@ -1,8 +1,8 @@
 //! Noticing that groups may be missing from a result altogether.
 //!
 //! A group without sampled rows has no estimate that could miss its target.
-//! But ANALYZE takes a sample of its own, and may have seen values that the
-//! synopsis does not have, of a column from which the groups are made.
+//! But ANALYZE takes its own sample of the table, so its statistics for a grouping column may list
+//! values that the synopsis does not have.
 
 use pgrx::pg_sys;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -23,7 +23,7 @@ use crate::synopsis::metadata::Method;
 /// The share of the groups that the synopsis may lack.
 const TOLERANCE: f64 = 0.05;
 
-/// Says which column behind the groups of `query`, a rewritten level, has values that its synopsis lacks.
+/// A message naming a grouping column of `query`, a rewritten level, with values that its synopsis lacks.
 pub fn groups(query: Query, route: &Route) -> Option<String> {
     let fact = route.facts()[0];
     if fact.is_whole() {
@@ -32,20 +32,21 @@ pub fn groups(query: Query, route: &Route) -> Option<String> {
     let Conditions { filters, links } = &Conditions::of(query, route);
     query.group_keys().into_iter().find_map(|key| {
         match on_table(query, route, key) {
-            Some(key) if is_served(fact, key) => None,
+            Some(key) if stores_every_group(fact, key) => None,
             Some(key) => key.vars().into_iter().find_map(|var| {
-                let column = Column::new(fact, var)?;
+                let column = ColumnStatistics::new(fact, var)?;
                 (column.lacks_values(key, filters)).or_else(|| column.lacks_groups(key, filters))
             }),
-            // A dimension's groups are made of the values by which it is joined.
-            None => (columns_in(query, route, key).iter().chain(links))
-                .find_map(|&var| Column::new(fact, var)?.lacks_groups(var.node(), filters)),
+            // For a key from a dimension, check the fact table's join columns, which determine the groups.
+            None => (columns_in(query, route, key).iter().chain(links)).find_map(|&var| {
+                ColumnStatistics::new(fact, var)?.lacks_groups(var.node(), filters)
+            }),
         }
     })
 }
 
 /// Whether the build has stored every group of `key`.
-fn is_served(fact: &Fact, key: Node) -> bool {
+fn stores_every_group(fact: &Fact, key: Node) -> bool {
     fact.entry.metadata.options.method == Method::Auto
         && !key.calls_replaceable_function()
         && fact.definition.groups.iter().any(|&entry| same(key, entry))
@@ -58,12 +59,12 @@ fn columns_in(query: Query, route: &Route, expr: Node) -> Vec<Var> {
     parts.flat_map(Node::vars).collect()
 }
 
-/// The conditions on the way to the sampled table, in terms of that table.
+/// The WHERE and ON conditions along the route to the sampled table, in terms of that table's columns.
 #[derive(Default)]
 struct Conditions {
-    /// Those that read no other table.
+    /// The conditions that read no other table.
     filters: Vec<Node>,
-    /// The columns in the rest.
+    /// The sampled table's columns in the other conditions, such as join keys.
     links: Vec<Var>,
 }
 
@@ -84,18 +85,18 @@ impl Conditions {
 }
 
 /// A column with its statistics in the table and in the synopsis.
-struct Column<'a> {
+struct ColumnStatistics<'a> {
     fact: &'a Fact,
     var: Var,
     in_table: Statistics,
     in_synopsis: Vec<Statistics>,
 }
 
-impl<'a> Column<'a> {
+impl<'a> ColumnStatistics<'a> {
     /// `None` if there is nothing to compare, or no need to.
     fn new(fact: &'a Fact, var: Var) -> Option<Self> {
         // ANALYZE reads only part of a large synopsis, and may overlook the small groups that group_by put there.
-        if is_served(fact, var.node()) {
+        if stores_every_group(fact, var.node()) {
             return None;
         }
         let (entry, stored) = (&fact.entry, fact.definition.stored_column(var.varattno)?);
@@ -131,9 +132,9 @@ impl<'a> Column<'a> {
         })
     }
 
-    /// Compares the groups of the listed values.
+    /// Compares the groups formed by the most common values and histogram bounds of table and synopsis.
     fn lacks_groups(&self, key: Node, filters: &[Node]) -> Option<String> {
-        // Leaving out a filter, or taking the column for the key, can only show more groups.
+        // Ignoring a filter, or grouping by the column instead of the key, can only give more groups.
         let applies = |filter: &Node| self.is_in(*filter) && self.may_compute(*filter);
         let filters: Vec<Node> = filters.iter().copied().filter(applies).collect();
         let key = Some(key).filter(|&key| self.may_compute(key));
@@ -158,7 +159,7 @@ impl<'a> Column<'a> {
         var.varattno == self.var.varattno
     }
 
-    /// Whether `expr` may be run on the listed values, which can be from rows that a view hides.
+    /// Whether `expr` may be run on the values in `pg_statistic`, which can be from rows that a view hides.
     fn may_compute(&self, expr: Node) -> bool {
         let (role, table) = (role::current(), self.fact.entry.relation);
         expr.is_pure()
@@ -179,7 +180,7 @@ impl<'a> Column<'a> {
         let mut evaluator = Evaluator::of_pure(&table.columns(), &outputs)?;
         let mut features = Features::default();
         // For each group, how many listed values are in it, a common one counting twice.
-        let mut tally = |statistics: &Statistics, is_filtered: bool| {
+        let mut count_by_group = |statistics: &Statistics, is_filtered: bool| {
             let mut counts = FxHashMap::<u64, u32>::default();
             statistics.for_each_value(self.var.vartype, |value, listed| {
                 if evaluator.evaluate(|_| value, &mut features)
@@ -191,13 +192,18 @@ impl<'a> Column<'a> {
             });
             counts
         };
-        let wanted = tally(&self.in_table, true);
+        let wanted = count_by_group(&self.in_table, true);
         let (mut stored, mut seen_once) = (FxHashSet::default(), 0);
-        for counts in self.in_synopsis.iter().map(|part| tally(part, false)) {
+        for counts in self
+            .in_synopsis
+            .iter()
+            .map(|part| count_by_group(part, false))
+        {
             seen_once = seen_once.max(counts.values().filter(|&&count| count == 1).count());
             stored.extend(counts.into_keys());
         }
-        // A second list shows about as many new groups by chance as the first showed once (Good and Turing).
+        // By Good-Turing, a second sample has about as many new groups by chance as the first had
+        // groups seen once.
         let new = wanted
             .keys()
             .filter(|group| !stored.contains(group))

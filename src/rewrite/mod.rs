@@ -1,9 +1,9 @@
 //! Answering queries on a table from its synopsis: the paper's rewriting module (section 6.1).
 //!
 //! A planner hook examines the analysed query (`decision`, with `levels` and
-//! `route`), rewrites a copy (`substitute`), and keeps that copy's plan if it
-//! pays (`planning`). Whatever is not known to be safe is answered exactly,
-//! for a stated `reason`. Each execution checks again that the synopsis may be used (`revalidation`).
+//! `route`), rewrites a copy (`substitute`), and keeps that copy's plan if it is cheap enough
+//! (`planning`). Whatever is not known to be safe is answered exactly, for a stated `reason`. Each
+//! execution checks again that the synopsis may be used (`revalidation`).
 
 mod aggregates;
 mod decision;
@@ -84,7 +84,7 @@ fn plan_for(from_client: bool, query: Query, planner: Planner) -> Plan {
     planned.plan
 }
 
-/// A new plan for `execution`, if its own assumes what is not so under its snapshot.
+/// A new plan for `execution`, if the assumptions of its current plan do not hold under its snapshot.
 fn revalidate(execution: Execution, arguments: Arguments) -> Option<Plan> {
     let (assumptions, query) = Assumptions::attached_to(execution.plan())?;
     if assumptions.hold(&Extension::find()?) {
@@ -108,7 +108,7 @@ fn start(execution: Execution) {
     }
 }
 
-/// What would become of each table under each aggregate if the client sent `query`, whose text is `text`.
+/// The verdict on each table under each aggregate if the client sent `query`, whose text is `text`.
 pub fn explain(query: Query, text: &CStr, extension: &Extension) -> Vec<Verdict> {
     let Some((inner, from_client)) = query.inner_query() else {
         return vec![Verdict {

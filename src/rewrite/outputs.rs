@@ -7,34 +7,35 @@ use super::scope::Scope;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::tree::{Node, Query, Step};
 
-/// Ordered so that a column made of several kinds is of the last.
+/// Ordered so that a column computed from several kinds has the greatest of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Output {
-    /// It is the same either way, and so tells the rows apart.
+    /// The same in the exact and the approximate result, and so usable for matching their rows.
     Key,
     /// An error bar, which has no exact counterpart.
     ErrorBar,
     Estimate,
 }
 
-/// The kind of each entry in the target list of `query`. `estimated` are its levels that count.
+/// The kind of each entry in the target list of `query`. `estimated` are the levels whose
+/// aggregates are estimates.
 pub fn of(query: Query, estimated: &[Query], extension: &Extension) -> Vec<Output> {
-    let search = Search {
+    let classifier = OutputClassifier {
         estimated,
         extension,
     };
     query
         .targets()
-        .map(|target| search.column(&Scope::top(query), target.resno))
+        .map(|target| classifier.column(&Scope::top(query), target.resno))
         .collect()
 }
 
-struct Search<'a> {
+struct OutputClassifier<'a> {
     estimated: &'a [Query],
     extension: &'a Extension,
 }
 
-impl Search<'_> {
+impl OutputClassifier<'_> {
     /// Column 0 is the whole row.
     fn column(&self, scope: &Scope, number: i16) -> Output {
         let arms = scope.query.arms();
@@ -74,7 +75,7 @@ impl Search<'_> {
         kind
     }
 
-    /// None if it depends on the nodes below.
+    /// The kind of `node`, or `None` if that depends on the nodes below it.
     fn node(&self, scope: &Scope, node: Node) -> Option<Output> {
         if let Some(call) = node.cast::<pg_sys::Aggref>() {
             let estimated = self.estimated.contains(&scope.query)
@@ -108,7 +109,7 @@ impl Search<'_> {
                         Some(self.expression(scope, input)).filter(|&kind| kind != Output::Key)
                     })
                     .unwrap_or_else(|| {
-                        // Its frame may lack the groups that the sample missed.
+                        // The window frame may lack the groups that the sample missed.
                         if self.estimated.contains(&scope.query) {
                             Output::Estimate
                         } else {

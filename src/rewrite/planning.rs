@@ -1,4 +1,4 @@
-//! Planning a statement both ways, and keeping the estimate only where it pays.
+//! Planning a statement exactly and on synopses, and keeping the estimate only if it is cheap enough.
 
 use std::ffi::CStr;
 
@@ -15,10 +15,10 @@ use crate::pg::hooks::planner::{self, Arguments, Planner};
 use crate::pg::tree::{Plan, Query};
 use crate::settings::{MAX_ERROR, MIN_SPEEDUP};
 
-/// The tag of the note by which a level is known while it is planned.
+/// The tag of the note that identifies a query level during planning.
 const LEVEL: &str = "approx level";
 
-/// No plan that reads enough sampled rows for one group costs less.
+/// A lower bound on the cost of a plan that reads enough sampled rows for one group.
 const LEAST_COST: f64 = 10.0;
 
 /// Multiplier on the JIT cost threshold: joins from a sample are index probes, which JIT barely helps.
@@ -29,7 +29,7 @@ pub struct Planned {
     pub decisions: Vec<Decision>,
 }
 
-/// Plans `query`, which may be spoiled.
+/// Plans `query`, which may be modified.
 pub fn plan(query: Query, planner: Planner, request: Request, extension: &Extension) -> Planned {
     let decisions = decision::decide(query, request, extension);
     let assumptions =
@@ -110,7 +110,8 @@ impl Planning<'_> {
             return self.plan_exact(self.query);
         }
         let min_speedup = MIN_SPEEDUP.get();
-        // Planning on shards may connect to them, and without their statistics says nothing.
+        // Planning an exact query on shards may connect to them, and its cost is meaningless
+        // without their statistics.
         let compare =
             min_speedup > 0.0 && !facts(&self.decisions).any(|fact| fact.entry.has_shards());
         let exact = compare.then(|| self.plan_exact(self.query.copy()));
@@ -174,8 +175,8 @@ impl Planning<'_> {
         if !checked {
             return plan_with(self.planner);
         }
-        // Only estimates that are finished in this process are held against the
-        // target. Those of the outermost level are, unless workers are forced on it.
+        // Only estimates that are finalized in this process are checked against the error target.
+        // The outermost level's are, unless the whole plan is forced into a parallel worker.
         let outermost = self.query.hasAggs && self.estimated().all(|decision| decision.level == 0);
         let parallel = outermost
             .then(|| plan_with(self.planner.read_once()))
@@ -189,7 +190,7 @@ impl Planning<'_> {
         if facts.iter().all(|fact| fact.is_whole()) {
             return None;
         }
-        // A join may repeat a sampled row, which adds nothing to what is known.
+        // A join may repeat a sampled row, which does not increase the sample size.
         let sampled = facts.iter().map(|fact| {
             grouping
                 .rows_of(fact.entry.parts.stored)
@@ -198,7 +199,7 @@ impl Planning<'_> {
         Some((position, groups::too_thin(grouping, sampled.sum())?))
     }
 
-    fn finish(&self, plan: Plan, gap: Option<String>, judged_by_cost: bool) -> Plan {
+    fn finish(&self, plan: Plan, gap: Option<String>, chosen_by_cost: bool) -> Plan {
         plan.raise_jit_threshold(JIT_FACTOR);
         if MAX_ERROR.get() > 0.0 {
             let target = Target::current(
@@ -213,8 +214,8 @@ impl Planning<'_> {
                 self.planner.read_once().options(),
             );
         }
-        // Whether an estimate pays depends on the parameters: a rare value has no sampled rows.
-        if judged_by_cost && !self.planner.has_parameter_values() && self.query.has_parameters() {
+        // Whether to estimate depends on the parameter values: a rare value has no sampled rows.
+        if chosen_by_cost && !self.planner.has_parameter_values() && self.query.has_parameters() {
             plan.discourage_reuse();
         }
         plan

@@ -7,7 +7,7 @@ use pgrx::pg_sys::Oid;
 use crate::pg::catalog::{access, function, relation};
 use crate::synopsis::source;
 
-/// What stands between a table's rows and the aggregate over them.
+/// A construct between a table and the aggregate over it that prevents sampling the table.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Obstacle {
     NullableSide,
@@ -42,7 +42,7 @@ pub enum Reason {
     NoTable,
     NoSynopsis(Oid),
     NoSynopsisInJoin,
-    /// The synopsis exists, but does not stand for the table as it is.
+    /// The synopsis exists, but is not valid for the table's current state.
     Unusable {
         why: String,
         hint: String,
@@ -85,7 +85,7 @@ pub enum Reason {
 }
 
 impl Reason {
-    /// Whether it may pass without any change that would invalidate a cached plan.
+    /// Whether the reason can cease to apply without any change that would invalidate a cached plan.
     pub fn is_transient(&self) -> bool {
         matches!(
             self,
@@ -93,7 +93,7 @@ impl Reason {
         )
     }
 
-    /// Whether it may not hold for another role.
+    /// Whether the reason may not apply to another role.
     pub fn depends_on_role(&self) -> bool {
         matches!(
             self,
@@ -138,7 +138,7 @@ impl Reason {
             Self::Correlated => {
                 "Aggregate with GROUP BY in the FROM clause, and join to the result."
             }
-            Self::Volatile => "AggregateCall the function outside the aggregate's input.",
+            Self::Volatile => "Call the function outside the aggregate's input.",
             Self::Column(_, 1..) => {
                 "Refresh the synopsis if the column is new, or create it again with that column among its columns."
             }

@@ -25,18 +25,18 @@ pub struct Assumptions {
     /// The planner's cursor options.
     pub options: i32,
     /// The synopses that the plan reads.
-    used: Vec<Use>,
+    used: Vec<UsedSynopsis>,
     /// The tables whose synopses were passed over, for a reason that may not last.
     passed_over: Vec<u32>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Use {
+struct UsedSynopsis {
     table: u32,
     built_at: i64,
     /// The role whose privileges on the table count.
     reader: u32,
-    /// The columns that an estimate tells of, though the query does not read them.
+    /// The columns that an estimate reveals something of, though the query does not read them.
     unread_inputs: Vec<i16>,
 }
 
@@ -44,9 +44,9 @@ impl Assumptions {
     /// `None` if the decisions depend on no synopsis.
     pub fn of(decisions: &[Decision], from_client: bool, options: i32) -> Option<Self> {
         let routes = decisions.iter().flat_map(|decision| &decision.route);
-        let used: Vec<Use> = routes
+        let used: Vec<UsedSynopsis> = routes
             .flat_map(|route| route.facts())
-            .map(Use::of)
+            .map(UsedSynopsis::of)
             .collect();
         let verdicts = decisions.iter().flat_map(|decision| &decision.verdicts);
         let passed_over: Vec<u32> = verdicts
@@ -66,7 +66,7 @@ impl Assumptions {
         })
     }
 
-    /// `query` is the one that `plan` was made from, as it was before that.
+    /// Stores the assumptions in `plan`, with `query`, the query as it was before planning.
     pub fn attach(&self, plan: Plan, query: Query) {
         let text = serde_json::to_string(self).expect("the assumptions are plain data");
         plan.add_note_with_query(NOTE, &[&text], query);
@@ -89,7 +89,7 @@ impl Assumptions {
         !self.used.is_empty()
     }
 
-    /// Whether they hold under the active snapshot.
+    /// Whether the assumptions hold under the active snapshot.
     pub fn hold(&self, extension: &Extension) -> bool {
         let snapshot = Snapshot::active();
         let usable = |table: u32| {
@@ -108,7 +108,7 @@ impl Assumptions {
     }
 }
 
-impl Use {
+impl UsedSynopsis {
     fn of(fact: &Fact) -> Self {
         Self {
             table: fact.entry.relation.to_u32(),

@@ -1,6 +1,6 @@
 //! Finding the table under an aggregate that may be sampled.
 //!
-//! Weighing rows by their probability is right where the aggregate's input is
+//! Weighting rows by inverse probability is unbiased where the aggregate's input is
 //! a sum of what each row of one table contributes on its own. Filters, inner
 //! joins, the preserved side of outer joins and UNION ALL keep that property
 //! (the paper's section 4.3). Nothing else is known to.
@@ -15,10 +15,11 @@ use crate::pg::storage::snapshot::Snapshot;
 use crate::pg::tree::{FromItem, Query, Source};
 use crate::synopsis::catalog::Entry;
 
-/// WITH queries that each read the one before twice have exponentially many paths.
+/// The most FROM items to visit. WITH queries that each read the last twice give exponentially many.
 const MAX_ITEMS: usize = 1000;
 
-/// The way from a query down to its sampled rows. It names no node, so it holds for any copy of the query.
+/// The path from a query down to the sampled tables. It holds only range table indexes, so it is
+/// valid for any copy of the query.
 pub struct Route {
     /// The FROM item, or the arm of a UNION ALL, in the query's range table.
     pub index: usize,
@@ -41,7 +42,7 @@ impl Route {
         }
     }
 
-    /// The rows that need not be read, and the rows that are stood for.
+    /// The number of table rows that the synopses save reading, and the tables' total rows.
     fn saving(&self) -> (u64, u64) {
         self.facts().iter().fold((0, 0), |(saved, all), fact| {
             let rows = fact.entry.metadata.table_rows;
@@ -50,16 +51,16 @@ impl Route {
     }
 }
 
-/// One mention of a table.
+/// One reference to a table in the query.
 pub struct TableReference {
     pub table: Oid,
-    /// Its size, if it has a synopsis.
+    /// The table's row count, if it has a synopsis.
     pub rows: Option<u64>,
-    /// None if it is on the route.
+    /// Why its synopsis is not read. `None` if the table is on the route.
     pub refusal: Option<Reason>,
 }
 
-/// What makes all tables below some point unfit.
+/// Why no table below some point of the query can be sampled.
 #[derive(Clone)]
 enum Blocker {
     Reason(Reason),
@@ -72,41 +73,41 @@ pub fn find(
     refusal: Option<Reason>,
     extension: &Extension,
 ) -> (Option<Route>, Vec<TableReference>) {
-    let mut search = Search {
+    let mut finder = RouteFinder {
         extension,
         seen: Vec::new(),
         items: 0,
     };
-    let route = search.join(scope, refusal.map(Blocker::Reason).as_ref());
-    if search.items > MAX_ITEMS {
-        search.refuse(0..search.seen.len(), |_| Reason::TooComplex);
-        return (None, search.seen);
+    let route = finder.join(scope, refusal.map(Blocker::Reason).as_ref());
+    if finder.items > MAX_ITEMS {
+        finder.refuse(0..finder.seen.len(), |_| Reason::TooComplex);
+        return (None, finder.seen);
     }
-    (route, search.seen)
+    (route, finder.seen)
 }
 
-struct Search<'a> {
+struct RouteFinder<'a> {
     extension: &'a Extension,
     seen: Vec<TableReference>,
     items: usize,
 }
 
-impl Search<'_> {
+impl RouteFinder<'_> {
     fn refuse(&mut self, range: std::ops::Range<usize>, reason: impl Fn(Oid) -> Reason) {
-        for sighting in &mut self.seen[range] {
-            sighting
+        for reference in &mut self.seen[range] {
+            reference
                 .refusal
-                .get_or_insert_with(|| reason(sighting.table));
+                .get_or_insert_with(|| reason(reference.table));
         }
     }
 
-    /// Chooses one item of a FROM clause.
-    fn join(&mut self, scope: &Scope, block: Option<&Blocker>) -> Option<Route> {
+    /// Chooses the item of a FROM clause whose synopsis saves the most rows.
+    fn join(&mut self, scope: &Scope, blocker: Option<&Blocker>) -> Option<Route> {
         let first = self.seen.len();
         let mut candidates = Vec::new();
         for item in scope.query.items() {
             let start = self.seen.len();
-            let route = self.item(scope, item, block);
+            let route = self.item(scope, item, blocker);
             candidates.extend(route.map(|route| (route, start..self.seen.len())));
         }
         let best = (0..candidates.len())
@@ -127,7 +128,8 @@ impl Search<'_> {
         let twice = others()
             .find(|other| tables.contains(&other.table))
             .map(|other| other.table);
-        // Sampling a dimension because the fact table is unfit would ignore the outliers and save little.
+        // Sampling a dimension because the fact table cannot be sampled would ignore the outliers
+        // and save little.
         let larger =
             others().find(|other| other.refusal.is_some() && other.rows > Some(route.saving().1));
         let (usable, preferred) = (
@@ -150,14 +152,14 @@ impl Search<'_> {
         &mut self,
         scope: &Scope,
         FromItem { index, nullable }: FromItem,
-        block: Option<&Blocker>,
+        blocker: Option<&Blocker>,
     ) -> Option<Route> {
         self.items += 1;
         if self.items > MAX_ITEMS {
             return None;
         }
         let rte = scope.query.rte(index);
-        let block = block
+        let blocker = blocker
             .cloned()
             .or(nullable.then_some(Blocker::Obstacle(Obstacle::NullableSide)));
         if let Source::Relation(table) = rte.source() {
@@ -174,7 +176,7 @@ impl Search<'_> {
             } else {
                 Reason::NoSynopsis(table)
             };
-            let fact = entry.ok_or(absent).and_then(|entry| match block {
+            let fact = entry.ok_or(absent).and_then(|entry| match blocker {
                 Some(Blocker::Reason(reason)) => Err(reason),
                 Some(Blocker::Obstacle(obstacle)) => Err(Reason::Obstacle(table, obstacle)),
                 None => Fact::new(self.extension, entry, scope, index),
@@ -192,7 +194,7 @@ impl Search<'_> {
 
         let body = scope.body(rte).filter(|_| !rte.self_reference)?;
         let recursive = scope.cte(rte).is_some_and(|(cte, _)| cte.cterecursive);
-        let block = block
+        let blocker = blocker
             .or(recursive.then_some(Blocker::Obstacle(Obstacle::Recursion)))
             .or_else(|| obstacle_in(body.query).map(Blocker::Obstacle))
             .or_else(|| {
@@ -206,14 +208,14 @@ impl Search<'_> {
             });
         let arms = body.query.arms();
         let via = if arms.is_empty() {
-            Via::Select(Box::new(self.join(&body, block.as_ref())?))
+            Via::Select(Box::new(self.join(&body, blocker.as_ref())?))
         } else {
             let arms = arms.into_iter().map(|index| FromItem {
                 index,
                 nullable: false,
             });
             let routes: Vec<Route> = arms
-                .filter_map(|arm| self.item(&body, arm, block.as_ref()))
+                .filter_map(|arm| self.item(&body, arm, blocker.as_ref()))
                 .collect();
             (!routes.is_empty()).then_some(Via::Union(routes))?
         };
@@ -237,7 +239,7 @@ fn obstacle_in(query: Query) -> Option<Obstacle> {
         .find_map(|(found, obstacle)| found.then_some(obstacle))
 }
 
-/// Such a reference would show the columns that we add to the subquery.
+/// A whole-row reference to the subquery at `index` would expose the columns that we add to it.
 fn reads_whole_row(query: Query, index: usize) -> bool {
     query.any(|node, depth| {
         node.cast::<pg_sys::Var>()

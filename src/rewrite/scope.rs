@@ -1,4 +1,4 @@
-//! A query together with those around it, which is what it takes to follow a reference.
+//! A query with its enclosing queries, which are needed to resolve outer columns and WITH references.
 
 use pgrx::pg_sys;
 

@@ -11,10 +11,10 @@ use crate::pg::catalog::function;
 use crate::pg::tree::{Aggref, AggregateCall, Node, Query, Source};
 use stats::draw_mark;
 
-/// Probability and draw.
+/// The probability and draw columns of a sampled row.
 type Marks = [Node; 2];
 
-/// Rewrites the level `scope`. With `checked`, every aggregate works out its error.
+/// Rewrites the level `scope`. With `checked`, every aggregate also estimates its error.
 pub fn apply(scope: &Scope, route: &Route, checked: bool, extension: &Extension) {
     let query = scope.query;
     let calls = calls_of(query, extension);
@@ -77,7 +77,7 @@ fn calls_of(query: Query, extension: &Extension) -> Vec<(Aggref, Estimable)> {
     sums
 }
 
-/// Has the item `route.index` yield sampled rows, and returns their marks as columns of `scope`.
+/// Makes the FROM item `route.index` read the synopsis, and returns its probability and draw columns.
 fn read_synopsis(scope: &Scope, route: &Route) -> Marks {
     let (query, index) = (scope.query, route.index);
     match &route.via {
@@ -124,7 +124,7 @@ fn own_body(scope: &Scope, index: usize) -> Scope {
 }
 
 /// `expr` in terms of the sampled table alone, as the synopsis's definition would have it.
-/// None if it reads another table, or if the route forks.
+/// None if it reads another table, or if the route passes through a UNION ALL.
 pub fn on_table(query: Query, route: &Route, expr: Node) -> Option<Node> {
     let mut complete = !matches!(route.via, Via::Union(_));
     let mapped = expr.map_vars(|var| {
@@ -163,7 +163,8 @@ fn unseen_value(fact: &Fact, argument: Node) -> Option<f64> {
     fact.entry.metadata.unseen_values.get(position).copied()
 }
 
-/// Whether each group of the result lies within one group of the `group_by` entry whose whole groups are marked.
+/// Whether each result group lies within one group of the `group_by` entry for which the synopsis
+/// marks the groups that it stores in full.
 fn is_grouped_whole(query: Query, route: &Route, fact: &Fact) -> bool {
     let Some(&entry) = fact
         .entry

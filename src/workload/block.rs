@@ -80,10 +80,10 @@ impl Block {
     }
 
     /// Takes in the FROM and WHERE clauses of the last query of `path`.
-    fn open(&mut self, path: &[Query]) -> Level {
+    fn open(&mut self, path: &[Query]) -> FlattenedQuery {
         access::check_depth();
         let query = path[path.len() - 1];
-        let mut level = Level {
+        let mut level = FlattenedQuery {
             query,
             items: Vec::new(),
         };
@@ -93,7 +93,7 @@ impl Block {
         level
     }
 
-    fn add_from(&mut self, node: Node, path: &[Query], level: &mut Level) {
+    fn add_from(&mut self, node: Node, path: &[Query], level: &mut FlattenedQuery) {
         match node.as_join_node() {
             Some(JoinNode::Leaf(index)) => {
                 let item = self.add_item(index, path);
@@ -131,7 +131,12 @@ impl Block {
         }
     }
 
-    fn add_conditions(&mut self, level: &Level, quals: Option<Node>, nulls: Option<Range<usize>>) {
+    fn add_conditions(
+        &mut self,
+        level: &FlattenedQuery,
+        quals: Option<Node>,
+        nulls: Option<Range<usize>>,
+    ) {
         let conjunct = |formula| Conjunct {
             formula,
             nulls: nulls.clone(),
@@ -178,17 +183,17 @@ fn is_simple(query: Query) -> bool {
 }
 
 /// What the FROM items of one query have become, by range table index.
-struct Level {
+struct FlattenedQuery {
     query: Query,
     items: Vec<(usize, Item)>,
 }
 
 enum Item {
     Input(usize),
-    Subquery(Level),
+    Subquery(FlattenedQuery),
 }
 
-impl Level {
+impl FlattenedQuery {
     fn conjuncts(&self, condition: Option<Node>) -> impl Iterator<Item = Formula> {
         let written = condition.into_iter().flat_map(Node::conjuncts);
         let resolved = written.filter_map(|part| self.resolve(part));
@@ -211,7 +216,8 @@ impl Level {
         complete.then_some(resolved)
     }
 
-    /// Points a subquery's reference to this level at an input. False if it stands for more than a column.
+    /// Redirects a subquery's outer reference to an input column. False if it refers to more than a
+    /// plain column.
     fn redirect(&self, node: Node, depth: u32) -> bool {
         let reference = node.cast::<pg_sys::Var>();
         let Some(var) = reference.filter(|var| depth > 0 && var.varlevelsup == depth) else {

@@ -1,14 +1,14 @@
 //! An expression that the workload tests, cut into buckets at its constants.
 //!
 //! However many queries compare the expression with a constant, one binary
-//! search for each row settles them all.
+//! search for each row decides all the comparisons.
 
 use pgrx::pg_sys::Oid;
 
 use super::buckets::{self, Buckets};
-use crate::pg::data::ordering::{Comparator, Constant, Operator, Strategy, Value};
+use crate::pg::data::ordering::{ColumnValue, Comparator, Constant, Operator, Strategy};
 
-/// The values whose buckets a bucketed expression remembers, when comparing is slow.
+/// The size of the cache from values to buckets, which is used unless the constants compare as integers.
 const MEMO_SLOTS: usize = 1024;
 
 /// What identifies a bucketed expression.
@@ -51,7 +51,7 @@ pub struct BucketedExpression {
     /// Sorted and distinct.
     cuts: Vec<Cut>,
     comparator: Option<Comparator>,
-    /// The cuts again, if they sort as integers do.
+    /// The cuts as integers, if their type sorts as integers do.
     integers: Option<Vec<i64>>,
     /// Fingerprints of recent values, with their buckets.
     memo: Vec<Option<(u64, u32)>>,
@@ -122,7 +122,7 @@ impl BucketedExpression {
     }
 
     #[inline]
-    pub fn bucket(&mut self, value: Option<Value>) -> u32 {
+    pub fn bucket(&mut self, value: Option<ColumnValue>) -> u32 {
         let Some(value) = value.filter(|value| !self.subject.is_condition || value.is_true())
         else {
             return self.last_bucket();

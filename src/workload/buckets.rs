@@ -1,7 +1,7 @@
 //! Sets of buckets on one expression.
 //!
-//! `n` sorted constants cut a bucketed expression into `2n + 2` buckets. Cell `2i + 1` is constant
-//! `i` itself, the even buckets lie around the constants, and the last bucket is NULL.
+//! `n` sorted constants cut an expression's values into `2n + 2` buckets. Bucket `2i + 1` is
+//! constant `i` itself, the even buckets lie around the constants, and the last bucket is NULL.
 
 use std::ops::{Range, RangeInclusive};
 

@@ -1,9 +1,9 @@
 //! The captured queries: a fixed table of slots that all sessions share.
 //!
-//! Nobody ever waits here. A slot's `state` is odd while one session rewrites
-//! it, and a reader that sees the state change discards what it read. Counts
-//! only grow; the workload catalog remembers how much of each it has absorbed,
-//! so a save that rolls back loses nothing and counts nothing twice.
+//! Access takes no lock and never waits. A slot's `state` is odd while one session rewrites it, and
+//! a reader that sees the state change discards what it read. Counts only grow; the workload
+//! catalog records how much of each count it has saved, so a save that rolls back loses nothing and
+//! counts nothing twice.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -89,14 +89,14 @@ impl<'a> Buffer<'a> {
         true
     }
 
-    /// Counts a call, in place of the neighbour that has gone unused for longest if need be.
+    /// Counts a call. A new query evicts the least recently used slot among those it may occupy.
     pub fn record(self, call: &CapturedCall, relation: u32, now: u64) {
         if !call.fits() {
             return;
         }
         let key = call.key();
         for _ in 0..WINDOW {
-            // Sessions that race with one query choose one slot, so only one of them fills it.
+            // Sessions that record the same new query at once choose the same slot, so only one fills it.
             let oldest = window(key)
                 .map(|slot| (slot, self.get(slot, Field::State)))
                 .filter(|(_, state)| state.is_multiple_of(2))
@@ -132,7 +132,7 @@ impl<'a> Buffer<'a> {
         }
     }
 
-    /// Runs `write` as the slot's only writer, unless the slot has left `state`.
+    /// Runs `write` as the slot's only writer, unless the slot's state is no longer `state`.
     fn rewrite(self, slot: usize, state: u64, write: impl FnOnce()) -> bool {
         let word = self.field(slot, Field::State);
         let claimed = state.is_multiple_of(2)

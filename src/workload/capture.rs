@@ -20,7 +20,7 @@ use crate::settings;
 
 const NOTE: &str = "pg_approx workload";
 
-/// Installs the hooks, during `_PG_init`. CapturedCall it last, so that it sees queries before they are rewritten.
+/// Installs the hooks, during `_PG_init`. Call it last, so that it sees queries before they are rewritten.
 pub fn install() {
     if shared_memory::reserve(buffer::WORDS, buffer::HEADER_WORDS) {
         planner::add(plan);
@@ -46,7 +46,7 @@ pub fn forget(table: Oid) {
 fn plan(query: Query, planner: Planner) -> Plan {
     let wanted = settings::CAPTURE.get() && planner.is_for_client(query) && query.only_reads();
     let fact = wanted.then(|| {
-        quietly(|| {
+        try_without_waiting(|| {
             attribution::fact_table(&Extension::find().filter(Extension::is_current)?, query)
         })
     });
@@ -67,7 +67,7 @@ fn count(execution: Execution) {
     let note = execution.plan().note(NOTE);
     if let Some(table) = note.and_then(|note| note.first()?.parse().ok())
         && let Some(words) = shared_memory::words()
-        && let Some(call) = quietly(|| describe(execution))
+        && let Some(call) = try_without_waiting(|| describe(execution))
     {
         let now = SystemTime::UNIX_EPOCH
             .elapsed()
@@ -89,15 +89,16 @@ fn describe(execution: Execution) -> Option<CapturedCall> {
 }
 
 /// Runs `work` so that it can neither fail the client's query nor make it wait for a lock.
-fn quietly<T>(work: impl FnOnce() -> Option<T>) -> Option<T> {
+fn try_without_waiting<T>(work: impl FnOnce() -> Option<T>) -> Option<T> {
     if session::is_in_parallel_mode() {
         return None;
     }
-    let impatiently = || {
+    let with_lock_timeout = || {
         let result = role::with_settings(&[(c"lock_timeout", "1")], work);
-        // A timeout that fired just as the lock came must not reach the client's query.
+        // Handle here a lock timeout that fired just as the lock was granted, or it would cancel
+        // the client's query.
         pgrx::check_for_interrupts!();
         result
     };
-    report::attempt(impatiently).ok()?
+    report::attempt(with_lock_timeout).ok()?
 }

@@ -55,7 +55,7 @@ pub fn add(extension: &Extension, table: &Table, query: &str, weight: f64) -> i6
 
 /// Raises an error unless the table's workload has room for the query that has been given `id`.
 fn require_room(table: &Table, id: i64) {
-    // Counting for each of many queries would be slow, and every new one takes an id.
+    // Counting every time is slow. Each query takes a new id, so ids bound the growth since the last count.
     let (counted_table, room_until) = ROOM.get();
     if id <= MAX_QUERIES || counted_table == table.oid && id < room_until {
         return;
@@ -90,8 +90,8 @@ pub fn clear(extension: &Extension, table: Oid) -> i64 {
     removed
 }
 
-/// Removes the stored queries of a table that has been dropped. No SQL does this, since its
-/// predicate locks would make serializable transactions fail one another.
+/// Removes the stored queries of a table that has been dropped. It uses no SQL, whose predicate
+/// locks would cause serialization failures between transactions.
 pub fn forget(extension: &Extension, table: Oid) {
     let names = (
         "workload_catalog",
@@ -152,7 +152,7 @@ pub fn restore(restorer: Oid) {
 }
 
 /// Stores the calls of a table's captured queries that are not stored yet, and
-/// returns how many queries had any. In a full workload the oldest captured ones give way.
+/// returns how many queries had any. If the workload is full, the oldest captured queries are deleted.
 pub fn save_captured(extension: &Extension, table: Oid) -> u64 {
     if !capture::held().any(|captured| captured.relation == table.to_u32()) {
         return 0;

@@ -16,17 +16,17 @@ use crate::pg::error::report::{self, Report};
 use crate::pg::execution::expression::Expression;
 use crate::pg::execution::spi;
 
-/// What one scan computes at most, however many queries share it.
+/// Limits on what the build's scan computes for all queries together.
 const MAX_EXPRESSIONS: usize = 256;
 const MAX_MEASURES: usize = 64;
 const MAX_GROUPINGS: usize = 128;
 const MAX_GROUP_KEYS: usize = 256;
 const MAX_JOINS: usize = 32;
 
-/// The skipped queries that get a warning each.
+/// The most skipped queries that get a warning of their own.
 const MAX_WARNINGS: usize = 10;
 
-pub(super) struct Query {
+pub(super) struct WeightedQuery {
     id: i64,
     pub weight: f64,
     pub patterns: Vec<Pattern>,
@@ -36,7 +36,7 @@ pub(super) struct Query {
 #[derive(Default)]
 pub struct Workload {
     /// Heaviest first.
-    pub(super) queries: Vec<Query>,
+    pub(super) queries: Vec<WeightedQuery>,
     pub(super) joins: Joins,
 }
 
@@ -45,7 +45,8 @@ impl Workload {
     pub fn load(extension: &Extension, table: &Table) -> Self {
         catalog::save_captured(extension, table.oid);
         let mut reader = Reader::new(extension, table);
-        let (mut queries, mut skipped, mut load) = (Vec::new(), Vec::new(), Load::default());
+        let (mut queries, mut skipped, mut load) =
+            (Vec::new(), Vec::new(), ScanRequirements::default());
         let stored = catalog::read(extension, table.oid);
         let heaviest = stored.first().map_or(1.0, |query| query.weight);
         for query in stored {
@@ -53,7 +54,7 @@ impl Workload {
             let read = || report::attempt(|| patterns_of(extension, table, &query, &mut reader));
             let patterns = session::in_scratch_memory(read).map_err(|error| error.message);
             match patterns.and_then(|patterns| load.admit(&patterns).map(|()| patterns)) {
-                Ok(patterns) => queries.push(Query {
+                Ok(patterns) => queries.push(WeightedQuery {
                     id: query.id,
                     weight: query.weight / heaviest,
                     patterns,
@@ -105,11 +106,11 @@ impl Workload {
             .collect()
     }
 
-    /// Runs `build`, which scans the table for the workload and then sets the flag.
+    /// Runs `build`, which scans the table for the workload and then sets its flag argument to true.
     /// If queries make the scan fail, they are skipped and `build` runs again.
     ///
-    /// The scan computes each expression for every row, even for those that the
-    /// query's other conditions would have kept from it.
+    /// The scan computes each expression for every row, even for rows that the query's other
+    /// conditions would have filtered out first.
     pub fn tolerate<T>(mut self, table: &Table, mut build: impl FnMut(&Self, &mut bool) -> T) -> T {
         let mut scanned = false;
         while !self.queries.is_empty() {
@@ -131,7 +132,7 @@ impl Workload {
         })
     }
 
-    /// Returns the failing expressions, with their errors.
+    /// Drops the queries whose `suspected` expressions fail, and returns those expressions with their errors.
     fn skip_failing_among(
         &mut self,
         table: &Table,
@@ -146,7 +147,7 @@ impl Workload {
             .filter(|(sql, _)| suspected(sql))
             .collect();
         let mut failing = BTreeMap::new();
-        self.probe(table, &Vec::from_iter(suspects), &mut failing);
+        self.find_failing(table, &Vec::from_iter(suspects), &mut failing);
         let mut skipped = Vec::new();
         self.queries.retain(|query| {
             let error = query
@@ -161,8 +162,8 @@ impl Workload {
         failing
     }
 
-    /// Finds the expressions that fail on some row, by halving.
-    fn probe(
+    /// Finds the expressions that fail on some row, by bisection.
+    fn find_failing(
         &self,
         table: &Table,
         suspects: &[(&str, &[usize])],
@@ -181,7 +182,7 @@ impl Workload {
             (Ok(()), _) => {}
             (Err(error), [(sql, _)]) => drop(failing.insert((*sql).to_owned(), error.message)),
             (Err(_), _) => (suspects.chunks(suspects.len().div_ceil(2)))
-                .for_each(|half| self.probe(table, half, failing)),
+                .for_each(|half| self.find_failing(table, half, failing)),
         }
     }
 }
@@ -200,7 +201,7 @@ fn patterns_of(
             .iter()
             .find(|(_, relation)| *relation == table.oid)
         {
-            author.vet(&block);
+            author.require_safe(&block);
             patterns.push(reader.read(&block, fact));
         }
     }
@@ -210,9 +211,9 @@ fn patterns_of(
     patterns
 }
 
-/// What the queries that have been admitted so far ask of the scan.
+/// What the scan must compute for the queries that have been admitted so far.
 #[derive(Default)]
-struct Load {
+struct ScanRequirements {
     expressions: HashSet<Subject>,
     measures: HashSet<String>,
     groupings: HashSet<Vec<GroupKey>>,
@@ -220,8 +221,8 @@ struct Load {
     joins: HashSet<usize>,
 }
 
-impl Load {
-    /// Takes on all of one query's patterns, or says which limit that would pass.
+impl ScanRequirements {
+    /// Adds all of one query's patterns, or says which limit that would exceed.
     fn admit(&mut self, patterns: &[Pattern]) -> Result<(), String> {
         let all = || patterns.iter();
         let expressions = all()

@@ -30,7 +30,7 @@ const UNIQUE_KEYS: &str = "
       AND ($2 OR r.relkind = 'p' OR NOT EXISTS (SELECT FROM pg_inherits WHERE inhparent = r.oid))
     ORDER BY i.indnkeyatts, i.indexrelid";
 
-struct KeyColumn {
+struct UniqueKeyColumn {
     index: Oid,
     number: i16,
     family: Oid,
@@ -42,7 +42,7 @@ struct KeyColumn {
 pub struct Joins {
     clauses: Vec<String>,
     by_signature: HashMap<String, usize>,
-    keys: HashMap<(Oid, bool), Vec<KeyColumn>>,
+    keys: HashMap<(Oid, bool), Vec<UniqueKeyColumn>>,
 }
 
 impl Joins {
@@ -72,7 +72,7 @@ impl Joins {
         )
     }
 
-    /// The number and alias of the join that `clause` writes for an alias.
+    /// The number and alias of the join whose SQL `clause` gives for an alias. Identical joins are shared.
     fn share(&mut self, mut clause: impl FnMut(&str) -> String) -> (usize, String) {
         let alias = |number: usize| format!("d{number}");
         let signature = clause("d");
@@ -88,10 +88,14 @@ impl Joins {
         (number, alias(number))
     }
 
-    fn unique_keys(&mut self, relation: Oid, only: bool) -> impl Iterator<Item = &[KeyColumn]> {
+    fn unique_keys(
+        &mut self,
+        relation: Oid,
+        only: bool,
+    ) -> impl Iterator<Item = &[UniqueKeyColumn]> {
         let columns = self.keys.entry((relation, only)).or_insert_with(|| {
             let rows = spi::query(UNIQUE_KEYS, &[Arg::of(relation), Arg::of(only)], |row| {
-                Some(KeyColumn {
+                Some(UniqueKeyColumn {
                     index: row.get(0)?,
                     number: row.get(1)?,
                     family: row.get(2)?,
@@ -110,7 +114,7 @@ pub struct Star<'a> {
     fact: usize,
     /// Each input's name in the scan; empty if it is not there.
     aliases: Vec<String>,
-    /// The conditions that no join has used up.
+    /// The conditions that are not part of a join's ON clause.
     conjuncts: Vec<Conjunct>,
     pub joins: Vec<usize>,
     /// SQL that is true where an inner join finds a match.
@@ -171,7 +175,7 @@ impl<'a> Star<'a> {
             .map(|c| c.formula)
     }
 
-    /// SQL conditions that stand for the tables that are no dimensions.
+    /// Semi-join conditions for the tables that are not dimensions.
     pub fn semi_joins(&self) -> Vec<String> {
         let outside = |formula: Formula| formula.inputs().filter(|&input| !self.is_scanned(input));
         let mut clusters: Vec<(Vec<usize>, Vec<Formula>)> = Vec::new();
@@ -231,7 +235,7 @@ impl<'a> Star<'a> {
             .then_some((relation, only))
     }
 
-    /// Adds `input` to the scan, if what is there determines one of its unique keys.
+    /// Joins `input` to the scan, if equalities with the scanned inputs determine one of its unique keys.
     fn join(&mut self, input: usize, shared: &mut Joins) -> Option<()> {
         let (relation, only) = self.joinable(input)?;
         let ready = |conjunct: &Conjunct| {
@@ -251,7 +255,7 @@ impl<'a> Star<'a> {
             .collect();
         // A join on a constant could not be shared with queries that have another.
         links.sort_by_key(|(_, link)| link.right.is_constant());
-        let link_for = |column: &KeyColumn| {
+        let link_for = |column: &UniqueKeyColumn| {
             links.iter().copied().find(|(_, link)| {
                 link.left.as_column() == Some((input, column.number))
                     && link

@@ -2,8 +2,8 @@
 //!
 //! The server has already parsed the text, so it is enough to tell words,
 //! parameters and parentheses from what lies within quotes and comments.
-//! The server's scanner does not serve: it raises errors and notices, which would reach the
-//! user's statement, and it does not tell where a token ends.
+//! The server's scanner cannot be used: it raises errors and notices, which would reach the user's
+//! statement, and it does not tell where a token ends.
 
 use std::ops::Range;
 
@@ -141,7 +141,7 @@ fn closing(tokens: &[Token]) -> Option<usize> {
     })
 }
 
-/// The query within a statement, if the statement is a query or just delivers one.
+/// The query within a statement: the statement itself, or the query of PREPARE, DECLARE, COPY or EXPLAIN.
 fn unwrap<'t, 'a>(statement: &'t [Token<'a>]) -> Option<&'t [Token<'a>]> {
     let (first, rest) = statement.split_first()?;
     let after = |word| Some(&rest[rest.iter().position(|token| token.is(word))? + 1..]);

@@ -1,12 +1,12 @@
-//! Bounding the work that a large workload asks for each row.
+//! Limiting the per-row work of a build that has a large workload.
 //!
 //! A build's time grows with the number of terms that use a row. Where thousands
 //! of wide queries overlap, a weighted sample of them gives nearly the same usage.
-//! Narrow and heavy queries are the last to be left out.
+//! Queries that select few rows or have large weights are the most likely to be kept.
 
 use stats::usage::{Term, Usage};
 
-/// The terms that may use an average row. A workload with no more than this is never thinned.
+/// The most terms that may use an average row. A workload within this limit is not thinned.
 const MAX_OVERLAP: f64 = 256.0;
 
 pub fn thin(mut usage: Usage) -> Usage {
@@ -14,7 +14,7 @@ pub fn thin(mut usage: Usage) -> Usage {
     if overlap <= MAX_OVERLAP {
         return usage;
     }
-    // Taking every so many along this order keeps some of each kind, spread along their first expression.
+    // Systematic sampling in this order spreads the kept terms over groupings, measures and buckets.
     let mut terms = std::mem::take(&mut usage.terms);
     terms.sort_by_key(|term| {
         let first = usage.selections[term.selection].0.first();

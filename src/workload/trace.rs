@@ -1,7 +1,7 @@
 //! The columns that a build scans, and how to read a row of them.
 //!
 //! A synopsis's own measures and groups come first. The workload adds those
-//! that it does not share with them, and one column for each expression.
+//! that it does not share with them, and one column for each bucketed expression.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -57,7 +57,7 @@ pub struct Traced {
 
 pub struct Trace {
     pub usage: Usage,
-    /// The last row read. Its lengths hold from the start.
+    /// The last row read. Its vectors have their final lengths even before the first read.
     pub row: Traced,
     /// The select list, with the table under the alias `t`.
     pub columns: Vec<String>,
@@ -184,22 +184,22 @@ impl Trace {
     }
 }
 
-/// Adds a key's hash to that of the keys before it. One key alone keeps its own.
+/// Combines a key's hash with that of the keys before it. A single key's hash is unchanged.
 #[inline]
 fn combine(earlier: u64, key: u64) -> u64 {
     earlier.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29) ^ key
 }
 
-/// One expression for each distinct subject, cut at the constants of all the tests on it.
+/// One bucketed expression for each distinct subject, cut at the constants of all the tests on it.
 fn expressions_of(workload: &Workload) -> (Numbering<Subject>, Vec<BucketedExpression>) {
     let (mut subjects, mut tests) = (Numbering::of([]), Vec::<Vec<&Test>>::new());
     for condition in workload
         .patterns()
         .flat_map(|(pattern, _)| pattern.all_conditions())
     {
-        let expression = subjects.number(&condition.subject);
+        let number = subjects.number(&condition.subject);
         tests.resize(subjects.items.len(), Vec::new());
-        tests[expression].push(&condition.test);
+        tests[number].push(&condition.test);
     }
     let expressions = subjects
         .items

@@ -1,8 +1,8 @@
 //! Analysing a workload query with no more rights than the role that sent it.
 //!
-//! The scan runs as the table's owner, whose own queries may put anything into it, as may the queries
-//! that were added with the owner's rights. A query that was captured from any other role must be
-//! unable to tell the difference: it may use only pure expressions, on rows that both can read.
+//! The build's scan runs as the table's owner. The owner's queries, and those added with the owner's
+//! rights, may put any expression into it. A query captured from another role must gain nothing from the
+//! owner's rights: it may use only pure expressions, on rows that both roles can read.
 
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
@@ -56,11 +56,11 @@ impl<'a> Author<'a> {
     }
 
     /// Raises an error unless the owner may compute the formulas of `block`.
-    pub fn vet(&self, block: &Block) {
+    pub fn require_safe(&self, block: &Block) {
         if self.is_trusted {
             return;
         }
-        // The scan names a type in SQL, and its owner could put another in its place by then.
+        // The scan refers to a type by name, so an untrusted owner could replace the type before it runs.
         let is_lasting = |&type_oid: &Oid| {
             function::type_owner(type_oid).is_some_and(|owner| self.trusts(owner))
         };

@@ -1,4 +1,4 @@
-//! Declaring settings that cached plans must follow.
+//! Defining settings whose changes invalidate cached plans.
 
 use std::ffi::{CStr, c_void};
 
@@ -14,7 +14,7 @@ pub struct Watched<T: pgrx::GucValue + 'static, V> {
 }
 
 /// Makes a [`Watched`] of a static setting. A change of its value invalidates the plans that depend on
-/// our settings. The server also assigns the value in force, as for a function declared with `SET`.
+/// our settings. An unchanged value does not: the server also assigns those, as for a function with `SET`.
 macro_rules! watched {
     ($setting:ident: $value:ty, $is_same:expr) => {{
         #[pgrx::pg_guard]
@@ -65,7 +65,7 @@ pub fn define_real(
     define_checked_real(name, help, watched, range, None);
 }
 
-/// A share of 0 or more. A value that looks like a percentage gives a warning.
+/// Defines a setting that is a fraction, 0 or more. A value that looks like a percentage gives a warning.
 pub fn define_share(name: &'static CStr, help: &'static CStr, watched: Watched<f64, f64>) {
     define_checked_real(name, help, watched, (0.0, f64::MAX), Some(check_share));
 }
@@ -93,7 +93,7 @@ fn define_checked_real(
     );
 }
 
-/// Turning it on gives a warning unless the library was preloaded.
+/// Defines a boolean setting. Turning it on gives a warning unless the library was preloaded.
 pub fn define_preloaded_bool(
     name: &'static CStr,
     help: &'static CStr,

@@ -1,4 +1,4 @@
-//! Acting as another role, out of reach of the session's settings.
+//! Running code as another role, with settings that the session cannot influence.
 
 use std::ffi::CStr;
 
@@ -8,7 +8,7 @@ use crate::pg::catalog::relation::Table;
 use crate::pg::data::text;
 use crate::pg::error::report::Report;
 
-/// Settings under which the SQL we write means one thing, and values print exactly.
+/// Settings under which our generated SQL always parses the same way, and values print exactly.
 const FIXED_SETTINGS: [(&CStr, &str); 7] = [
     (c"search_path", "pg_catalog, pg_temp"),
     (c"standard_conforming_strings", "on"),

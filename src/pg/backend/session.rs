@@ -122,7 +122,7 @@ pub fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
     }
 }
 
-/// When the transaction began in which this process loaded the library.
+/// The start time of the transaction in which this process loaded the library.
 static LOADED_AT: AtomicI64 = AtomicI64::new(0);
 
 /// Call this during `_PG_init`.
@@ -140,7 +140,7 @@ fn transaction_start() -> i64 {
     unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
 }
 
-/// The time on the clock, as a `timestamptz` counts it.
+/// The current time, in the microseconds of a `timestamptz`.
 pub fn now() -> i64 {
     // SAFETY: reads the clock.
     unsafe { pg_sys::GetCurrentTimestamp() }

@@ -5,7 +5,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::data::text;
 
-/// Takes a reader's lock on `relation` unless that would mean waiting.
+/// Takes `AccessShareLock` on `relation` unless that would mean waiting.
 pub fn try_lock(relation: Oid) -> bool {
     // SAFETY: any OID can be locked.
     unsafe { pg_sys::ConditionalLockRelationOid(relation, pg_sys::AccessShareLock as i32) }

@@ -1,4 +1,4 @@
-//! The columns of a relation that is not locked, as `pg_attribute` last had them.
+//! The columns of a relation, read from the latest `pg_attribute` rows without locking the relation.
 
 use pgrx::pg_sys::{self, FormData_pg_attribute, Oid};
 

@@ -13,7 +13,7 @@ thread_local! {
     static DEPENDENTS: RefCell<FxHashMap<Oid, Vec<Weak<Cell<bool>>>>> = RefCell::default();
 }
 
-/// Whether a cached value still holds.
+/// Whether a cached value is still valid.
 #[derive(Clone)]
 pub struct Validity {
     flag: Rc<Cell<bool>>,
@@ -22,7 +22,7 @@ pub struct Validity {
 }
 
 impl Validity {
-    /// Ends the validity when any of `relations` changes. Call it before reading them.
+    /// Invalidates the value when any of `relations` changes. Call this before reading them.
     pub fn depend_on(&self, relations: impl IntoIterator<Item = Oid>) {
         static REGISTER: Once = Once::new();
         // SAFETY: the callback is a plain function, registered once in each process.
@@ -38,7 +38,7 @@ impl Validity {
         });
     }
 
-    /// Ends the validity together with that of `source`, the one value that this is made from.
+    /// Invalidates the value whenever `source`, the one cached value that it is derived from, is invalidated.
     pub fn follow(&self, source: &Self) {
         self.source.get_or_init(|| source.flag.clone());
     }
@@ -90,7 +90,7 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
     }
 }
 
-/// Takes in other sessions' changes. The server does so only when it takes a new lock.
+/// Processes pending invalidation messages. The server does so only when it takes a new lock.
 pub fn catch_up() {
     // SAFETY: allowed wherever a lock may be taken.
     unsafe { pg_sys::AcceptInvalidationMessages() };

@@ -58,7 +58,7 @@ impl Extension {
     }
 
     /// The extension, if this library can read its catalog. That includes an earlier release's, so
-    /// that writes and DDL are followed until `ALTER EXTENSION UPDATE` is run.
+    /// that synopses are maintained through writes and DDL until `ALTER EXTENSION UPDATE` is run.
     pub fn readable() -> Option<Self> {
         Self::find()
             .filter(|found| found.is_current() || EARLIER_VERSIONS.contains(&&*found.version))

@@ -82,7 +82,7 @@ impl Open {
         unsafe { &*(*self.0).rd_rel }
     }
 
-    /// Whether it stores its rows by the server's own access method.
+    /// Whether it uses the heap table access method.
     pub fn is_heap(&self) -> bool {
         // SAFETY: an open relation's access method is null or filled in.
         let method = unsafe { (*self.0).rd_tableam };
@@ -228,8 +228,8 @@ pub fn members(relation: pg_sys::Oid, lock: Lock) -> Vec<pg_sys::Oid> {
     inheritors(relation, lock as i32)
 }
 
-/// As [`members`], without waiting for any. They may change at any time.
-/// None if `relation` has been dropped.
+/// As [`members`], but takes no locks, so the set may change at any time. Empty if `relation` has
+/// been dropped.
 pub fn unlocked_members(relation: pg_sys::Oid) -> Vec<pg_sys::Oid> {
     match Kind::of(relation) {
         Kind::Other => Vec::new(),

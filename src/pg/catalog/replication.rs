@@ -42,7 +42,7 @@ pub fn is_standby() -> bool {
     unsafe { pg_sys::RecoveryInProgress() }
 }
 
-/// Whether the session has the settings with which every dump begins.
+/// Whether `check_function_bodies` and `row_security` are off, as every `pg_dump` script sets them.
 #[inline]
 pub fn runs_a_dump() -> bool {
     // SAFETY: reads two settings.

@@ -7,17 +7,17 @@ use crate::pg::data::value::Value;
 /// A copy of a row of `pg_statistic`, in the memory context that was current when it was made.
 pub struct Statistics(pg_sys::HeapTuple);
 
-/// How a value comes to be in the statistics.
+/// Which list of `pg_statistic` a value is in.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Listed {
-    /// It is on several rows.
+    /// The most common values.
     Common,
-    /// It is a bound of the histogram, as the least and the greatest of the other values are.
+    /// The histogram bounds, which include the least and the greatest of the remaining values.
     Bound,
 }
 
 impl Statistics {
-    /// Those of a column of `relation` and its children, if it has been analysed.
+    /// The statistics of a column of `relation`, including its children, if it has been analysed.
     pub fn of(relation: Oid, column: i16) -> Option<Self> {
         let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
         [true, false].into_iter().find_map(|with_children| {
@@ -49,7 +49,7 @@ impl Statistics {
         }
     }
 
-    /// Shows each value that is listed, NULL included, if the column is of type `type_oid`.
+    /// Visits the most common values, the histogram bounds and any NULL, if the column is of type `type_oid`.
     pub fn for_each_value(&self, type_oid: Oid, mut visit: impl FnMut(Value, Listed)) {
         // SAFETY: the row is of `pg_statistic`, and each datum's type is checked.
         unsafe {
@@ -65,7 +65,7 @@ impl Statistics {
     }
 }
 
-/// Shows each listed value with its type. The value lasts for that call.
+/// Visits each most common value and histogram bound, with its type. The datum is valid only during the visit.
 ///
 /// # Safety
 /// `row` is a row of `pg_statistic`.
@@ -93,7 +93,7 @@ pub(in crate::pg) unsafe fn for_each_listed(
     }
 }
 
-/// Forgets all that ANALYZE found in `relation`.
+/// Deletes the statistics of all columns of `relation`.
 pub fn remove(relation: Oid) {
     // SAFETY: column 0 stands for all of them.
     unsafe { pg_sys::RemoveStatistics(relation, 0) };

@@ -1,4 +1,4 @@
-//! As whom a role connects to the server behind a foreign table.
+//! User mappings: which remote user a role connects as when it reads a foreign table.
 
 use pgrx::pg_sys::{self, Oid};
 

@@ -1,4 +1,4 @@
-//! Naming a group by a 64-bit hash of its value.
+//! Identifying a group by a 64-bit hash of its value.
 
 use std::hash::Hasher;
 
@@ -8,7 +8,7 @@ use crate::pg::data::numeric::NumberType;
 use crate::pg::data::row;
 use stats::poisson::scramble;
 
-/// The name of the group of NULLs.
+/// The hash of the group of NULLs.
 const NULL_GROUP: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// Types that are passed by value, and whose values are equal only if their bits are.
@@ -23,7 +23,7 @@ const WORD_TYPES: [pg_sys::Oid; 6] = [
 ];
 
 #[derive(Clone, Copy)]
-enum Method {
+enum HashMethod {
     /// The value itself, less this many high bits that are not part of it.
     Word(u32),
     /// Owned by the type cache, whose entries are never freed.
@@ -36,7 +36,7 @@ enum Method {
 pub struct GroupHasher {
     type_oid: pg_sys::Oid,
     collation: pg_sys::Oid,
-    method: Method,
+    method: HashMethod,
     is_numeric: bool,
 }
 
@@ -55,11 +55,11 @@ impl GroupHasher {
         // An enum hashes by OID, which a restore changes. Its label is stable.
         let hashable = entry.hash_extended_proc != pg_sys::InvalidOid && !is_enum;
         let method = if entry.typbyval && WORD_TYPES.contains(&entry.type_id) {
-            Method::Word(u64::BITS - 8 * entry.typlen as u32)
+            HashMethod::Word(u64::BITS - 8 * entry.typlen as u32)
         } else if hashable {
-            Method::Function(&raw mut entry.hash_extended_proc_finfo)
+            HashMethod::Function(&raw mut entry.hash_extended_proc_finfo)
         } else {
-            Method::Text
+            HashMethod::Text
         };
         (entry.eq_opr != pg_sys::InvalidOid).then_some(Self {
             type_oid,
@@ -69,7 +69,7 @@ impl GroupHasher {
         })
     }
 
-    /// Whether a value keeps its hash for good. A label can be renamed, and a
+    /// Whether a value's hash can never change. An enum label can be renamed, and a
     /// container may hold enums, which hash by an OID that a restore changes.
     pub fn is_lasting(&self) -> bool {
         // SAFETY: catalog lookups.
@@ -78,7 +78,7 @@ impl GroupHasher {
             pg_sys::get_typtype(base) as u8 == pg_sys::TYPTYPE_BASE
                 && pg_sys::get_element_type(base) == pg_sys::InvalidOid
         };
-        is_plain && !matches!(self.method, Method::Text)
+        is_plain && !matches!(self.method, HashMethod::Text)
     }
 
     /// # Safety
@@ -91,8 +91,8 @@ impl GroupHasher {
         // SAFETY: the caller's promise; the second argument is the bigint seed.
         unsafe {
             match self.method {
-                Method::Word(spare) => scramble(value.value() as u64 & u64::MAX >> spare),
-                Method::Function(function) => {
+                HashMethod::Word(spare) => scramble(value.value() as u64 & u64::MAX >> spare),
+                HashMethod::Function(function) => {
                     let hash =
                         pg_sys::FunctionCall2Coll(function, self.collation, value, 0i64.into());
                     // The server's hash of a numeric leaves out its sign.
@@ -100,7 +100,7 @@ impl GroupHasher {
                         self.is_numeric && NumberType::Numeric.read_f64(value).is_sign_negative();
                     hash.value() as u64 ^ u64::from(negative)
                 }
-                Method::Text => {
+                HashMethod::Text => {
                     let mut hasher = rustc_hash::FxHasher::default();
                     hasher.write(row::print(value, self.type_oid).as_bytes());
                     hasher.finish()

@@ -71,7 +71,7 @@ impl NumberType {
             Self::Int8 => Number::Integer(bits as i64),
             Self::Float4 => Number::Float(f32::from_bits(bits as u32).into()),
             Self::Float8 => Number::Float(f64::from_bits(bits as u64)),
-            // SAFETY: a numeric is a varlena, and the caller vouches for its lifetime.
+            // SAFETY: a numeric is a varlena, and the caller guarantees its lifetime.
             Self::Numeric => decode(unsafe { varlena_bytes(datum) }),
         }
     }
@@ -82,7 +82,7 @@ impl NumberType {
     /// `datum` is a non-null value of this type.
     #[inline]
     pub unsafe fn read_f64(self, datum: Datum) -> f64 {
-        // SAFETY: the caller vouches for the datum, and the borrow ends here.
+        // SAFETY: the caller guarantees that the datum is valid, and the borrow ends here.
         unsafe { self.read(datum) }.to_f64()
     }
 }

@@ -23,13 +23,13 @@ pub enum Strategy {
     NotEqual,
 }
 
-/// An operator of the default btree family of its left operand, or the opposite of that family's `=`.
+/// An operator of the default btree family of its left operand, or the negator of that family's `=`.
 #[derive(Debug, Clone, Copy)]
 pub struct Operator {
     pub strategy: Strategy,
     pub family: Oid,
     pub collation: Oid,
-    /// The declared types, by which the family knows the operands.
+    /// The operator's declared input types, by which the family's support functions are looked up.
     pub left_type: Oid,
     pub right_type: Oid,
 }
@@ -111,7 +111,7 @@ pub struct Constant {
 #[derive(Debug, Clone)]
 enum Storage {
     ByValue(Datum),
-    /// Words, for their alignment.
+    /// Stored as `u64` words, so that the value is aligned.
     ByReference(Box<[u64]>),
 }
 
@@ -178,7 +178,7 @@ impl Constant {
         }
     }
 
-    /// The value as a number that sorts among the values of `other_type` as it does.
+    /// The value as an integer that orders correctly against the integer form of `other_type`, if there is one.
     pub fn integer_among(&self, other_type: Oid) -> Option<i64> {
         let whole =
             |type_oid| [pg_sys::INT2OID, pg_sys::INT4OID, pg_sys::INT8OID].contains(&type_oid);
@@ -210,7 +210,7 @@ pub struct TypedColumn {
 
 /// A value in a [`TypedColumn`].
 #[derive(Clone, Copy)]
-pub struct Value<'a> {
+pub struct ColumnValue<'a> {
     datum: Datum,
     column: &'a TypedColumn,
 }
@@ -232,11 +232,11 @@ impl TypedColumn {
 
     /// `None` is NULL.
     #[inline]
-    pub fn read<'a>(&'a mut self, row: &'a Row) -> Option<Value<'a>> {
+    pub fn read<'a>(&'a mut self, row: &'a Row) -> Option<ColumnValue<'a>> {
         if !std::mem::replace(&mut self.checked, true) {
             assert_eq!(base_type(row.type_of(self.position)), self.type_oid);
         }
-        Some(Value {
+        Some(ColumnValue {
             datum: row.datum(self.position)?,
             column: self,
         })
@@ -248,7 +248,7 @@ fn base_type(type_oid: Oid) -> Oid {
     unsafe { pg_sys::getBaseType(type_oid) }
 }
 
-impl Value<'_> {
+impl ColumnValue<'_> {
     /// See [`Constant::integer_among`].
     #[inline]
     pub fn integer(self) -> Option<i64> {
@@ -260,7 +260,7 @@ impl Value<'_> {
         self.datum.value() as u8 != 0
     }
 
-    /// A hash of its bytes. Equal values, such as 1.0 and 1.00, may differ in it.
+    /// A hash of the value's bytes. Equal values, such as 1.0 and 1.00, may have different hashes.
     #[inline]
     pub fn fingerprint(self) -> u64 {
         // SAFETY: the column says how the datum is stored.
@@ -285,7 +285,7 @@ pub struct Comparator {
     family: Oid,
     collation: Oid,
     context: pg_sys::MemoryContext,
-    /// For a pair of declared types.
+    /// The comparison function of each pair of declared types that has been used so far.
     functions: Vec<((Oid, Oid), pg_sys::FmgrInfo)>,
 }
 
@@ -315,7 +315,12 @@ impl Comparator {
     }
 
     /// Compares the operands of `operator`.
-    pub fn value(&mut self, value: Value, operator: Operator, constant: &Constant) -> Ordering {
+    pub fn value(
+        &mut self,
+        value: ColumnValue,
+        operator: Operator,
+        constant: &Constant,
+    ) -> Ordering {
         self.call(
             (operator.left_type, operator.right_type),
             value.datum,

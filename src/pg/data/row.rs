@@ -22,7 +22,7 @@ impl Row<'_> {
         unsafe { Self::leading(slot, usize::MAX) }
     }
 
-    /// The first `width` columns, which spares the work of finding the others.
+    /// The first `width` columns. The later ones are not deformed.
     ///
     /// # Safety
     /// As for [`Self::of`].

@@ -10,7 +10,7 @@ use std::ffi::{CStr, CString, c_char};
 
 use pgrx::{PgSqlErrorCode, pg_sys};
 
-/// The character that carries the byte 0. The 255 after it are the last of Unicode.
+/// The character that encodes the byte 0. Bytes 1 to 255 follow it, up to the last Unicode code point.
 const FIRST_ESCAPE: u32 = 0x10_FF00;
 
 /// Converts text in the database's encoding.

@@ -5,8 +5,8 @@
 //! function that takes `internal`, so the only states that these functions meet are
 //! the ones that `sql/aggregates.sql` pairs them with.
 //!
-//! They use the server's calling convention directly. On the path of a row nothing
-//! is allocated and nothing calls into the server.
+//! They use the server's calling convention directly. The per-row path allocates nothing and does
+//! not call into the server.
 
 use std::ffi::{CString, c_void};
 use std::marker::PhantomData;
@@ -78,7 +78,7 @@ impl<S: AggregateState> SupportCall<S> {
     ) -> Datum {
         let state = PhantomData;
         let result = function(Self { fcinfo, state });
-        // SAFETY: the caller vouches for `fcinfo`.
+        // SAFETY: the caller guarantees that `fcinfo` is valid.
         unsafe { (*fcinfo).isnull = result.is_none() };
         result.unwrap_or(Datum::null())
     }
@@ -188,7 +188,7 @@ impl<S: AggregateState> SupportCall<S> {
         }
     }
 
-    /// The call as the query wrote it. In a parallel plan that is the partial
+    /// The `Aggref` that has the query's own arguments. In a parallel plan that is the partial
     /// aggregate, further down. A window function has none.
     fn aggregate_of_rows(&self) -> Option<*mut pg_sys::Aggref> {
         // SAFETY: as in `constant_float8`. An Aggref comes back only if the context is an AggState.
@@ -315,7 +315,7 @@ unsafe fn place_in<T>(context: pg_sys::MemoryContext, value: T) -> *mut T {
 
 /// The expression with the given number in a valid target list.
 unsafe fn expression_at(targets: *mut pg_sys::List, number: i16) -> Option<*mut pg_sys::Node> {
-    // SAFETY: the caller vouches for the list.
+    // SAFETY: the caller guarantees that the list is valid.
     let entry = unsafe { pg_sys::get_tle_by_resno(targets, number).as_ref() }?;
     Some(entry.expr.cast())
 }
@@ -357,7 +357,7 @@ pub fn numeric_datum(text: String) -> Datum {
         .expect("an input function returns a value")
 }
 
-/// The quotient of two numbers given as text, with the scale that the server picks.
+/// The quotient of two numbers given as text, with the scale that `numeric` division gives.
 pub fn numeric_quotient(dividend: String, divisor: String) -> Datum {
     let arguments = [dividend, divisor].map(|text| Some(numeric_datum(text)));
     // SAFETY: both arguments are numerics.

@@ -1,7 +1,7 @@
 //! Giving a row trigger a condition written in Rust, for the length of one statement.
 //!
-//! The executor has its own copy of a table's triggers, and compiles a WHEN clause only
-//! if it finds none ready. So one that is put there first is used in its place.
+//! The executor has its own copy of a table's triggers, and compiles a WHEN clause only if `ri_TrigWhenExprs`
+//! has no entry for it yet. We store an `ExprState` there first, which replaces the clause.
 //! Nothing is stored, and other statements are not affected.
 
 use std::ffi::c_void;
@@ -26,7 +26,7 @@ pub struct RowTrigger {
 /// A row's write that has just been made, and whose trigger is about to be queued.
 pub struct Event<'a>(&'a pg_sys::ExprContext);
 
-/// A condition as the executor holds it.
+/// An `ExprState` that the executor can evaluate, followed by the Rust closure that it calls.
 #[repr(C)]
 struct Compiled<F> {
     expression: pg_sys::ExprState,
@@ -47,7 +47,7 @@ pub fn each_row_trigger(execution: Execution, mut visit: impl FnMut(RowTrigger))
         let Some(list) = list else { continue };
         for position in 0..list.numtriggers as usize {
             let trigger = Ptr::of(list.triggers.wrapping_add(position));
-            if is_likely(trigger.tgtype as u32, execution) {
+            if is_likely_to_fire(trigger.tgtype as u32, execution) {
                 visit(RowTrigger {
                     state,
                     target,
@@ -60,7 +60,7 @@ pub fn each_row_trigger(execution: Execution, mut visit: impl FnMut(RowTrigger))
 }
 
 #[inline]
-fn is_likely(kind: u32, execution: Execution) -> bool {
+fn is_likely_to_fire(kind: u32, execution: Execution) -> bool {
     let events = match execution.operation {
         _ if execution.plan().hasModifyingCTE => pg_sys::TRIGGER_TYPE_EVENT_MASK,
         CmdType::CMD_UPDATE => pg_sys::TRIGGER_TYPE_UPDATE,
@@ -93,7 +93,7 @@ impl RowTrigger {
         // for each trigger. Both functions are given a pointer to the whole of `Compiled<F>`.
         unsafe {
             let place = pg_guard_ffi_boundary(|| {
-                // The executor looks for a compiled clause only where there is a text.
+                // The executor looks for a compiled WHEN clause only if `tgqual` is not null.
                 let text = &mut (*self.trigger.raw()).tgqual;
                 if text.is_null() {
                     *text = unguarded::MemoryContextStrdup(memory, c"<>".as_ptr());

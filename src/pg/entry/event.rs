@@ -25,7 +25,7 @@ impl<'a> Statement<'a> {
         c_bytes(self.0.event) == b"ddl_command_start"
     }
 
-    /// The materialized view that it refreshes.
+    /// The materialized view that the statement refreshes.
     pub fn refreshed_view(&self) -> Option<Oid> {
         relation::resolve(Ptr::new(
             self.node::<pg_sys::RefreshMatViewStmt>()?.relation,
@@ -41,7 +41,7 @@ impl<'a> Statement<'a> {
             .is_some_and(|update| c_bytes(update.extname) == name.as_bytes())
     }
 
-    /// Whether it may drop the objects that depend on those which it names.
+    /// Whether the statement may also drop objects that depend on the ones it names.
     pub fn cascades(&self) -> bool {
         let drops_columns = self
             .commands(AlterTableType::AT_DropColumn)
@@ -97,7 +97,7 @@ impl<'a> Statement<'a> {
         ))
     }
 
-    /// What it takes away, if it is a REVOKE on tables.
+    /// The tables and roles affected, if the statement is a REVOKE on tables.
     pub fn revocation(&self) -> Option<Revocation> {
         let revoke = self.node::<pg_sys::GrantStmt>()?;
         let role = |role: Ptr<pg_sys::RoleSpec>| match role.roletype {
@@ -140,7 +140,7 @@ impl<'a> Statement<'a> {
     }
 }
 
-/// The reach of a REVOKE. `None` stands for any table or role that a schema or CASCADE may take in.
+/// What a REVOKE affects. `None` means possibly any table (ALL TABLES IN SCHEMA) or any role (CASCADE).
 pub struct Revocation {
     pub tables: Option<Vec<Oid>>,
     /// The invalid OID is PUBLIC.

@@ -30,7 +30,7 @@ pub(crate) use export_functions;
 
 pub struct Frame(FunctionCallInfo);
 
-/// What is known of a place in a statement that calls a function, for all its calls.
+/// The argument types and state of one call site, kept in `fn_extra` across its calls.
 struct Site<T> {
     types: Vec<Oid>,
     state: Option<T>,

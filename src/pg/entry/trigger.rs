@@ -70,8 +70,8 @@ impl<'a> Firing<'a> {
             return false;
         };
         let (table, now) = (self.0.tg_relation, &raw mut pg_sys::SnapshotSelfData);
-        // SAFETY: the slot was filled from the table for this call. The triggers
-        // of a foreign key ask the same of it.
+        // SAFETY: the slot was filled from the table for this call. Foreign key triggers make the
+        // same visibility test on it.
         unsafe {
             let method = (*table).rd_tableam.as_ref();
             let satisfies = method.and_then(|method| method.tuple_satisfies_snapshot);

@@ -13,7 +13,7 @@ use pgrx::pg_sys::{self, panic::CaughtError};
 
 use crate::pg::tree::c_bytes;
 
-// Declared without pgrx's guard, which is what must be avoided here.
+// Declared without pgrx's guard, which would turn the error into an unwind again.
 unsafe extern "C-unwind" {
     fn CopyErrorData() -> *mut pg_sys::ErrorData;
     fn FreeErrorData(error: *mut pg_sys::ErrorData);
@@ -22,8 +22,8 @@ unsafe extern "C-unwind" {
 
 type Kept = Cell<*mut pg_sys::ErrorData>;
 
-/// Runs `work`, which must not end the transaction. An error of the server's
-/// leaves it as it was raised.
+/// Runs `work`, which must not end the transaction. A server error in `work` is raised again with
+/// all its original fields.
 ///
 /// # Safety
 /// The server jumps from here to its own handler, so the Rust frames between the
@@ -47,7 +47,7 @@ pub unsafe fn errors<T>(work: impl FnOnce() -> T) -> T {
         };
         let is_kept = match (payload.downcast_ref(), kept.get().as_ref()) {
             (Some(CaughtError::PostgresError(caught)), Some(kept)) => {
-                // The copy may be of a later error that was handled, if this one was thrown again.
+                // If the caught error was rethrown, the copy may be of a later error that was handled.
                 caught.line_number() == kept.lineno as u32
                     && caught.message() == String::from_utf8_lossy(c_bytes(kept.message))
             }

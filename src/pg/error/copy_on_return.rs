@@ -1,4 +1,4 @@
-//! Letting other people's errors pass through our hooks unchanged.
+//! Letting errors from the server and other extensions pass through our hooks unchanged.
 //!
 //! pgrx turns an error into an unwind and reports it anew, without its
 //! position, context, constraint name or user-defined SQLSTATE. That will not
@@ -23,7 +23,7 @@ thread_local! {
     static ORIGINAL: Cell<Option<Ptr<pg_sys::ErrorData>>> = const { Cell::new(None) };
 }
 
-/// Calls the server, and turns an error into an unwind that [`entry`] can undo.
+/// Calls the server, and turns an error into an unwind from which [`entry`] raises the original error.
 ///
 /// # Safety
 /// `call` only calls C functions that pgrx does not wrap, owns nothing that

@@ -128,8 +128,8 @@ fn report_of(caught: &CaughtError) -> Report {
     let (CaughtError::PostgresError(error)
     | CaughtError::ErrorReport(error)
     | CaughtError::RustPanic { ereport: error, .. }) = caught;
-    // pgrx reads a message as UTF-8, and the mark it leaves on other bytes
-    // could not be converted back.
+    // pgrx replaces bytes that are not UTF-8 with U+FFFD, which may not be valid in the database's
+    // encoding.
     let readable = |part: &str| part.replace(char::REPLACEMENT_CHARACTER, "?");
     Report {
         code: error.sql_error_code(),

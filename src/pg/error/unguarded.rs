@@ -1,7 +1,7 @@
 //! Functions of the server without pgrx's guard, for the paths that each write takes.
 //!
-//! A guard is a few functions of its own, and in a one-row statement none of them is in
-//! the processor's caches. So a run of calls shares one guard, and one that cannot fail has none.
+//! pgrx's guard adds several function calls, whose code is not in the CPU caches during a one-row
+//! statement. So consecutive calls share one guard, and a call that cannot fail has none.
 //! The compiler checks each signature against pgrx's.
 
 use std::ffi::{c_char, c_int, c_void};

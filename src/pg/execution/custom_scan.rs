@@ -38,7 +38,7 @@ pub trait CustomScan: Sized + 'static {
     fn end(&mut self);
 }
 
-/// Makes the server know the node, during `_PG_init`.
+/// Registers the node's methods with the server, during `_PG_init`.
 pub fn register<T: CustomScan>() {
     // SAFETY: the table is a constant.
     unsafe { pg_sys::RegisterCustomScanMethods(Methods::<T>::PLAN) };

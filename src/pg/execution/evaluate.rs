@@ -1,4 +1,4 @@
-//! Computing the measures and groups of one row, for a writer who did not ask for it.
+//! Evaluating a synopsis's measures and groups for one row, during another role's write.
 //!
 //! The expressions are the table owner's, so they must not run with the writer's
 //! rights, and their errors must not fail the write. Pure ones (see `tree/purity.rs`)
@@ -40,23 +40,23 @@ pub struct Evaluator {
 
 /// The expressions made ready to run.
 struct Program {
-    steps: Vec<Step>,
+    steps: Vec<CompiledExpression>,
     /// Whether any step reads the slot.
     computes: bool,
     context: *mut pg_sys::ExprContext,
-    /// The transaction it was made for. `None` if it is pure, and so good for any.
+    /// The transaction in which it is valid. `None` if the expressions are pure, and so valid in any.
     transaction: Option<u32>,
     _memory: Memory,
 }
 
 #[derive(Clone, Copy)]
-enum Step {
-    /// An input as it is, by its position.
+enum CompiledExpression {
+    /// The expression is just the input column at this position.
     Input(usize),
     Compute(*mut pg_sys::ExprState),
 }
 
-/// What [`Evaluator::evaluate`] finds.
+/// The measure values and group hashes of one row, from [`Evaluator::evaluate`].
 #[derive(Debug, Default)]
 pub struct Features {
     pub measures: Vec<Option<f64>>,
@@ -146,7 +146,7 @@ impl Evaluator {
     ) -> bool {
         match &self.program {
             Some(program) if program.transaction.is_none() => {
-                survives_bad_value(|| self.run(program, &input, features))
+                runs_without_value_error(|| self.run(program, &input, features))
             }
             _ => self.evaluate_as_owner(&input, features),
         }
@@ -158,7 +158,7 @@ impl Evaluator {
         input: &impl Fn(usize) -> Value<'a>,
         features: &mut Features,
     ) -> bool {
-        // A function's cached state outlasts neither its transaction nor an error.
+        // Functions cache state that is invalid after the transaction or an error, so compile again then.
         let kept = self
             .program
             .take()
@@ -183,15 +183,18 @@ impl Evaluator {
         let memory = Memory::new();
         // SAFETY: the nodes are expressions over the slot's columns. All that is
         // made here lives in `memory`, which the result owns.
-        let (steps, context): (Vec<Step>, _) = unsafe {
+        let (steps, context): (Vec<CompiledExpression>, _) = unsafe {
             memory.hold(|| {
                 let steps = self.expressions.iter().map(|&node| {
                     let planned = pg_sys::expression_planner(node.cast());
                     let variable = Ptr::of(planned).node().cast::<pg_sys::Var>();
                     let number = variable.map(|variable| variable.varattno);
                     match self.inputs.iter().position(|c| Some(c.number) == number) {
-                        Some(position) => Step::Input(position),
-                        None => Step::Compute(pg_sys::ExecInitExpr(planned, std::ptr::null_mut())),
+                        Some(position) => CompiledExpression::Input(position),
+                        None => CompiledExpression::Compute(pg_sys::ExecInitExpr(
+                            planned,
+                            std::ptr::null_mut(),
+                        )),
                     }
                 });
                 let context = pg_sys::CreateStandaloneExprContext();
@@ -201,7 +204,9 @@ impl Evaluator {
         };
         let transaction = self.owner.map(|_| transaction::id());
         Program {
-            computes: steps.iter().any(|step| matches!(step, Step::Compute(_))),
+            computes: steps
+                .iter()
+                .any(|step| matches!(step, CompiledExpression::Compute(_))),
             steps,
             context,
             transaction,
@@ -221,10 +226,10 @@ impl Evaluator {
         if program.computes {
             self.fill_slot(&input);
         }
-        let result = |step: &Step| match *step {
-            Step::Input(position) => input(position),
+        let result = |step: &CompiledExpression| match *step {
+            CompiledExpression::Input(position) => input(position),
             // SAFETY: the state was made for this context, whose slot is filled.
-            Step::Compute(state) => unsafe { compute(state, program.context) },
+            CompiledExpression::Compute(state) => unsafe { compute(state, program.context) },
         };
         let (measures, groups) = program.steps.split_at(self.measures.len());
         features.measures.clear();
@@ -286,7 +291,7 @@ impl Memory {
         })
     }
 
-    /// Keeps all that `work` allocates.
+    /// Runs `work` with this as the current memory context.
     fn hold<T>(&self, work: impl FnOnce() -> T) -> T {
         // SAFETY: the outer context is put back even after an error, before this one can go.
         unsafe {
@@ -305,9 +310,10 @@ impl Drop for Memory {
     }
 }
 
-/// Runs a pure computation, which holds nothing that an abort would have to release.
+/// Runs a pure computation, and returns false if a bad value raises an error. No subtransaction is
+/// needed: it holds nothing that an abort would have to release.
 #[inline]
-fn survives_bad_value(work: impl FnOnce()) -> bool {
+fn runs_without_value_error(work: impl FnOnce()) -> bool {
     let Err(payload) = catch_unwind(AssertUnwindSafe(work)) else {
         return true;
     };

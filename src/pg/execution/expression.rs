@@ -16,7 +16,7 @@ use crate::pg::tree::{Node, Ptr};
 #[derive(Clone, Copy)]
 pub struct Expression(*mut pg_sys::Node);
 
-/// The node must be as an [`Expression`] is.
+/// The node must be an analysed expression whose columns belong to range table entry 1.
 impl From<Node> for Expression {
     fn from(node: Node) -> Self {
         Self(node.raw())
@@ -123,7 +123,7 @@ impl Expression {
         Some(Self::from(with_parameters).sql(table))
     }
 
-    /// Reads what [`Self::positional_sql`] wrote. `None` if that cannot have written it.
+    /// Parses the output of [`Self::positional_sql`]. `None` for an expression that it cannot have produced.
     pub fn parse_positional(source: &str, columns: &[Column]) -> Option<Self> {
         fn column_at(columns: &[Column], position: usize) -> Option<Node> {
             let column = columns.get(position.checked_sub(1)?)?;
@@ -218,7 +218,7 @@ impl Expression {
         }
     }
 
-    /// SQL with bare column names, which means the same under the current search path.
+    /// SQL with unqualified column names, which means the same under the current search path.
     pub fn sql(self, table: &Table) -> String {
         self.print(table, "t", false)
     }
@@ -291,12 +291,12 @@ fn parse_one(source: &str) -> *mut pg_sys::Node {
             &mut *(*statement).stmt.cast::<pg_sys::SelectStmt>()
         }
     };
-    let (select, bare) = (parse(source), parse("1"));
+    let (select, minimal) = (parse(source), parse("1"));
     // SAFETY: a raw target list holds `ResTarget` nodes, and both statements are whole trees.
     unsafe {
         let targets = PgList::<pg_sys::ResTarget>::from_pg(select.targetList);
-        select.targetList = bare.targetList;
-        let nothing_more = pg_sys::equal((&raw const *select).cast(), (&raw const *bare).cast());
+        select.targetList = minimal.targetList;
+        let nothing_more = pg_sys::equal((&raw const *select).cast(), (&raw const *minimal).cast());
         match targets.head() {
             Some(target) if nothing_more && targets.len() == 1 && (*target).name.is_null() => {
                 let value = (*target).val;

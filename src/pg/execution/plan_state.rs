@@ -30,7 +30,7 @@ impl ScanState {
         self.executor().es_top_eflags & flag as c_int != 0
     }
 
-    /// The node at `position`, from 0, among those that the plan was given.
+    /// The node at `position`, from 0, in the plan's `custom_private` list.
     pub fn private(self, position: usize) -> Option<Node> {
         member(
             Ptr::of(self.0.plan.cast::<pg_sys::CustomScan>()).custom_private,
@@ -82,7 +82,7 @@ impl ScanState {
         count
     }
 
-    /// Has the steps below that finish our aggregates count their groups. Call it before they run.
+    /// Turns on row counting in the Agg nodes below that finalize our aggregates. Call it before they run.
     pub fn count_groups(self) {
         for step in self
             .aggregations()
@@ -97,7 +97,7 @@ impl ScanState {
         }
     }
 
-    /// Whether one of the steps of [`Self::count_groups`] has run and given no group.
+    /// Whether one of the Agg nodes of [`Self::count_groups`] has run and returned no group.
     pub fn found_no_group(self) -> bool {
         let mut counters = self
             .aggregations()
@@ -133,7 +133,7 @@ impl ScanState {
         rows.replace(plan, &environment);
     }
 
-    /// The steps below that finish an aggregate which is not built in.
+    /// The Agg nodes below that finalize an aggregate which is not built in.
     fn aggregations(self) -> Vec<Ptr<pg_sys::PlanState>> {
         #[pg_guard]
         unsafe extern "C-unwind" fn collect(

@@ -65,7 +65,7 @@ impl HeldRows {
         rows
     }
 
-    /// Holds the result of `plan`, a SELECT with the same columns, instead.
+    /// Replaces the rows by the result of `plan`, a SELECT with the same columns.
     pub(in crate::pg) fn replace(&mut self, plan: Plan, environment: &Environment) {
         let &Environment {
             text,

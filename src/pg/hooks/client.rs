@@ -23,7 +23,7 @@ thread_local! {
     static MATTERS: Cell<fn() -> bool> = const { Cell::new(|| false) };
 }
 
-// Declared here without pgrx's guard; see `intact`.
+// Declared here without pgrx's guard; see `pg::error::copy_on_return`.
 unsafe extern "C-unwind" {
     fn standard_ProcessUtility(
         statement: *mut pg_sys::PlannedStmt,
@@ -62,7 +62,7 @@ pub fn is_executing_prepared() -> bool {
 /// A utility command that plans a query.
 #[derive(Clone, Copy)]
 struct Command {
-    /// Whether the rows are kept in the database.
+    /// Whether the result is stored in a table, as by CREATE TABLE AS, and not sent to the client.
     stores: bool,
     executes: Option<Ptr<pg_sys::ExecuteStmt>>,
 }
@@ -113,12 +113,12 @@ fn forget_plan(name: &CStr) {
     }
 }
 
-/// The time during which a [`Command`] runs.
+/// Marks a [`Command`] as running, and restores the previous state when dropped.
 struct Running {
     permitted_before: *const c_char,
     executing_before: bool,
-    /// A prepared statement that is run for another purpose than the client's.
-    /// It neither takes the client's cached plan nor leaves its own behind.
+    /// A prepared statement whose result is not for the client. Its generic plan is invalidated
+    /// before and after, so that this execution and the client's never share a plan.
     borrowed: Option<CString>,
 }
 
@@ -152,7 +152,7 @@ impl Drop for Running {
     }
 }
 
-/// The server may jump out of this function: it holds nothing that needs dropping.
+/// The server may longjmp out of this function, so it holds nothing that needs dropping.
 #[allow(clippy::too_many_arguments, reason = "the server's signature")]
 unsafe extern "C-unwind" fn hook(
     statement: *mut pg_sys::PlannedStmt,

@@ -1,4 +1,4 @@
-//! Letting `pg_dump` pass a table of ours whose rows are hidden from its role.
+//! Letting `pg_dump` succeed on a table of ours whose rows row security hides from its role.
 //!
 //! `pg_dump` turns `row_security` off, so that a table with row security is an error and not a
 //! partial backup. Stored rows can be built again, so for them an empty result is better than a failed dump.
@@ -15,7 +15,7 @@ thread_local! {
     static IS_OURS: Cell<fn(Oid) -> bool> = const { Cell::new(|_| false) };
 }
 
-/// Says which tables are meant, during `_PG_init`.
+/// Sets the test for which tables are ours, during `_PG_init`.
 pub fn filter_tables(is_ours: fn(Oid) -> bool) {
     IS_OURS.set(is_ours);
 }

@@ -16,14 +16,14 @@ use crate::pg::tree::{Plan, Ptr, c_bytes};
 pub type Execution = Ptr<pg_sys::QueryDesc>;
 
 /// Called once the plan's privileges have been checked. Not for a plain EXPLAIN, nor in parallel workers.
-pub type Handler = fn(Execution);
+pub type StartHandler = fn(Execution);
 
-/// Called before the executor sees a plan that has notes, and may give another plan to run instead.
+/// Called before a plan with notes (see `pg/tree/plan.rs`) starts. It may return a plan to run instead.
 pub type Revalidator = fn(Execution, Arguments) -> Option<Plan>;
 
 thread_local! {
-    /// Each with whether it is only for plans that write.
-    static HANDLERS: RefCell<Vec<(Handler, bool)>> = const { RefCell::new(Vec::new()) };
+    /// Each handler, and whether it is called only for plans that write.
+    static HANDLERS: RefCell<Vec<(StartHandler, bool)>> = const { RefCell::new(Vec::new()) };
     static REVALIDATOR: Cell<Revalidator> = const { Cell::new(|_, _| None) };
     static PREVIOUS: Cell<pg_sys::ExecutorStart_hook_type> = const { Cell::new(None) };
 }
@@ -39,21 +39,21 @@ pub fn install(revalidator: Revalidator) {
 }
 
 /// Adds a handler, during `_PG_init`.
-pub fn add(handler: Handler) {
+pub fn add(handler: StartHandler) {
     HANDLERS.with_borrow_mut(|handlers| handlers.push((handler, false)));
 }
 
 /// As [`add`], for the plans that write to a table.
-pub fn add_for_writes(handler: Handler) {
+pub fn add_for_writes(handler: StartHandler) {
     HANDLERS.with_borrow_mut(|handlers| handlers.push((handler, true)));
 }
 
-// Declared here without pgrx's guard; see `intact`.
+// Declared here without pgrx's guard; see `pg::error::copy_on_return`.
 unsafe extern "C-unwind" {
     fn standard_ExecutorStart(execution: *mut pg_sys::QueryDesc, flags: c_int);
 }
 
-/// The server may jump out of this function: it holds nothing that needs dropping.
+/// The server may longjmp out of this function, so it holds nothing that needs dropping.
 unsafe extern "C-unwind" fn hook(execution: *mut pg_sys::QueryDesc, flags: c_int) {
     // SAFETY: the arguments are the executor's own.
     unsafe {
@@ -77,7 +77,7 @@ unsafe extern "C-unwind" fn hook(execution: *mut pg_sys::QueryDesc, flags: c_int
     }
 }
 
-/// A new plan is made in the caller's memory, and so lasts as long as the execution.
+/// Runs the [`Revalidator`]. A new plan is in the caller's memory, so it lasts for the execution.
 fn revalidate(execution: Execution, flags: c_int) {
     if execution.snapshot.is_null() {
         return;

@@ -38,8 +38,8 @@ pub fn without_running_code<T>(analyse: impl FnOnce() -> T) -> T {
         }
     }
 
-    struct Restore;
-    impl Drop for Restore {
+    struct AccessHookGuard;
+    impl Drop for AccessHookGuard {
         fn drop(&mut self) {
             // SAFETY: puts back the hook that was there.
             unsafe { pg_sys::object_access_hook = OUTER_HOOK.get() };
@@ -51,6 +51,6 @@ pub fn without_running_code<T>(analyse: impl FnOnce() -> T) -> T {
         OUTER_HOOK.set(pg_sys::object_access_hook);
         pg_sys::object_access_hook = Some(refuse);
     }
-    let _restore = Restore;
+    let _restore = AccessHookGuard;
     analyse()
 }

@@ -1,4 +1,4 @@
-//! A look at what the planner expects of each aggregation, while it plans.
+//! Reading the planner's row and group estimates for each aggregation, during planning.
 
 use std::cell::Cell;
 use std::ffi::c_void;
@@ -27,19 +27,19 @@ pub fn install() {
     }
 }
 
-/// Sets the observer, and puts the former one back when dropped.
-struct Swap(Option<NonNull<c_void>>);
+/// Restores the previous observer when dropped.
+struct ObserverGuard(Option<NonNull<c_void>>);
 
-impl Drop for Swap {
+impl Drop for ObserverGuard {
     fn drop(&mut self) {
         OBSERVER.set(self.0);
     }
 }
 
-/// Runs `plan`, and shows `observer` every query level that it aggregates.
+/// Runs `plan`, and calls `observer` for every query level with an aggregation that is planned.
 pub fn observe<T>(mut observer: impl FnMut(Grouping), plan: impl FnOnce() -> T) -> T {
     let mut observer: Observer = &mut observer;
-    let _swap = Swap(OBSERVER.replace(Some(NonNull::from(&mut observer).cast())));
+    let _guard = ObserverGuard(OBSERVER.replace(Some(NonNull::from(&mut observer).cast())));
     plan()
 }
 
@@ -62,7 +62,7 @@ unsafe extern "C-unwind" fn hook(
     {
         return;
     }
-    let taken = Swap(OBSERVER.take());
+    let taken = ObserverGuard(OBSERVER.take());
     if let Some(observer) = taken.0 {
         let grouping = Grouping {
             root: Ptr::of(root),
@@ -115,7 +115,7 @@ impl Grouping {
         if !query.has_grouping_sets() {
             return vec![query.group_keys()];
         }
-        // By now the sets are spelled out, as lists of references.
+        // By now the planner has expanded the grouping sets into lists of sort/group references.
         let sets = members::<pg_sys::List>(query.groupingSets)
             .filter(|set| set.type_ == pg_sys::NodeTag::T_IntList);
         // SAFETY: the cells of an integer list hold integers.

@@ -1,6 +1,6 @@
 //! The server's planner and executor hooks, offered as lists of Rust functions.
 //!
-//! Each hook is installed on first use and passes on to the one that it
+//! Each hook is installed while the library loads and calls the one that it
 //! replaced, so other extensions keep working in either load order.
 
 pub mod client;

@@ -13,20 +13,20 @@ use crate::pg::error::copy_on_return;
 use crate::pg::tree::{Plan, Ptr, Query};
 
 /// Plans a query, usually by calling [`Planner::plan`]. Only queries that may have an aggregate reach it.
-pub type Handler = fn(Query, Planner) -> Plan;
+pub type PlannerHandler = fn(Query, Planner) -> Plan;
 
-/// What plans a query of our own in place of the handlers.
+/// A closure that plans a query of our own in place of the handlers.
 type Substitute<'a> = &'a mut dyn FnMut(Query, Planner) -> Plan;
 
 thread_local! {
     /// The text of the query that [`Arguments::plan_with`] has sent down the chain, and its [`Substitute`].
     static AWAITED: Cell<Option<(*const c_char, NonNull<c_void>)>> = const { Cell::new(None) };
-    static HANDLERS: RefCell<Vec<Handler>> = const { RefCell::new(Vec::new()) };
+    static HANDLERS: RefCell<Vec<PlannerHandler>> = const { RefCell::new(Vec::new()) };
     static PREVIOUS: Cell<pg_sys::planner_hook_type> = const { Cell::new(None) };
 }
 
 /// Adds a handler, during `_PG_init`. It sees each query before the handlers that were added earlier.
-pub fn add(handler: Handler) {
+pub fn add(handler: PlannerHandler) {
     if HANDLERS.with_borrow(Vec::is_empty) {
         // SAFETY: hooks are set while the library loads. Plans that were cached before have not seen ours.
         unsafe {
@@ -38,7 +38,7 @@ pub fn add(handler: Handler) {
     HANDLERS.with_borrow_mut(|handlers| handlers.push(handler));
 }
 
-// Declared here without pgrx's guard; see `intact`.
+// Declared here without pgrx's guard; see `pg::error::copy_on_return`.
 unsafe extern "C-unwind" {
     fn standard_planner(
         query: *mut pg_sys::Query,
@@ -55,7 +55,7 @@ unsafe extern "C-unwind" {
     ) -> *mut pg_sys::PlannedStmt;
 }
 
-/// The server may jump out of this function: it holds nothing that needs dropping.
+/// The server may longjmp out of this function, so it holds nothing that needs dropping.
 unsafe extern "C-unwind" fn hook(
     query: *mut pg_sys::Query,
     text: *const c_char,
@@ -97,7 +97,7 @@ pub struct Arguments {
 }
 
 impl Arguments {
-    /// For a statement of our own, without parameters. `text` must outlive them.
+    /// For a statement of our own, without parameters. `text` must outlive the result.
     pub fn of(text: &CStr) -> Self {
         Self {
             text: text.as_ptr(),
@@ -112,7 +112,7 @@ impl Arguments {
         self
     }
 
-    /// Plans `query` through every hook but our handlers, and spoils it in doing so.
+    /// Plans `query` through every hook but our handlers. The planner modifies `query`.
     pub fn plan(self, query: Query) -> Plan {
         self.plan_with(query, |query, planner| planner.plan(query))
     }
@@ -124,15 +124,15 @@ impl Arguments {
         query: Query,
         mut substitute: impl FnMut(Query, Planner) -> Plan,
     ) -> Plan {
-        struct Restore(Option<(*const c_char, NonNull<c_void>)>);
-        impl Drop for Restore {
+        struct AwaitedGuard(Option<(*const c_char, NonNull<c_void>)>);
+        impl Drop for AwaitedGuard {
             fn drop(&mut self) {
                 AWAITED.set(self.0);
             }
         }
         let mut substitute: Substitute = &mut substitute;
         let _restore =
-            Restore(AWAITED.replace(Some((self.text, NonNull::from(&mut substitute).cast()))));
+            AwaitedGuard(AWAITED.replace(Some((self.text, NonNull::from(&mut substitute).cast()))));
         // SAFETY: the arguments are those of an analysed query.
         Ptr::of(unsafe {
             copy_on_return::forward(|| {
@@ -151,7 +151,7 @@ pub struct Planner {
 }
 
 impl Planner {
-    /// Plans `query`, and spoils it in doing so.
+    /// Plans `query`. The planner modifies it, so it cannot be planned again.
     pub fn plan(self, query: Query) -> Plan {
         if let Some(next) = self.handlers.checked_sub(1) {
             let handler = HANDLERS.with_borrow(|handlers| handlers[next]);
@@ -207,11 +207,11 @@ impl Planner {
 
 /// Runs `plan` under costs that suit a query of a few milliseconds on a sample.
 ///
-/// The pages that its few rows look up are soon in memory, where their order hardly
-/// matters. And starting workers takes about ten times what the planner charges.
+/// The few pages that such a query looks up are soon cached, so random access costs little more
+/// than sequential. And starting parallel workers takes about ten times what the planner charges.
 pub fn with_sample_costs<T>(plan: impl FnOnce() -> T) -> T {
-    struct Restore(f64, f64);
-    impl Drop for Restore {
+    struct CostGuard(f64, f64);
+    impl Drop for CostGuard {
         fn drop(&mut self) {
             // SAFETY: puts back the values of settings that have no hooks.
             unsafe { (pg_sys::random_page_cost, pg_sys::parallel_setup_cost) = (self.0, self.1) };
@@ -219,7 +219,7 @@ pub fn with_sample_costs<T>(plan: impl FnOnce() -> T) -> T {
     }
     // SAFETY: as above.
     let _restore = unsafe {
-        let restore = Restore(pg_sys::random_page_cost, pg_sys::parallel_setup_cost);
+        let restore = CostGuard(pg_sys::random_page_cost, pg_sys::parallel_setup_cost);
         pg_sys::random_page_cost = restore.0.min(1.1 * pg_sys::seq_page_cost);
         pg_sys::parallel_setup_cost = 10.0 * restore.1;
         restore

@@ -49,7 +49,7 @@ pub fn changed_rows(table: &Open, earlier: &Snapshot, later: &Snapshot) -> Optio
     Some(churn.inserted + churn.updated.max(churn.vanished))
 }
 
-/// The first transaction that a snapshot takes as not begun, and those it takes as running.
+/// The snapshot's `xmax` and its in-progress transaction ids.
 fn running(snapshot: &Snapshot) -> (u32, Vec<u32>) {
     // SAFETY: a registered snapshot has `xcnt` entries in `xip`.
     unsafe {
@@ -59,9 +59,9 @@ fn running(snapshot: &Snapshot) -> (u32, Vec<u32>) {
     }
 }
 
-/// Whether a version was written before `horizon` and has not been touched since. Writers
-/// may be waiting, and this spares most rows the server's test of visibility.
-fn is_settled(version: pg_sys::HeapTupleFields, horizon: pg_sys::TransactionId) -> bool {
+/// Whether a row version was written before `horizon` and has no `xmax`. This spares most rows the
+/// full visibility test, which matters because writers may be waiting.
+fn is_unchanged_since(version: pg_sys::HeapTupleFields, horizon: pg_sys::TransactionId) -> bool {
     let age = horizon
         .into_inner()
         .wrapping_sub(version.t_xmin.into_inner()) as i32;
@@ -87,7 +87,7 @@ impl Churn {
                     continue;
                 }
                 let header: pg_sys::HeapTupleHeader = pg_sys::PageGetItem(page, item).cast();
-                if is_settled((*header).t_choice.t_heap, horizon) {
+                if is_unchanged_since((*header).t_choice.t_heap, horizon) {
                     continue;
                 }
                 let mut tuple = pg_sys::HeapTupleData {

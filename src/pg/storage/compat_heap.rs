@@ -91,7 +91,7 @@ pub unsafe fn insert_index_entries(
     }
 }
 
-/// Starts a scan for the rows that meet `count` conditions at this moment.
+/// Starts an index scan with `count` scan keys, under `SnapshotSelf`.
 ///
 /// # Safety
 /// `index` is an open index of `table`.
@@ -110,10 +110,10 @@ pub unsafe fn begin_index_scan(table: &Open, index: pg_sys::Relation, count: i32
     }
 }
 
-/// As [`begin_index_scan`], for the entries alone.
+/// As [`begin_index_scan`], for a bitmap scan, which does not read the table.
 ///
 /// # Safety
-/// `index` is open, and the caller is within a guard.
+/// `index` is open, and the caller is within `pg_guard_ffi_boundary`.
 #[inline]
 pub unsafe fn begin_bitmap_scan(index: pg_sys::Relation, count: i32) -> IndexScanDesc {
     // SAFETY: the caller's promise.

@@ -64,7 +64,7 @@ pub fn try_write(table: &Open, values: &[Value], replaced: Option<Version>) -> b
         }
     }
     let write = || heap::write(table, values, replaced);
-    // Only trying tells how well values compress.
+    // Whether large values fit after compression is known only by trying the write.
     match demands.may_refuse || row_bytes > SAFE_ROW_BYTES || entry_bytes > SAFE_ENTRY_BYTES {
         true => report::attempt(|| role::run_as(table.class().relowner, write)).unwrap_or(false),
         false => write(),

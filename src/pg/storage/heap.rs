@@ -40,7 +40,7 @@ impl Version {
         }
     }
 
-    /// Shows the row of this version in `table`, where it was found.
+    /// Fetches this version from `table`, where it was found, and passes the row to `read`.
     pub fn read<T>(mut self, table: &Open, read: impl FnOnce(&Row) -> T) -> T {
         let (table, any) = (table.as_ptr(), &raw mut pg_sys::SnapshotAnyData);
         // SAFETY: the steps of `table_tuple_fetch_row_version`. The row is read while the slot is filled.
@@ -57,7 +57,7 @@ impl Version {
         }
     }
 
-    /// Deletes it from `table`, where it was found. Returns false, and does not
+    /// Deletes this version from `table`, where it was found. Returns false, and does not
     /// wait, if another transaction has locked or changed it.
     pub fn delete(mut self, table: &Open) -> bool {
         if self.is_ours {
@@ -107,8 +107,9 @@ pub fn insert(table: &Open, values: &[Value]) {
     write(table, values, None);
 }
 
-/// As [`insert`], or with `replaced` an update of that version. An update keeps the TOASTed values
-/// that it is given back. It returns false, and does not wait, if another transaction has locked or changed the version.
+/// As [`insert`], or with `replaced` an update of that version. An update reuses TOAST pointers
+/// that are passed back unchanged. It returns false, and does not wait, if another transaction has
+/// locked or changed the version.
 pub(in crate::pg) fn write(table: &Open, values: &[Value], replaced: Option<Version>) -> bool {
     let descriptor = table.descriptor();
     assert!(table.is_heap());
@@ -160,9 +161,9 @@ pub(in crate::pg) fn write(table: &Open, values: &[Value], replaced: Option<Vers
     }
 }
 
-/// Deletes the rows that `is_doomed` picks among those that `table` has at this moment. It takes no
-/// predicate lock. False if another transaction has locked or changed one of them.
-pub fn delete_where(table: &Open, is_doomed: impl Fn(&Row) -> bool) -> bool {
+/// Deletes the rows of `table` that are visible to `SnapshotSelf` and pass `should_delete`. It
+/// takes no predicate lock. False if another transaction has locked or changed one of them.
+pub fn delete_where(table: &Open, should_delete: impl Fn(&Row) -> bool) -> bool {
     let (now, no_index) = (&raw mut pg_sys::SnapshotSelfData, pg_sys::InvalidOid);
     let mut is_complete = true;
     // SAFETY: each row is read while its slot is filled.
@@ -171,7 +172,7 @@ pub fn delete_where(table: &Open, is_doomed: impl Fn(&Row) -> bool) -> bool {
         while is_complete && !pg_sys::systable_getnext(scan).is_null() {
             pgrx::check_for_interrupts!();
             let row = Row::of((*scan).slot);
-            is_complete = !is_doomed(&row) || Version::of(&row).delete(table);
+            is_complete = !should_delete(&row) || Version::of(&row).delete(table);
         }
         pg_sys::systable_endscan(scan);
     }

@@ -13,7 +13,7 @@ use crate::pg::data::value::Value;
 use crate::pg::error::unguarded;
 use crate::pg::storage::compat_heap;
 
-/// Room for the entries of one key, which are only counted.
+/// The memory limit of the bitmap for one key's entries, which are only counted.
 const BITMAP_BYTES: u16 = 1 << 15;
 
 /// An index on exactly some columns of a table, which compares them as `=` does.
@@ -22,7 +22,7 @@ pub struct KeyIndex {
     table: Oid,
     index: Oid,
     /// In the index's order.
-    columns: Vec<KeyColumn>,
+    columns: Vec<IndexColumn>,
 }
 
 /// The attributes `numbers` of a row.
@@ -32,7 +32,7 @@ pub struct Key<'a> {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-struct KeyColumn {
+struct IndexColumn {
     /// Where the column's value is in a key.
     position: usize,
     number: i16,
@@ -54,7 +54,7 @@ impl KeyIndex {
             .filter(|_| key.iter().all(required))
     }
 
-    /// An index that takes the same keys, as the table now has it.
+    /// Looks up the index again: any current index of the table with the same key columns and equality.
     pub fn find_again(&self, table: &Open) -> Option<Self> {
         let by_position = |index: &Self| {
             let mut columns = index.columns.clone();
@@ -86,7 +86,7 @@ impl KeyIndex {
                 && has_all_rows
                 && form.indnkeyatts as usize == key.len()
                 && wanted(form);
-            let columns = (0..key.len()).map(|at| KeyColumn::read(table, &index, at, key));
+            let columns = (0..key.len()).map(|at| IndexColumn::read(table, &index, at, key));
             let columns: Vec<_> = suits.then(|| columns.collect::<Option<_>>())??;
             let complete = key
                 .iter()
@@ -103,8 +103,8 @@ impl KeyIndex {
         self.table
     }
 
-    /// Whether the index has an entry for `key`, if only that of a dead row. `None` if
-    /// `is_current`, which is asked once the index is locked, no longer vouches for it.
+    /// Whether the index has an entry for `key`, even one for a dead row. `None` if `is_current`,
+    /// which is called once the index is locked, says that this description of the index is stale.
     ///
     /// The table is not locked. So the index's lock is given up at once: holding it
     /// while waiting for the table's would deadlock with a VACUUM FULL.
@@ -131,8 +131,8 @@ impl KeyIndex {
         })?
     }
 
-    /// Visits the rows that have `key` at this moment, whatever the transaction's
-    /// snapshot. It takes no predicate lock, so it causes no serialization failure.
+    /// Visits the rows that have `key` under `SnapshotSelf`, whatever the transaction's snapshot.
+    /// It takes no predicate lock, so it causes no serialization failure.
     pub fn visit(&self, table: &Open, key: &Key, mut visit: impl FnMut(&Row)) {
         assert!(table.class().oid == self.table);
         let forward = pg_sys::ScanDirection::ForwardScanDirection;
@@ -165,7 +165,7 @@ impl KeyIndex {
         }
     }
 
-    /// Calls `work` within a guard, with the conditions for `key` and their number. `None` if a value is NULL.
+    /// Calls `work` in pgrx's guard, with the scan keys for `key` and their count. `None` if a value is NULL.
     #[inline(always)]
     fn with_conditions<T>(
         &self,
@@ -196,13 +196,13 @@ impl KeyIndex {
     }
 }
 
-/// What the indexes of a table ask of a new row.
+/// The ways in which the indexes of a table can make the write of a row fail.
 #[derive(Default)]
 pub struct Demands {
     /// The attributes that some index holds.
     pub columns: Vec<i16>,
     /// Some index runs an expression, or can refuse a row for another cause than its length.
-    /// The replica identity does not count: whoever writes the row keeps that unique.
+    /// The replica identity index does not count: the caller keeps its key unique.
     pub may_refuse: bool,
 }
 
@@ -238,7 +238,7 @@ fn indexes_of(table: &Open) -> impl Iterator<Item = Open> {
         .filter_map(|oid| Open::new(oid, Lock::AccessShare))
 }
 
-impl KeyColumn {
+impl IndexColumn {
     /// The index's key column `at` (from 0), if it is one of `key` with the default equality.
     fn read(table: &Open, index: &Open, at: usize, key: &[i16]) -> Option<Self> {
         // SAFETY: an open index has these three arrays, with an entry for each key column.

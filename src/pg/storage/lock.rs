@@ -1,4 +1,4 @@
-//! Taking table locks without getting in a writer's way.
+//! Taking table locks without blocking or deadlocking writers.
 
 use std::time::{Duration, Instant};
 
@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Oid};
 use crate::pg::catalog::relation::{Lock, Open};
 
 /// How long some locks of a set are held while the others are awaited.
-const PATIENCE: Duration = Duration::from_millis(200);
+const MAX_PARTIAL_HOLD: Duration = Duration::from_millis(200);
 const POLL: Duration = Duration::from_millis(1);
 /// After this many rounds the set is locked in order, so that it cannot starve.
 const ROUNDS: usize = 100;
@@ -26,13 +26,13 @@ pub fn try_take(relation: Oid, lock: Lock) -> bool {
 /// Locks all of `relations`, and joins a lock's queue only while it holds none of the others.
 ///
 /// Writers visit partitions in any order. Locking them one after another would
-/// close a cycle with such a writer, and the writer could be the one cancelled.
+/// risk a deadlock with such a writer, and the writer could be the one cancelled.
 pub fn take_together(relations: &[Oid], lock: Lock) {
     let mut order = relations.to_vec();
     for _ in 0..ROUNDS {
         let Some(&first) = order.first() else { return };
         take(first, lock);
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + MAX_PARTIAL_HOLD;
         let Some(busy) = (1..order.len()).find(|&i| !poll(order[i], lock, deadline)) else {
             return;
         };
@@ -45,7 +45,7 @@ pub fn take_together(relations: &[Oid], lock: Lock) {
     relations.iter().for_each(|&relation| take(relation, lock));
 }
 
-/// Opens `relation` if this transaction has it all to itself, as after a TRUNCATE.
+/// Opens `relation` if this transaction holds `AccessExclusiveLock` on it, as after a TRUNCATE.
 /// Otherwise it leaves no lock, which another transaction's TRUNCATE would have to wait for.
 pub fn open_if_exclusive(relation: Oid) -> Option<Open> {
     let (weak, exclusive) = (Lock::AccessShare as i32, Lock::AccessExclusive as i32);

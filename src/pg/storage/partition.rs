@@ -51,7 +51,8 @@ pub fn ancestors(partition: &Open) -> Vec<pg_sys::Oid> {
     }
 }
 
-/// It lives in the current memory context, and runs the functions of the partition keys as the current role.
+/// A compiled partition constraint. It lives in the current memory context, and runs the functions
+/// of the partition keys as the current role.
 pub struct Constraint<'a> {
     partition: &'a Open,
     columns: Vec<i16>,
@@ -61,7 +62,7 @@ pub struct Constraint<'a> {
 }
 
 impl<'a> Constraint<'a> {
-    /// It may lock the partition's [`ancestors`].
+    /// Compiles the constraint, which may lock the partition's [`ancestors`].
     pub fn of(partition: &'a Open) -> Self {
         // SAFETY: the list is a copy, and holds conditions on the partition's own attributes.
         unsafe {
@@ -80,7 +81,7 @@ impl<'a> Constraint<'a> {
         }
     }
 
-    /// The partition's attributes that it reads.
+    /// The partition's attributes that the constraint reads.
     pub fn columns(&self) -> &[i16] {
         &self.columns
     }
@@ -118,8 +119,8 @@ impl Drop for Constraint<'_> {
     }
 }
 
-/// Makes NULL of each constant that names `relation` in the partition key of `table`, and removes the
-/// dependency that it made. No command does this. The key must give the same result afterwards.
+/// Sets to NULL each `regclass` constant for `relation` in the partition key of `table`, and removes the
+/// dependency on `relation`. No SQL command does this. The key must give the same result afterwards.
 pub fn forget_relation_in_key(table: pg_sys::Oid, relation: pg_sys::Oid) {
     let sql = "SELECT partexprs::text FROM pg_partitioned_table WHERE partrelid = $1";
     let Some(Some(written)) = spi::query(sql, &[Arg::of(table)], |row| row.text(0)).pop() else {

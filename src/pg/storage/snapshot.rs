@@ -46,8 +46,8 @@ impl Snapshot {
         }
     }
 
-    /// Whatever is committed or ours when each row is read. Reading by it takes no
-    /// predicate lock, but can miss a row that is being replaced. Not for [`Self::apply`].
+    /// `SnapshotSelf`: sees what is committed, or written by this transaction, when each row is read. It
+    /// takes no predicate locks, but can miss a row that is being replaced. Not for [`Self::apply`].
     pub fn snapshot_self() -> Self {
         Self(&raw mut pg_sys::SnapshotSelfData)
     }

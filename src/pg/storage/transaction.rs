@@ -14,7 +14,7 @@ pub enum Moment {
     Closing {
         preparing: bool,
     },
-    /// It has committed, been prepared or been rolled back. Nothing may fail now.
+    /// The transaction has committed, been prepared or been rolled back. The listener must not raise an error.
     Over,
     SubtransactionCommit {
         child: SubTransactionId,
@@ -30,7 +30,7 @@ static LISTENER: OnceLock<fn(Moment)> = OnceLock::new();
 /// Whether the current transaction has asked for the listener. The server has one thread.
 static IS_LISTENING: AtomicBool = AtomicBool::new(false);
 
-/// Calls `listener` until this transaction is over. The first listener of a process is its only one.
+/// Calls `listener` until this transaction ends. A process keeps the first listener that it is given.
 pub fn listen(listener: fn(Moment)) {
     if LISTENER.get().is_none() && LISTENER.set(listener).is_ok() {
         // SAFETY: both callbacks are plain functions that ignore their argument.
@@ -49,7 +49,7 @@ pub fn id() -> u32 {
     unsafe { unguarded::GetTopTransactionIdIfAny() }.into_inner()
 }
 
-/// Names the current command, among those of all transactions.
+/// The transaction id and command id, which together identify the current command.
 pub fn command() -> (u32, u32) {
     // SAFETY: reads the session's state.
     (id(), unsafe { pg_sys::GetCurrentCommandId(false) })
@@ -88,7 +88,7 @@ pub fn has_writing_leader() -> bool {
 }
 
 #[inline]
-fn tell(moment: Moment) {
+fn call_listener(moment: Moment) {
     if let (true, Some(listener)) = (IS_LISTENING.load(Ordering::Relaxed), LISTENER.get()) {
         IS_LISTENING.store(!matches!(moment, Moment::Over), Ordering::Relaxed);
         // SAFETY: the server called our caller, which owns nothing that needs dropping.
@@ -98,10 +98,10 @@ fn tell(moment: Moment) {
 
 extern "C-unwind" fn transaction_event(event: XactEvent::Type, _argument: *mut c_void) {
     match event {
-        XactEvent::XACT_EVENT_PRE_COMMIT => tell(Moment::Closing { preparing: false }),
-        XactEvent::XACT_EVENT_PRE_PREPARE => tell(Moment::Closing { preparing: true }),
+        XactEvent::XACT_EVENT_PRE_COMMIT => call_listener(Moment::Closing { preparing: false }),
+        XactEvent::XACT_EVENT_PRE_PREPARE => call_listener(Moment::Closing { preparing: true }),
         XactEvent::XACT_EVENT_PARALLEL_PRE_COMMIT => {}
-        _ => tell(Moment::Over),
+        _ => call_listener(Moment::Over),
     }
 }
 
@@ -113,9 +113,11 @@ extern "C-unwind" fn subtransaction_event(
 ) {
     match event {
         SubXactEvent::SUBXACT_EVENT_COMMIT_SUB => {
-            tell(Moment::SubtransactionCommit { child, parent });
+            call_listener(Moment::SubtransactionCommit { child, parent });
         }
-        SubXactEvent::SUBXACT_EVENT_ABORT_SUB => tell(Moment::SubtransactionAbort { child }),
+        SubXactEvent::SUBXACT_EVENT_ABORT_SUB => {
+            call_listener(Moment::SubtransactionAbort { child })
+        }
         _ => {}
     }
 }

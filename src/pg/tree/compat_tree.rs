@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::tree::{Plan, Ptr, Query, Rte};
 
-/// What a query needs of a relation.
+/// The columns of a relation that a query needs SELECT on, and the role that is checked.
 pub(in crate::pg) struct Access {
     pub columns: *mut pg_sys::Bitmapset,
     /// Invalid for the current user.
@@ -35,7 +35,7 @@ pub(in crate::pg) fn access(query: Query, rte: Rte) -> Access {
     }
 }
 
-/// Has `query` check its one relation, `rte`, which was made in `_state`, as `role`.
+/// Makes `query` check privileges as `role` on its one relation, `rte`, which was made in `_state`.
 pub(in crate::pg) fn check_access_as(
     query: Query,
     rte: Rte,
@@ -94,7 +94,7 @@ pub(in crate::pg) unsafe fn mutate_children(
 /// # Safety
 /// `ExecutorStart` has been called on `execution`, and nothing since.
 pub(in crate::pg) unsafe fn run_to_end(execution: *mut pg_sys::QueryDesc) {
-    // Declared here without pgrx's guard; see `intact`.
+    // Declared here without pgrx's guard; see `pg::error::copy_on_return`.
     unsafe extern "C-unwind" {
         #[cfg(feature = "pg18")]
         fn ExecutorRun(

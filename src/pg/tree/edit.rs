@@ -80,7 +80,7 @@ impl Query {
         let body = cte.query().copy();
         let levels_up = rte.ctelevelsup as usize;
         body.push_down(rte.ctelevelsup);
-        // The planner computes such a WITH query apart, so that no outer filter is run on rows that it rejects.
+        // The planner would materialize this WITH query, so no outer filter may run on rows that it rejects.
         let fenced = match cte.ctematerialized {
             CTEMaterialize::CTEMaterializeAlways => true,
             CTEMaterialize::CTEMaterializeDefault => cte.cterefcount > 1,
@@ -92,8 +92,8 @@ impl Query {
             cte.edit(|cte| cte.ctematerialized = CTEMaterialize::CTEMaterializeAlways);
         }
 
-        // The planner drops a WITH query whose count is 0, and then its own references with it.
-        // The parser's count is too low where it has copied a subquery, so look for the rest.
+        // The planner drops a WITH query whose `cterefcount` is 0, along with the references inside it. The
+        // count is too low where the parser has copied a subquery, so search for remaining references.
         let around: Vec<Query> = enclosing.iter().copied().chain([self]).collect();
         let is_still_read = around[around.len() - 1 - levels_up].any(|node, depth| {
             node.cast::<pg_sys::RangeTblEntry>().is_some_and(|other| {

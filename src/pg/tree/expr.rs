@@ -207,7 +207,7 @@ impl Target {
     }
 }
 
-/// Puts `extra` after the last entry of a target list that is no junk. Returns the new list and entries.
+/// Inserts `extra` after the last target list entry that is not `resjunk`. Returns the new list and entries.
 pub(super) fn extend_targets(
     list: *mut pg_sys::List,
     extra: &[Node],

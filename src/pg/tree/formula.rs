@@ -1,4 +1,4 @@
-//! Expressions over the inputs of a block: taking them apart and printing them.
+//! Analysing and printing expressions over the inputs of a flattened query level (`workload::block::Block`).
 
 use pgrx::pg_sys::{self, BoolExprType, NullTestType, Oid, RTEKind};
 
@@ -137,7 +137,7 @@ impl Formula {
 
     pub fn as_predicate(self) -> Predicate {
         let node = self.0;
-        let condition = if let Some(logic) = node.cast::<pg_sys::BoolExpr>() {
+        let predicate = if let Some(logic) = node.cast::<pg_sys::BoolExpr>() {
             let parts: Vec<Formula> = members(logic.args).map(Formula).collect();
             match logic.boolop {
                 BoolExprType::AND_EXPR => Some(Predicate::And(parts)),
@@ -156,16 +156,16 @@ impl Formula {
         } else if let Some(call) = node.cast::<pg_sys::OpExpr>() {
             Comparison::of(call.opno, call.inputcollid, call.args).map(Predicate::Compare)
         } else if let Some(call) = node.cast::<pg_sys::ScalarArrayOpExpr>() {
-            let condition = if call.useOr {
+            let predicate = if call.useOr {
                 Predicate::CompareAny
             } else {
                 Predicate::CompareAll
             };
-            Comparison::of(call.opno, call.inputcollid, call.args).map(condition)
+            Comparison::of(call.opno, call.inputcollid, call.args).map(predicate)
         } else {
             None
         };
-        condition.unwrap_or(Predicate::Other)
+        predicate.unwrap_or(Predicate::Other)
     }
 
     /// The opposite condition, if it can be written without a leading NOT.

@@ -159,7 +159,7 @@ impl Node {
         self.type_ == T::TAG
     }
 
-    /// Whether two trees say the same.
+    /// Whether two trees are structurally equal.
     pub fn equals(self, other: Node) -> bool {
         // SAFETY: both nodes are live.
         unsafe { pg_sys::equal(self.raw().cast(), other.raw().cast()) }

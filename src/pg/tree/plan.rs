@@ -1,8 +1,8 @@
 //! Reading and marking a finished plan.
 //!
 //! A cached plan runs without the planner, so whatever a planner hook has to
-//! tell an executor hook must travel in the plan. A *note* does: it is a range
-//! table entry that nothing scans, with a tag for its name and strings for its columns.
+//! tell an executor hook must be stored in the plan. A *note* is such a message: a range table
+//! entry that nothing scans, with a tag as its alias and strings as its column names.
 
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
 
@@ -23,7 +23,7 @@ fn with_note(rtable: *mut pg_sys::List, tag: &str, values: &[&str]) -> *mut pg_s
     )
 }
 
-/// The planner makes entries of this kind for a user's FROM items too, under the user's alias.
+/// The planner also makes `RTE_RESULT` entries for FROM items, under the user's alias; those have `inFromCl`.
 fn is_note(rte: &Rte) -> bool {
     rte.rtekind == RTEKind::RTE_RESULT && !rte.inFromCl
 }
@@ -60,7 +60,7 @@ impl Plan {
         self.edit(|plan| plan.rtable = with_note(plan.rtable, tag, values));
     }
 
-    /// Adds a note that also holds `query`. The query stays behind when the plan is sent to a parallel worker.
+    /// Adds a note that also holds `query`. The query is left out when the plan is sent to a parallel worker.
     pub fn add_note_with_query(self, tag: &str, values: &[&str], query: Query) {
         self.add_note(tag, values);
         let note = self.notes().next().expect("the note has just been added");
@@ -72,7 +72,7 @@ impl Plan {
         members(self.rtable).rev().take_while(is_note)
     }
 
-    /// False for most plans without notes, at the cost of one comparison.
+    /// A cheap test, of the last range table entry only, that is false for most plans without notes.
     #[inline]
     pub fn may_have_notes(self) -> bool {
         self.notes().next().is_some()
@@ -111,7 +111,7 @@ impl Plan {
         self.top().total_cost
     }
 
-    /// Whether even its last step is run by parallel workers.
+    /// Whether the top node is a Gather or Gather Merge, so that all other nodes run in parallel workers.
     pub fn ends_in_workers(self) -> bool {
         matches!(self.top().type_, NodeTag::T_Gather | NodeTag::T_GatherMerge)
     }

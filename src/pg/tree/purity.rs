@@ -3,7 +3,7 @@
 //! A *pure* expression gives every role the same answer and runs no code of a user's, so one role
 //! can evaluate what another wrote. Being built in and IMMUTABLE is not enough for that:
 //! `satisfies_hash_partition` runs a partition key, and `to_json` a cast. So purity is
-//! granted by the lists in this file, and anything that they lack is impure.
+//! decided by the allow-lists in this file, and anything that is not listed is impure.
 
 use std::ffi::c_void;
 
@@ -195,7 +195,7 @@ fn functions_of(node: Node) -> Vec<Oid> {
         false
     }
     let mut functions = Vec::new();
-    // SAFETY: the node is live, and `append` takes the context for what it is.
+    // SAFETY: the node is live, and `append` casts the context back to the vector that it is.
     unsafe {
         pg_sys::check_functions_in_node(node.raw(), Some(append), (&raw mut functions).cast())
     };

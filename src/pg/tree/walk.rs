@@ -10,7 +10,7 @@ use pgrx::{pg_guard, pg_sys};
 use super::{Node, Ptr, Query, Var};
 use crate::pg::tree::compat_tree;
 
-/// What a walk does after it has shown a node.
+/// What a walk does after it has visited a node.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Step {
     Descend,
@@ -19,7 +19,7 @@ pub enum Step {
     Stop,
 }
 
-/// Appends the nodes that the server's walkers show directly below `node`.
+/// Appends the nodes that the server's walkers visit directly below `node`.
 fn append_children(node: Node, children: &mut Vec<Node>) {
     unsafe extern "C-unwind" fn append(node: *mut pg_sys::Node, children: *mut c_void) -> bool {
         // SAFETY: the context is the vector that `append_children` was given.
@@ -28,7 +28,7 @@ fn append_children(node: Node, children: &mut Vec<Node>) {
     }
     let flags = pg_sys::QTW_EXAMINE_RTES_BEFORE | pg_sys::QTW_IGNORE_JOINALIASES;
     let context = std::ptr::from_mut(children).cast();
-    // SAFETY: the node is live, and `append` takes the context for what it is.
+    // SAFETY: the node is live, and `append` casts the context back to the vector that it is.
     unsafe {
         if let Some(query) = node.cast::<pg_sys::Query>() {
             pg_sys::query_tree_walker(query.raw(), Some(append), context, flags as i32);
@@ -38,7 +38,7 @@ fn append_children(node: Node, children: &mut Vec<Node>) {
     }
 }
 
-/// Shows `roots` and all below them, each parent before its children. `visit` is also given
+/// Visits `roots` and all below them, each parent before its children. `visit` is also given
 /// the number of queries and the number of nodes above the node.
 fn walk(roots: Vec<Node>, mut visit: impl FnMut(Node, u32, u32) -> Step) -> bool {
     let mut pending: Vec<_> = roots.into_iter().rev().map(|root| (root, 0, 0)).collect();
@@ -79,7 +79,7 @@ unsafe extern "C-unwind" fn mutator(
 }
 
 impl Node {
-    /// Shows this expression and all below it, with the number of queries
+    /// Visits this expression and all below it, with the number of queries
     /// entered on the way. Returns whether the walk was stopped.
     pub fn walk(self, mut visit: impl FnMut(Node, u32) -> Step) -> bool {
         walk(vec![self], |node, queries, _| visit(node, queries))
@@ -133,13 +133,13 @@ impl Node {
     /// A copy of this expression with each column replaced. Subqueries are shared, not entered.
     pub fn map_vars(self, mut replace: impl FnMut(Var) -> Node) -> Node {
         let mut replace: Replace = &mut replace;
-        // SAFETY: the node is live, and `mutator` takes the context for what it is.
+        // SAFETY: the node is live, and `mutator` casts the context back to the closure that it is.
         Ptr::of(unsafe { mutator(self.raw(), std::ptr::from_mut(&mut replace).cast()) })
     }
 }
 
 impl Query {
-    /// Shows everything in this query. Its own expressions and range table
+    /// Visits everything in this query. Its own expressions and range table
     /// entries are at depth 0, those of its subqueries at depth 1, and so on.
     pub fn walk(self, mut visit: impl FnMut(Node, u32) -> Step) -> bool {
         let mut children = Vec::new();
