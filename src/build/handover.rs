@@ -71,7 +71,8 @@ pub fn before_scan(table: &Table, id: i32, follows: Follows) -> Handover {
         lock::take_together(&members, Lock::ShareRowExclusive);
     }
     if let Some(previous) = &previous {
-        // Keeps writers from merging rows of the log that the snapshot sees with later ones.
+        // Keeps writers from merging the change log's rows, which would mix those that the build's snapshot
+        // sees with later ones.
         lock::take(previous.parts.stored, Lock::ShareUpdateExclusive);
         maintain::before_clearing(previous);
     }
@@ -83,8 +84,8 @@ pub fn before_scan(table: &Table, id: i32, follows: Follows) -> Handover {
     }
 }
 
-/// A write that is under way would fall between two builds. And the server changes no
-/// trigger of a table that is being read, which is better said before the scan than after it.
+/// Refuses a build in the middle of a write, which would be in neither the old synopsis nor the new one. Also
+/// refuses early if the table is open, since the server would refuse to create the triggers after the scan.
 fn refuse_if_in_use(table: &Table, members: &[Oid], overlap: Overlap) {
     let is_in_use = |&member: &Oid| {
         let gets_triggers =

@@ -15,9 +15,9 @@ use stats::records::{Layout, Observation, RecordWriter, Records, Summary};
 use stats::spool::Host;
 use stats::usage::Usage;
 
-/// A row's location is the number of its leaf above the bits of its `ctid`.
+/// A row's location has its `ctid` in this many low bits, and the number of its leaf partition above them.
 pub const LEAF_SHIFT: u32 = 48;
-/// The bytes that planning spends on each group.
+/// The memory that the sample design needs for each group.
 const BYTES_PER_GROUP: usize = 256;
 
 pub struct Scanned<'h> {
@@ -134,7 +134,7 @@ fn read(query: ScanQuery, source: &Source, trace: &mut Trace, mut visit: impl Fn
     });
 }
 
-/// The statistics' idea of the table's size, for progress reports.
+/// The planner's estimate of the table's rows, for progress reports.
 fn estimated_rows(source: &Source) -> f64 {
     let leaves: Vec<_> = source.leaves.iter().map(|leaf| leaf.oid).collect();
     let sql = "SELECT sum(pg_relation_size(oid) / current_setting('block_size')::float8 \

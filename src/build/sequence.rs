@@ -218,7 +218,7 @@ impl Build<'_> {
     }
 }
 
-/// Whether each later row of a group that is stored whole will be known as one of it.
+/// Whether rows written later will be recognised as members of a group that is stored in full.
 fn stays_whole(group: Expression, follows: Follows) -> bool {
     let hasher = GroupHasher::new(group.type_oid(), group.collation());
     let ignores_settings = Node::from(group).is_deterministic()

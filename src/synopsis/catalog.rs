@@ -31,7 +31,7 @@ const ADMISSION_COLUMN: usize = 11;
 pub struct Entry {
     /// The table. While a dump replaces that table alone, it is the OID of one that no longer exists.
     pub relation: Oid,
-    /// Names the synopsis where an OID would not survive a dump.
+    /// Identifies the synopsis in trigger names and in the change log. Unlike an OID, it survives a dump.
     pub id: i32,
     pub parts: Parts,
     /// The table and all its partitions or children, as the synopsis knows them.

@@ -1,6 +1,7 @@
 //! What a synopsis was asked to be and what its build found, stored as versioned JSON.
 //!
-//! It holds no OID, attribute number or column name, so it survives dumps and renames.
+//! It holds no OID, attribute number or column name, so it survives dumps and renames. The catalog column is
+//! called `design`.
 
 use serde::{Deserialize, Serialize};
 

@@ -19,7 +19,7 @@ pub struct Arguments {
     pub measures: Vec<String>,
     pub group_by: Vec<String>,
     pub columns: Vec<String>,
-    /// The caller's, for functions that are not built in.
+    /// The caller's search path, for functions that are not built in.
     pub search_path: String,
 }
 
@@ -231,7 +231,8 @@ fn distinct(table: &Table, expressions: impl Iterator<Item = Expression>) -> Vec
         .collect()
 }
 
-/// A key is in a unique index or a foreign key, is an identity, or is named like one.
+/// The number columns that are not keys. A key is in a unique index or a foreign key, is an identity, or is
+/// named like one.
 fn number_columns(table: &Table) -> Vec<String> {
     let keys = spi::query(
         "SELECT unnest(indkey[0:indnkeyatts - 1]) FROM pg_index WHERE indrelid = $1 AND indisunique \

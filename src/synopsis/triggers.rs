@@ -172,8 +172,8 @@ pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
     };
     let (on_insert, on_change) = match entry.metadata.follows {
         Follows::Nothing => (counted.clone(), counted),
-        Follows::Inserts => (filter(entry).unwrap_or_default(), counted),
-        Follows::AllWrites => (filter(entry).unwrap_or_default(), String::new()),
+        Follows::Inserts => (when_drawn(entry).unwrap_or_default(), counted),
+        Follows::AllWrites => (when_drawn(entry).unwrap_or_default(), String::new()),
     };
     // Partitions can have different owners, so this takes a superuser. The only code of
     // a user's that it could run is in the partition keys, which CREATE TRIGGER reads.
@@ -203,7 +203,7 @@ pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
                 );
             }
         }
-        // ALTER TABLE refuses an open table, and with ONLY it reads no key.
+        // ALTER TABLE refuses a table that is open. With ONLY, it evaluates no partition key.
         drop(held);
         for &member in members {
             enable(entry.id, member, TriggerKind::needed_by(member));
@@ -294,9 +294,9 @@ fn ours(extension: &Extension, id: i32, table: Oid) -> impl Iterator<Item = Trig
     })
 }
 
-/// The WHEN clause that spares the rows that are not drawn from being queued.
-/// It names single columns, since a reference to the whole row would fetch its TOASTed values.
-fn filter(entry: &Entry) -> Option<String> {
+/// The WHEN clause by which the insert trigger is queued only for rows that are drawn. It names single columns,
+/// since a reference to the whole row would fetch its TOASTed values.
+fn when_drawn(entry: &Entry) -> Option<String> {
     let definition = Definition::read(entry)?;
     let table = Table::open(entry.relation, Lock::AccessShare);
     let inputs = definition.inputs();

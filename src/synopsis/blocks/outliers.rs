@@ -14,7 +14,7 @@ use crate::synopsis::{limits, names, specification};
 use stats::precise::{DOUBLE_LIMIT, Precise};
 use stats::thresholds;
 
-/// The most that the search holds for each outlier allowed.
+/// The most bytes that the search needs for each outlier allowed.
 const BYTES_PER_OUTLIER: usize = 128;
 
 #[derive(Default)]
@@ -136,7 +136,8 @@ fn find(table: &Table, measure: &str, max_outliers: usize) -> Thresholds {
             stddev: Some((before, cut.stddev)),
         };
     }
-    // No window within the cap is free of such values, so none is better than all rows.
+    // If the cap is too small to make all NaNs and infinities outliers, no window helps, and there are no
+    // outliers.
     let named = |kinds: &[(&str, usize)]| -> Vec<String> {
         kinds
             .iter()

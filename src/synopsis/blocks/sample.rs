@@ -17,7 +17,7 @@ use stats::probability;
 use stats::sampler::Sampler;
 use stats::spool::{self, Spool};
 
-/// The most that the draw holds for each row of the sample.
+/// The most bytes that the sampler needs for each row of the sample.
 const BYTES_PER_ROW: usize = 56;
 
 pub struct Request {

@@ -43,7 +43,8 @@ enum Cause {
         limit: f64,
     },
     Invalidated(Invalidation),
-    /// Our snapshot shows old stored rows, beside what we wrote to the new ones.
+    /// The snapshot shows the stored rows of an earlier build, together with our own writes to those of a later
+    /// one.
     Superseded,
     Replicating,
     Restoring,
@@ -212,7 +213,8 @@ fn structural_cause(extension: &Extension, entry: &Entry) -> Option<Cause> {
                     .err()
                     .map(Cause::Invalidated)
             });
-            // The entry may be older than the schema, and a newer one would then pass.
+            // A failure is not cached: the snapshot's entry may be older than the schema, and a newer entry may
+            // pass.
             if cause.is_some() {
                 validity.expire();
             }

@@ -52,7 +52,7 @@ impl Status {
         let print =
             |expressions: &[Expression]| expressions.iter().map(|e| e.sql(&table)).collect();
         let definition = Definition::read(&entry);
-        let worn = is_misfit(metadata, outlier_rows + sample_rows)
+        let needs_refresh = is_far_from_budget(metadata, outlier_rows + sample_rows)
             || verdict
                 .as_ref()
                 .is_err_and(super::Unusable::is_cured_by_refresh);
@@ -86,13 +86,14 @@ impl Status {
             maintained: metadata.follows != Follows::Nothing,
             follows: describe_follows(&entry),
             staleness: changes.staleness(metadata.table_rows),
-            needs_refresh: worn && !super::is_subscribed(&entry),
+            needs_refresh: needs_refresh && !super::is_subscribed(&entry),
             unusable_reason: verdict.err().map(|unusable| unusable.to_string()),
         })
     }
 }
 
-/// For each measure, the values that are not outliers. They tell of the rows, so only a role that may read all of those gets them.
+/// For each measure, the range of values that are not outliers. The ranges reveal data, so only a role that may
+/// read every row gets them.
 fn windows(extension: &Extension, entry: &Entry) -> Option<Vec<Option<Window>>> {
     let reader = role::current();
     let sees_all = access::may_select(reader, entry.relation)
@@ -103,7 +104,7 @@ fn windows(extension: &Extension, entry: &Entry) -> Option<Vec<Option<Window>>> 
     Some(admission.measures.iter().map(|rule| rule.window).collect())
 }
 
-fn is_misfit(metadata: &Metadata, stored_rows: u64) -> bool {
+fn is_far_from_budget(metadata: &Metadata, stored_rows: u64) -> bool {
     let built = metadata.outlier_rows + metadata.sample_rows;
     let allowed = metadata.options.budget.rows(metadata.table_rows).max(built);
     !(built as f64 * SHRUNKEN..=allowed as f64 * OVERGROWN).contains(&(stored_rows as f64))

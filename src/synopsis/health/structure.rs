@@ -16,7 +16,8 @@ use crate::synopsis::metadata::Follows;
 use crate::synopsis::staleness::Invalidation;
 use crate::synopsis::triggers;
 
-/// `members` are the table and its partitions or children. It locks none of them, so that a query on the synopsis waits for none.
+/// `members` are the table and its partitions or children. They are not locked, so that an estimate never waits
+/// for one.
 pub fn inspect(extension: &Extension, entry: &Entry, members: &[Oid]) -> Result<(), Invalidation> {
     let (metadata, parts) = (&entry.metadata, entry.parts);
     // Whether a partition that is being detached is listed depends on the snapshot.

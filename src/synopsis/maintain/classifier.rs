@@ -16,13 +16,13 @@ use stats::poisson::{self, PoissonSampler};
 pub struct Update {
     /// The row keeps its place in or out of the sample, and its probability.
     pub keeps: bool,
-    /// The outcome of the new draw, if it does not.
+    /// If the row was drawn again and selected, how it is to be stored.
     pub drawn: Option<Inclusion>,
     /// Whether its key must be looked for among the outliers too.
     pub among_outliers: bool,
 }
 
-/// Serves for the writes of one transaction to one table.
+/// Classifies the writes of one transaction to one table.
 pub struct WriteClassifier {
     pub state: Rc<MaintenanceState>,
     pub mapping: Rc<Mapping>,
@@ -45,14 +45,14 @@ impl WriteClassifier {
         self.state.synopsis.is_current()
     }
 
-    /// How a version that this transaction wrote is stored, if it is.
+    /// Draws a version that this transaction wrote. `None` if it is not selected.
     #[inline]
     pub fn draw(&self, row: &Row) -> Option<Inclusion> {
         self.draw_with(row, self.assess(row).0)
     }
 
-    /// Whether an outlier may stand for `old`. A version from an earlier transaction was stored
-    /// by its own values, while an event for one that `is_ours` may be still to come.
+    /// Whether the stored row of `old` may be among the outliers. If this transaction wrote `old` (`is_ours`),
+    /// its trigger may not have fired yet, so its values do not tell.
     #[inline]
     pub fn may_be_outlier(&self, old: &Row, is_ours: bool) -> bool {
         is_ours || !self.mapping.rules.is_repeatable || self.assess(old).0.outlier
@@ -96,7 +96,7 @@ impl WriteClassifier {
     pub fn find(&self, row: &Row, among_outliers: bool) -> Result<Option<StoredRow>, Invalidation> {
         for index in self.indexes(among_outliers) {
             let (part, mut found) = (open(index.table())?, None);
-            // Taking its lock may have brought news of the part, such as a rebuilt index.
+            // Locking the table processes pending invalidations, so the cached index may be stale.
             let index = match self.is_current() {
                 true => index,
                 false => &index.find_again(&part).ok_or(Invalidation::Parts)?,

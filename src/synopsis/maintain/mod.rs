@@ -42,15 +42,15 @@ pub fn erase_records(extension: &Extension, entry: &Entry) {
     pending::replace(entry.id, entry.parts.stored, Changes::default());
 }
 
-/// Whether this session restores a dump that holds the synopsis. Its rows then come
-/// from the dump, even if a trigger is already there when the table's rows insert.
+/// Whether this session restores a dump that holds the synopsis. The stored rows then come from the dump, even
+/// if our triggers already exist when the table's rows are loaded.
 #[inline]
 pub fn is_being_restored(entry: &Entry) -> bool {
     entry.metadata.restoring.is_some() && replication::runs_a_dump()
 }
 
-/// Call this before deleting stored rows wholesale. A snapshot from before another
-/// transaction's change would go on showing the rows that that one deleted.
+/// Call this before deleting all stored rows. If another transaction has deleted some since our snapshot was
+/// taken, we cannot delete those, and would go on seeing them.
 pub fn before_clearing(entry: &Entry) {
     let parts = entry.parts.partitions();
     let is_behind =

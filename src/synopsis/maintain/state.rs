@@ -25,7 +25,7 @@ use crate::synopsis::staleness::{Changes, Invalidation, pending};
 use stats::admission::{Admission, InclusionProbability};
 use stats::poisson::{self, PoissonSampler};
 
-/// The inclusion of a row for which a measure or group raises an error.
+/// A row for which a measure or group raises an error is always stored.
 const UNCLASSIFIED: InclusionProbability = InclusionProbability {
     probability: 1.0,
     outlier: false,
@@ -37,19 +37,19 @@ thread_local! {
     static STATES: Cache<(i32, Oid), Option<Rc<MaintenanceState>>> = Cache::default();
 }
 
-/// The part that all partitions share.
+/// The maintenance state that all partitions of a table share.
 pub struct Synopsis {
     pub entry: Entry,
-    /// `None` if it follows nothing.
+    /// `None` if the synopsis follows no writes.
     rules: Option<Result<Rc<Rules>, Invalidation>>,
-    /// Whether a subscription fills it, and the transaction that last looked.
+    /// Whether a subscription fills the synopsis, and the id of the transaction that last checked.
     subscribed: Cell<(bool, u32)>,
     validity: Validity,
 }
 
 pub struct Rules {
     admission: Admission,
-    /// With room for its results.
+    /// Computes the measures and groups of a row, into the buffer beside it.
     evaluator: RefCell<(Evaluator, Features)>,
     /// The names of the stored columns.
     column_names: Vec<String>,
@@ -59,14 +59,14 @@ pub struct Rules {
     inputs: Vec<Column>,
     /// The inputs of all measures and groups, which the insert trigger passes to its filter.
     filter_arguments: Vec<Column>,
-    /// The sample and the live outliers, by key. Empty without a key.
+    /// The indexes on the key of the sample and of the outliers. Empty if the table has no key.
     pub indexes: Vec<KeyIndex>,
-    /// Whether [`Self::assess`] is cheap, and no setting or replaced function can change its answer. If one
-    /// could, a row that was drawn early and stored by a later answer would bias the sample.
+    /// Whether [`Self::assess`] is cheap and always gives one answer for one row. Only then may a prefilter
+    /// draw a row before the trigger does: two different answers would bias the sample.
     pub is_repeatable: bool,
 }
 
-/// A synopsis as seen from one of the tables that hold its rows.
+/// What is needed to follow the writes to one table or partition.
 pub struct MaintenanceState {
     pub synopsis: Rc<Synopsis>,
     pub table: Oid,
@@ -85,7 +85,7 @@ pub struct Mapping {
 
 /// What to do about a write.
 pub enum Action<'a> {
-    /// Its effect on the synopsis arrives by the same way as the write.
+    /// A dump or a subscription brings the stored rows too, so nothing is to be done.
     Ignore,
     Count,
     Fail(Invalidation),
@@ -93,7 +93,7 @@ pub enum Action<'a> {
 }
 
 impl MaintenanceState {
-    /// `None` unless there is a synopsis `id` and `table` holds its rows, or the rows it stands for.
+    /// `None` unless `table` is a member of the synopsis `id`, or holds its stored rows.
     pub fn find(id: i32, table: Oid) -> Option<Rc<Self>> {
         STATES.with(|cache| {
             cache.get((id, table), |validity| {
@@ -144,7 +144,7 @@ impl Synopsis {
         SYNOPSES.with(|cache| cache.get(id, |validity| Self::load(id, validity)))
     }
 
-    /// Whether the effect of this session's writes on the synopsis arrives by the same way as they do.
+    /// Whether this session restores or replicates the stored rows along with the table.
     #[inline]
     pub fn ignores_writes(&self) -> bool {
         self.is_subscribed() && replication::is_applying() || super::is_being_restored(&self.entry)
@@ -182,7 +182,7 @@ impl Synopsis {
         }))
     }
 
-    /// Whether nothing that it was loaded from has changed since.
+    /// Whether no relation that this state was loaded from has changed since.
     #[inline]
     pub fn is_current(&self) -> bool {
         self.validity.holds()
@@ -193,7 +193,8 @@ impl Synopsis {
         self.entry.members.contains(&table) || parts.partitions().contains(&table)
     }
 
-    /// A change of subscription sends no invalidation, so those it concerns look in each transaction.
+    /// The server sends no invalidation when a subscription changes. So an apply worker, and any session that
+    /// has seen a subscription, checks again in each transaction.
     #[inline]
     fn is_subscribed(&self) -> bool {
         let (was, when) = self.subscribed.get();
@@ -209,8 +210,8 @@ impl Synopsis {
 }
 
 impl Rules {
-    /// Does not lock the table. A writer to one of its partitions may not have, and would
-    /// deadlock with a TRUNCATE of the whole. The partition's lock keeps the columns as they are.
+    /// Does not lock the parent table: a writer to a partition would then deadlock with a TRUNCATE of the
+    /// parent. The writer's lock on the partition keeps the columns from changing.
     fn load(entry: &Entry, mut admission: Admission) -> Option<Self> {
         let (columns, owner) = (
             attributes::columns(entry.relation),
@@ -267,10 +268,10 @@ impl Rules {
             .collect()
     }
 
-    /// The inclusion of a row with these inputs, and one hash of all its groups.
+    /// The inclusion probability of a row with these inputs, and one hash of all its groups.
     #[inline(always)]
     pub fn assess<'a>(&self, input: impl Fn(usize) -> Value<'a>) -> (InclusionProbability, u64) {
-        // It is in use if a measure's function writes to the table itself.
+        // The evaluator is already borrowed if a measure's function writes to the table itself.
         if let Ok((evaluator, features)) = self.evaluator.try_borrow_mut().as_deref_mut()
             && evaluator.evaluate(input, features)
         {

@@ -21,8 +21,8 @@ use crate::synopsis::staleness::{Changes, Invalidation, pending};
 use crate::synopsis::store::{self, rows};
 
 thread_local! {
-    /// The synopsis that was last emptied, and the command after that. It spares
-    /// the triggers of its other partitions from doing the same.
+    /// The id of the synopsis that was last emptied, and the command in which that happened. The triggers of
+    /// its other partitions then have nothing to do.
     static EMPTIED: Cell<Option<(i32, (u32, u32))>> = const { Cell::new(None) };
 }
 
@@ -57,7 +57,7 @@ fn remove_rows(state: &MaintenanceState, action: &Action) -> Result<(), Invalida
     if entry.metadata.follows != Follows::AllWrites {
         entry.note(Changes::shrinkage());
     }
-    // That takes in the partitioned tables, to which a partition could otherwise be attached meanwhile.
+    // Partitioned members must be locked too, or a partition could be attached to one meanwhile.
     let is_emptied =
         |&member: &Oid| lock::open_if_exclusive(member).is_some_and(|open| heap::pages(&open) == 0);
     if entry.members.iter().all(is_emptied) {
@@ -94,7 +94,8 @@ fn forget_partition(
 ) -> Result<(), Invalidation> {
     let sample =
         Table::find(entry.parts.partitions()[0], Lock::RowExclusive).ok_or(Invalidation::Parts)?;
-    // Another role's key must not run as the owner. And whoever has locked a parent may be waiting for us.
+    // The partition key of another role's parent must not be evaluated as our owner. Waiting for a parent's
+    // lock could deadlock.
     let is_readable = |parent| {
         relation::owner(parent) == Some(sample.owner) && lock::try_take(parent, Lock::AccessShare)
     };

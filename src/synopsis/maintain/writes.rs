@@ -4,9 +4,9 @@
 //! again. So the stored row of a key follows from the table's state, not from
 //! the sequence of events:
 //!
-//! - A row that this transaction updated once, without changing its key, its
-//!   inclusion or a group that bears on its inclusion, keeps its place in or out of the
-//!   sample and its probability.
+//! - A row that this transaction updated once, without changing its key, its group or
+//!   whether it is an outlier, and without raising its inclusion probability much, keeps
+//!   its place in or out of the sample and its stored probability.
 //! - Any other version that this transaction wrote is drawn by its own address,
 //!   which gives the same result however often it is done.
 //! - An event whose version is no longer live leaves the key to the later event.
@@ -70,7 +70,8 @@ impl Writer<'_> {
         }
     }
 
-    /// A new version that no stored row stands for yet, unless an earlier event has seen it.
+    /// Draws a new row version, and stores it if it is drawn. An earlier event may have stored a row with its
+    /// key, which is then replaced.
     fn insert(&self, new: &Row) -> Result<(), Invalidation> {
         match self.classifier.draw(new) {
             Some(inclusion)
@@ -82,7 +83,8 @@ impl Writer<'_> {
         }
     }
 
-    /// A version that has given up its key, which another row may have taken since.
+    /// Removes the stored row of a deleted version. If another row has taken its key since, that row is drawn
+    /// instead.
     fn delete(&self, old: &Row) -> Result<(), Invalidation> {
         let Some(stored) = self.find_stored(old)? else {
             return Ok(());
@@ -100,7 +102,8 @@ impl Writer<'_> {
 
     fn update(&self, old: &Row, new: &Row) -> Result<(), Invalidation> {
         let is_ours = Version::of(old).is_ours;
-        // A stored row holds the values of `old` for sure only if no event for that version can be waiting.
+        // If this transaction wrote `old`, its trigger may not have fired yet, and the stored row may hold
+        // older values.
         let stored_as = (!is_ours).then_some(old);
         let Some(update) = self.classifier.classify_update(old, is_ours, new) else {
             return self.change_key(old, new, stored_as);
@@ -119,7 +122,8 @@ impl Writer<'_> {
         }
     }
 
-    /// A departure and an arrival. Where no other row has a claim to either key, one stored row serves for both.
+    /// A change of key is a delete and an insert. If no other row uses either key, the stored row is updated in
+    /// place instead.
     fn change_key(
         &self,
         old: &Row,

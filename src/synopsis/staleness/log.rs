@@ -64,8 +64,8 @@ impl<'a> Log<'a> {
         })
     }
 
-    /// Appends `changes` and merges all rows into one, unless someone else is at
-    /// work on them: a refresh holds the same lock on `stored`.
+    /// Appends `changes` and merges all rows into one. The merge is skipped if a refresh or another merge holds
+    /// the lock on `stored`.
     pub fn append_and_merge(&self, changes: Changes, stored: Oid) {
         match lock::try_take(stored, Lock::ShareUpdateExclusive) {
             true => self.append(changes.plus(self.take(&Snapshot::snapshot_self()))),

@@ -1,8 +1,7 @@
 //! What has happened to a table that its synopsis does not reflect.
 //!
-//! A transaction keeps its own changes in memory and appends it to the table
-//! `approx.change_log` as it commits. The count is then exactly as durable as the
-//! writes it counts, and no writer ever updates a row that another wants.
+//! A transaction counts its changes in memory, and appends them to the table `approx.change_log` as it commits.
+//! The count is then exactly as durable as the writes, and no two writers update the same row.
 
 pub mod log;
 pub mod pending;
@@ -64,7 +63,7 @@ impl fmt::Display for Invalidation {
     }
 }
 
-/// The bit beside the invalidations which says that the rows of the build may all be gone.
+/// One more bit of `approx.change_log.flaws`: a TRUNCATE may have removed all the rows that the build counted.
 const SHRUNK: i32 = 1 << 9;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -86,7 +85,7 @@ impl Changes {
         Self::default().with(cause)
     }
 
-    /// Rows were removed without being counted, and the synopsis followed.
+    /// A TRUNCATE, which the synopsis followed, removed an unknown number of rows.
     pub fn shrinkage() -> Self {
         Self {
             rows: 0,

@@ -23,9 +23,10 @@ thread_local! {
 struct State {
     /// The notes of each open subtransaction that has any, outermost first.
     levels: Vec<(SubTransactionId, FxHashMap<i32, Note>)>,
-    /// The synopses whose stored rows it has changed.
+    /// The synopses whose stored rows the transaction has changed.
     written: FxHashSet<i32>,
-    /// The synopses of which its snapshot shows rows that it could not delete.
+    /// The synopses for which the transaction's snapshot shows stored rows that another transaction has
+    /// deleted.
     sees_deleted_rows: FxHashSet<i32>,
 }
 
@@ -33,7 +34,7 @@ struct State {
 struct Note {
     stored: Oid,
     changes: Changes,
-    /// The changes stands in place of earlier ones, not on top of them.
+    /// Whether these changes replace the transaction's earlier ones, instead of adding to them.
     replaces: bool,
 }
 
@@ -61,7 +62,7 @@ pub fn add(id: i32, stored: Oid, changes: Changes) {
     );
 }
 
-/// Sets this transaction's part of the changes.
+/// Replaces the changes that this transaction has recorded.
 pub fn replace(id: i32, stored: Oid, changes: Changes) {
     note(
         id,
@@ -73,7 +74,7 @@ pub fn replace(id: i32, stored: Oid, changes: Changes) {
     );
 }
 
-/// This transaction's part of the changes.
+/// The changes that this transaction has recorded.
 pub fn read(id: i32) -> Changes {
     STATE.with_borrow(|state| {
         let notes = state

@@ -1,6 +1,6 @@
 //! The constants of an interval that do not follow from the sample design.
 //!
-//! All were set by hand on simulated samples. The `intervals` program of the bench
+//! All were set by trial on simulated samples. The `intervals` program of the bench
 //! package fits them on other data, and `docs/intervals.md` compares the two sets.
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -1,10 +1,10 @@
-//! Sparing a statement the triggers that would do nothing.
+//! The prefilter, which keeps a trigger from being queued for a write that touches no stored row.
 //!
-//! Few writes touch a stored row. As a statement starts, our row triggers get a condition
-//! that finds this out at the write itself, so the others are neither queued nor read again.
-//! It stands in for [`super::filter`], which the server would parse anew each time.
+//! When a statement starts, an executor hook gives our row triggers a condition that is checked at each write.
+//! It replaces the WHEN clause of [`when_clause`], which the server would parse again for each statement.
 //!
-//! The triggers are right without it. True is always a safe answer, and is given whenever anything is amiss.
+//! Maintenance is correct without the prefilter. True means that the trigger fires, and is the answer in any
+//! doubt.
 
 pub mod when_clause;
 
@@ -34,7 +34,7 @@ fn start(execution: Execution) {
         let table = trigger.table();
         let installed = triggers::installed(table);
         if let Some(&ours) = installed.iter().find(|ours| ours.trigger == trigger.oid()) {
-            trigger.fire_only_if(screen(ours, table));
+            trigger.fire_only_if(condition_for(ours, table));
         }
     });
 }
@@ -43,17 +43,17 @@ fn start(execution: Execution) {
 enum Handling {
     Queue,
     Ignore,
-    /// They are not followed, so each adds this to the changes.
+    /// The writes are not followed, so each one is recorded as these changes.
     Count(Rc<MaintenanceState>, Changes),
-    WriteClassifier(WriteClassifier),
+    Classify(WriteClassifier),
 }
 
 /// The handling is chosen at the first write, and again if what the classifier knows may have changed.
-fn screen(ours: Installed, table: Oid) -> impl FnMut(&Event) -> bool {
+fn condition_for(ours: Installed, table: Oid) -> impl FnMut(&Event) -> bool {
     let mut handling = None;
     move |event| {
         handling
-            .take_if(|handling| matches!(handling, Handling::WriteClassifier(classifier) if !classifier.is_current()));
+            .take_if(|handling| matches!(handling, Handling::Classify(classifier) if !classifier.is_current()));
         match handling.get_or_insert_with(|| choose(ours, table)) {
             Handling::Queue => true,
             Handling::Ignore => false,
@@ -61,7 +61,7 @@ fn screen(ours: Installed, table: Oid) -> impl FnMut(&Event) -> bool {
                 state.note(*changes);
                 false
             }
-            Handling::WriteClassifier(classifier) => matters(classifier, ours.kind, event),
+            Handling::Classify(classifier) => touches_stored_row(classifier, ours.kind, event),
         }
     }
 }
@@ -75,7 +75,7 @@ fn choose(ours: Installed, table: Oid) -> Handling {
         Action::Fail(cause) => Handling::Count(state.clone(), Changes::invalidation(cause)),
         Action::Follow(mapping) if ours.kind == TriggerKind::Insert || mapping.key.is_some() => {
             match mapping.rules.is_repeatable {
-                true => Handling::WriteClassifier(WriteClassifier::new(&state, mapping)),
+                true => Handling::Classify(WriteClassifier::new(&state, mapping)),
                 false => Handling::Queue,
             }
         }
@@ -83,10 +83,11 @@ fn choose(ours: Installed, table: Oid) -> Handling {
     }
 }
 
-/// A version from an earlier transaction has held its key until now, so no event for that key
-/// is waiting, and its stored row is there already or never was. Later writes have their own events.
+/// A version from an earlier transaction can be decided at once: no trigger for its key is waiting, so it
+/// either has a stored row now or never had one. For a version that this transaction wrote, the trigger must
+/// fire.
 #[inline]
-fn matters(classifier: &WriteClassifier, kind: TriggerKind, event: &Event) -> bool {
+fn touches_stored_row(classifier: &WriteClassifier, kind: TriggerKind, event: &Event) -> bool {
     match (kind, event.write(classifier.mapping.width)) {
         (TriggerKind::Insert, Some(Write::Insert(new))) => classifier.draw(&new).is_some(),
         (TriggerKind::Change, Some(Write::Delete(old))) if !Version::of(&old).is_ours => {

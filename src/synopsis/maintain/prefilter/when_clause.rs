@@ -1,9 +1,8 @@
 //! `approx.is_drawn` and `approx.count_write`, the WHEN clauses of the row triggers.
 //!
-//! They make the trigger's own draw or count ahead of time, so that most rows are never
-//! queued. True is always a safe answer, and is given whenever anything is amiss.
-//! They serve where [`super::screen`] does not: in COPY, for rows that are routed
-//! to a partition, on a subscriber, and until the library is loaded.
+//! They draw or count a row before its trigger is queued, so that most triggers never are. True means that the
+//! trigger fires, which is always safe. They serve where the executor hook of the parent module does not run:
+//! in COPY, for rows that are routed to a partition, on a subscriber, and until the library is loaded.
 
 use std::rc::Rc;
 
@@ -21,19 +20,19 @@ use stats::poisson::PoissonSampler;
 /// The state of one statement's calls.
 pub struct Filter {
     table: Oid,
-    verdict: Verdict,
+    selection: Selection,
 }
 
-enum Verdict {
+enum Selection {
     Always(bool),
-    /// With the argument that holds each input of the rules.
+    /// The positions say which argument holds each input of the rules.
     Draw(Rc<Rules>, PoissonSampler, Vec<usize>),
 }
 
 /// Takes the row's `ctid` and `tableoid`, and the columns of its measures and groups.
 ///
-/// The server parses the clause again for each statement, which is most of what
-/// a one-row insert costs. So it does not even name the synopsis.
+/// The server parses the clause again for each statement, which is most of the cost of a one-row insert. To
+/// keep the clause short, it does not name the synopsis.
 #[inline]
 pub fn is_drawn(arguments: &Arguments, state: &mut Option<Filter>) -> bool {
     let (Some(address), Some(table)) = (arguments.address(0), arguments.get(1)) else {
@@ -42,18 +41,18 @@ pub fn is_drawn(arguments: &Arguments, state: &mut Option<Filter>) -> bool {
     state.take_if(|filter| filter.table != table);
     let filter = state.get_or_insert_with(|| Filter {
         table,
-        verdict: Verdict::of(table, arguments),
+        selection: Selection::of(table, arguments),
     });
-    match &filter.verdict {
-        Verdict::Always(answer) => *answer,
-        Verdict::Draw(rules, sampler, positions) => {
+    match &filter.selection {
+        Selection::Always(answer) => *answer,
+        Selection::Draw(rules, sampler, positions) => {
             let input = |input: usize| arguments.value(FIXED_ARGUMENTS + positions[input]);
             sampler.draw(address, rules.assess(input).0).is_some()
         }
     }
 }
 
-impl Verdict {
+impl Selection {
     #[inline(never)]
     fn of(table: Oid, arguments: &Arguments) -> Self {
         let installed = triggers::installed(table);
@@ -66,7 +65,7 @@ impl Verdict {
         let Some(state) = MaintenanceState::find(only.synopsis, table) else {
             return Self::Always(false);
         };
-        // The answers tell of thresholds and groups, so only a writer gets them.
+        // The results reveal outlier thresholds and small groups, so only a role that may insert gets them.
         let tables = [state.synopsis.entry.relation, table];
         let may_write = || {
             tables

@@ -174,10 +174,16 @@ fn every_reason_for_an_exact_answer_has_a_remedy() {
             }
         }
     }
+    for file in files_under(&files::path("src/synopsis/source")) {
+        let source = fs::read_to_string(&file).unwrap();
+        for rest in source.split("fn why_unsupported").skip(1) {
+            messages.extend(string_literals(rest.split("\n    }").next().unwrap()));
+        }
+    }
     for known in KNOWN_REASONS {
         assert!(
             messages.iter().any(|message| message == known),
-            "no Display implementation says \"{known}\": update KNOWN_REASONS"
+            "no source of reasons says \"{known}\": update KNOWN_REASONS"
         );
     }
     let page = files::read("docs/troubleshooting.md");
