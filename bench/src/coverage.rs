@@ -184,6 +184,7 @@ pub fn run(options: &Options, report: &Report) {
         "Count",
         "Average",
         "`std_error` ÷ real error",
+        "Target for the lowest coverage",
     ]);
     let mut all = LEVELS.map(|_| Vec::new());
     let mut ratios = STATISTICS.map(|_| Vec::new());
@@ -193,13 +194,21 @@ pub fn run(options: &Options, report: &Report) {
         let ratio_of =
             |name| coverage::std_error_ratio(stated.iter().filter(|trial| trial.statistic == name));
         let case_ratios = STATISTICS.map(|name| ratio_of(name).unwrap_or(f64::NAN));
-        let cells = STATISTICS.map(|name| SIZES.map(|size| size.cell(stated, name)).join(" / "));
+        let cells = STATISTICS.map(|name| {
+            SIZES
+                .map(|size| percent(size.coverage(stated, name)))
+                .join(" / ")
+        });
+        let verdicts = SIZES.map(|size| {
+            let held = STATISTICS.map(|name| size.coverage(stated, name));
+            size.verdict(held.into_iter().fold(f64::NAN, f64::min))
+        });
         let ratio_cell = case_ratios.map(|ratio| format!("{ratio:.2}")).join(", ");
         by_case.row(
             [case.name.clone()]
                 .into_iter()
                 .chain(cells)
-                .chain([ratio_cell]),
+                .chain([ratio_cell, verdicts.join(" / ")]),
         );
         for (ratios, ratio) in ratios.iter_mut().zip(case_ratios) {
             ratios.push(ratio);
@@ -215,8 +224,8 @@ pub fn run(options: &Options, report: &Report) {
         cases.len()
     );
     report.section("coverage", &caption, &summary(&all[DEFAULT_LEVEL], &ratios));
-    let caption = "The same by synopsis, for groups with 30 or more sampled rows / with fewer. Bold is below \
-                   the target. The last column is the median group's, for sum, count and average.";
+    let caption = "The same by synopsis, for groups with 30 or more sampled rows / with fewer. \
+                   The ratio is the median group's, for sum, count and average.";
     report.section("coverage-cases", caption, &by_case);
     report.figure("coverage", &SIZES.map(|size| size.panel(&all)));
 }
@@ -228,20 +237,24 @@ fn summary(trials: &[Trial], ratios: &[Vec<f64>]) -> Table {
         "Target",
         SIZES[1].title,
         "Target",
-        "`std_error` ÷ real error, worst synopsis",
+        "`std_error` ÷ real error, lowest of any synopsis",
         "Target",
+        "Target for the highest",
     ]);
     for (name, ratios) in STATISTICS.into_iter().zip(ratios) {
         let held = SIZES.into_iter().flat_map(|size| {
             let held = size.coverage(trials, name);
-            [
-                percent(held),
-                Target::AtLeast(size.target).verdict(100.0 * held, "%"),
-            ]
+            [percent(held), size.verdict(held)]
         });
-        let worst = ratios.iter().copied().fold(f64::NAN, f64::max);
-        let honesty = [times(worst), Target::AtMost(1.4).verdict(worst, "×")];
-        table.row([format!("`{name}`")].into_iter().chain(held).chain(honesty));
+        // Below 1, `std_error` understates the error, which is the direction that misleads.
+        let [lowest, highest] =
+            [f64::min, f64::max].map(|pick| ratios.iter().copied().fold(f64::NAN, pick));
+        let ratio = [
+            times(lowest),
+            Target::AtLeast(0.7).verdict(lowest, "×"),
+            Target::AtMost(1.4).verdict(highest, "×"),
+        ];
+        table.row([format!("`{name}`")].into_iter().chain(held).chain(ratio));
     }
     table
 }
@@ -273,11 +286,8 @@ impl Size {
         coverage::coverage(trials.iter().filter(is_chosen)).unwrap_or(f64::NAN)
     }
 
-    fn cell(self, trials: &[Trial], statistic: &str) -> String {
-        match self.coverage(trials, statistic) {
-            held if 100.0 * held < self.target => format!("**{}**", percent(held)),
-            held => percent(held),
-        }
+    fn verdict(self, held: f64) -> String {
+        Target::AtLeast(self.target).verdict(100.0 * held, "%")
     }
 
     fn panel(self, by_level: &[Vec<Trial>]) -> Panel {

@@ -1,6 +1,7 @@
 //! Markdown results: printed, and on request written into the docs.
 //!
 //! A page takes the section `name` between `<!-- bench:name -->` and `<!-- /bench:name -->`.
+//! Targets and their verdicts are for developers, so they are printed and never written into a page.
 
 use std::fmt::{self, Display};
 use std::fs;
@@ -19,27 +20,39 @@ pub fn repository() -> &'static Path {
 
 /// Where results go.
 pub struct Report {
-    machine: String,
+    /// Ends each caption of a run that is not at full size.
+    size_note: String,
     write_docs: bool,
 }
 
 impl Report {
     pub fn new(options: &Options) -> Self {
-        let mut machine = server::machine();
+        let mut size_note = String::new();
         if options.size != 1.0 {
-            machine += &format!(", with `--size {}`", options.size);
+            size_note = format!(" Run with `--size {}`.", options.size);
         }
         Self {
-            machine,
+            size_note,
             write_docs: options.write_docs,
         }
     }
 
-    /// Publishes a table under a caption that says what was measured, and names the machine.
+    /// Publishes a table under a caption that says what was measured.
     pub fn section(&self, name: &str, caption: &str, table: &Table) {
-        let body = format!("{caption}\n\n{table}\nMeasured on {}.\n", self.machine);
-        println!("## {name}\n\n{body}");
-        if self.write_docs && write_section(name, &body) == 0 {
+        let caption = format!("{caption}{}", self.size_note);
+        println!("## {name}\n\n{caption}\n\n{table}");
+        self.write(name, &format!("{caption}\n\n{}", table.without_targets()));
+    }
+
+    /// Names the machine, once for all the times that a run publishes.
+    pub fn machine(&self) {
+        let body = format!("The times were measured on {}.\n", server::machine());
+        println!("## machine\n\n{body}");
+        self.write("machine", &body);
+    }
+
+    fn write(&self, name: &str, body: &str) {
+        if self.write_docs && write_section(name, body) == 0 {
             eprintln!("No page has the marker <!-- bench:{name} -->.");
         }
     }
@@ -89,6 +102,8 @@ fn replace_section(page: &str, name: &str, body: &str) -> Option<String> {
 }
 
 /// A Markdown table whose first column is a label and whose others are aligned right.
+///
+/// A column whose title starts with `Target` holds verdicts, and is left out of the docs.
 pub struct Table {
     header: Vec<String>,
     rows: Vec<Vec<String>>,
@@ -111,6 +126,19 @@ impl Table {
         );
         cells.resize(self.header.len(), String::new());
         self.rows.push(cells);
+    }
+
+    fn without_targets(&self) -> Self {
+        let measurements = |line: &Vec<String>| {
+            (line.iter().zip(&self.header))
+                .filter(|(_, title)| !title.starts_with("Target"))
+                .map(|(cell, _)| cell.clone())
+                .collect()
+        };
+        Self {
+            header: measurements(&self.header),
+            rows: self.rows.iter().map(measurements).collect(),
+        }
     }
 }
 
@@ -209,6 +237,16 @@ mod tests {
         let expected = "a\n<!-- bench:x -->\nnew\n<!-- /bench:x -->\nb";
         assert_eq!(replace_section(page, "x", "new\n").unwrap(), expected);
         assert_eq!(replace_section(page, "y", "new\n"), None);
+    }
+
+    #[test]
+    fn a_page_gets_no_targets() {
+        let mut table = Table::new(&["Step", "Target", "Time", "Target for memory"]);
+        table.row(["build", "≤ 4×: met", "1 ms"].map(str::to_owned));
+        assert_eq!(
+            table.without_targets().to_string(),
+            "| Step  | Time |\n| ----- | ---: |\n| build | 1 ms |\n"
+        );
     }
 
     #[test]

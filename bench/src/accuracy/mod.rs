@@ -57,9 +57,11 @@ pub fn run(options: &Options, report: &Report) {
     ]);
     let mut kept = Table::new(&[
         "Query set",
-        "Groups",
-        "Estimated queries",
-        "Groups within 10%",
+        "Queries run",
+        "Estimated",
+        "Their groups",
+        "Within 10%",
+        "Largest error",
         "Target",
     ]);
     for case in &cases {
@@ -125,20 +127,44 @@ fn measure(session: &mut Session, case: &Case, seeds: usize, errors: &mut Table,
     }
 }
 
-/// `by_query` has the errors of each query's groups. A query without any error counts as answered exactly.
-fn target_row(name: &str, by_query: &[Vec<f64>]) -> [String; 5] {
-    let groups = by_query.concat();
+/// `by_query` has the errors of each query's groups. A query without any error counts as answered exactly,
+/// and its groups are not scored: they would pass for good estimates.
+fn target_row(name: &str, by_query: &[Vec<f64>]) -> Vec<String> {
+    let estimated: Vec<&[f64]> = (by_query.iter().map(Vec::as_slice))
+        .filter(|errors| errors.iter().any(|&error| error > 0.0))
+        .collect();
+    let mut cells = vec![name.to_owned(), count(by_query.len() as i64)];
+    if estimated.is_empty() {
+        cells.extend(["none", "–", "–", "–"].map(str::to_owned));
+        return cells;
+    }
+    let groups = estimated.concat();
     let within =
         groups.iter().filter(|&&error| error <= MAX_ERROR).count() as f64 / groups.len() as f64;
-    let estimated = by_query
-        .iter()
-        .filter(|errors| errors.iter().any(|&error| error > 0.0))
-        .count();
-    [
-        name.to_owned(),
+    cells.extend([
+        percent(estimated.len() as f64 / by_query.len() as f64),
         count(groups.len() as i64),
-        percent(estimated as f64 / by_query.len() as f64),
         percent(within),
+        percent(groups.into_iter().fold(0.0, f64::max)),
         Target::AtLeast(95.0).verdict(100.0 * within, "%"),
-    ]
+    ]);
+    cells
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn exact_answers_are_not_scored_as_estimates() {
+        let exact = vec![0.0; 8];
+        assert_eq!(
+            target_row("set", &[exact.clone(), vec![0.05, 0.2]])[1..6],
+            ["2", "50.0%", "2", "50.0%", "20.0%"]
+        );
+        assert_eq!(
+            target_row("set", &[exact])[1..],
+            ["1", "none", "–", "–", "–"]
+        );
+    }
 }

@@ -177,7 +177,14 @@ fn publish(figure: &Figure, points: &[Point], scope: &str, report: &Report) {
             .expect("it was measured");
         errors.each_ref().map(|errors| mean(errors))
     };
-    let mut table = Table::new(&[&[figure.x.title][..], &METHODS, &["Paper's order"]].concat());
+    let mut table = Table::new(
+        &[
+            &[figure.x.title][..],
+            &METHODS,
+            &["Target: the paper's order"],
+        ]
+        .concat(),
+    );
     for &value in figure.values {
         let errors = errors_at(value);
         let [uniform, weighted, .., with_outliers, _] = errors;

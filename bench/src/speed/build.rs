@@ -99,7 +99,7 @@ pub fn table(subject: &str, baseline: &str) -> Table {
         "Ratio",
         "Target",
         "Memory",
-        "`maintenance_work_mem`",
+        "Target for memory",
     ])
 }
 

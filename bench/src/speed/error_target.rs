@@ -28,13 +28,13 @@ pub fn run(bench: &mut Bench) {
     let [unchecked, met, missed, exact] = bench.race(ROUNDS, contenders);
     let mut table = cost_table("Outcome", "With `approx.max_error`", "Baseline");
     table.row(cost_row(
-        "Met, beside the unchecked estimate",
+        "Estimate kept, beside the unchecked estimate",
         met,
         unchecked,
         Some(1.3),
     ));
     table.row(cost_row(
-        "Missed, beside the exact query",
+        "Estimate rejected, beside the exact query",
         missed,
         exact,
         Some(1.1),

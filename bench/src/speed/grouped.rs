@@ -1,5 +1,7 @@
 //! A grouped sum from a 1% synopsis: beside the exact query, and beside the least that reading so many rows costs.
 
+use pg_approx_client_tests::datasets::heavy_tailed::GROUPS;
+
 use super::{
     Bench, CLUSTERED, RANDOM, TABLESAMPLE_METHODS, by_group, cost_row, cost_table, tablesample,
 };
@@ -12,28 +14,34 @@ const ROUNDS: usize = 7;
 /// Queries on the synopsis alone are quick, and the differences between them small.
 const QUICK_ROUNDS: usize = 15;
 
+const COLUMNS: [&str; 5] = ["Method", "Time", "Mean error", "Speed-up", "Target"];
+
 pub fn run(bench: &mut Bench) {
-    let mut table = Table::new(&[
-        "Rows",
-        "Contender",
-        "Time",
-        "Mean error",
-        "Speed-up",
-        "Target",
-    ]);
+    let rows = count(bench.rows);
+    let mut table = Table::new(&[&["Rows"][..], &COLUMNS].concat());
+    // The README shows some of the same rows, so that its times and errors are of one run.
+    let mut headline = Table::new(&COLUMNS);
     for (label, name) in [("In random order", RANDOM), ("Clustered by `x`", CLUSTERED)] {
         bench.need_synopsis(name);
-        beside_exact(bench, label, name, &mut table);
+        for cells in beside_exact(bench, name) {
+            if name == RANDOM {
+                headline.row(cells.clone());
+            }
+            table.row([label.to_owned()].into_iter().chain(cells));
+        }
     }
-    let caption = format!(
-        "`SELECT g, sum(x) ... GROUP BY g` on {} rows; errors are of one seed.",
-        count(bench.rows)
-    );
+    let caption =
+        format!("`SELECT g, sum(x) ... GROUP BY g` on {rows} rows; errors are of one seed.");
     bench.report.section("grouped", &caption, &table);
+    let caption = format!(
+        "A sum in {GROUPS} groups over {rows} generated, heavy-tailed rows in random order; errors are of one seed."
+    );
+    bench.report.section("headline", &caption, &headline);
     beside_plain_table(bench);
 }
 
-fn beside_exact(bench: &mut Bench, label: &str, name: &str, table: &mut Table) {
+/// A row of [`COLUMNS`] for each method.
+fn beside_exact(bench: &mut Bench, name: &str) -> Vec<[String; COLUMNS.len()]> {
     let exact = Contender::new(by_group("sum(x)", name));
     let [system, bernoulli] = TABLESAMPLE_METHODS
         .map(|method| Contender::new(by_group("100 * sum(x)", &tablesample(name, method, 1.0, 1))));
@@ -44,18 +52,18 @@ fn beside_exact(bench: &mut Bench, label: &str, name: &str, table: &mut Table) {
     let medians = bench.race(ROUNDS, contenders);
     let entries = [
         ("exact", None),
-        ("`SYSTEM (1)`", None),
-        ("`BERNOULLI (1)`", None),
+        ("`TABLESAMPLE SYSTEM (1)`", None),
+        ("`TABLESAMPLE BERNOULLI (1)`", None),
         ("pg_approx, 1%", Some(Target::AtLeast(50.0))),
     ];
+    let mut rows = Vec::new();
     for (((title, target), contender), time) in entries.into_iter().zip(contenders).zip(medians) {
         let error = Answer::of(&mut bench.session, &contender.query, 1).error(&truth);
         let speedup = medians[0] / time;
         let verdict = target
             .map(|target| target.verdict(speedup, "×"))
             .unwrap_or_default();
-        table.row([
-            label.to_owned(),
+        rows.push([
             title.to_owned(),
             duration(time),
             percent(error),
@@ -63,6 +71,7 @@ fn beside_exact(bench: &mut Bench, label: &str, name: &str, table: &mut Table) {
             verdict,
         ]);
     }
+    rows
 }
 
 fn beside_plain_table(bench: &mut Bench) {

@@ -85,6 +85,7 @@ pub const PARTS: &[Part] = &[
 ];
 
 pub fn run(options: &Options, report: &Report) {
+    report.machine();
     let database = server::builder().start().database();
     let mut bench = Bench {
         session: database.connect(),

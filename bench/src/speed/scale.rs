@@ -29,7 +29,7 @@ pub fn run(bench: &mut Bench) {
         "Ratio",
         "Target",
         "Memory",
-        "`maintenance_work_mem`",
+        "Target for memory",
     ]);
     table.row(cost_row("Query", large_time, small_time, Some(1.2)));
     table.row(build::row(
