@@ -116,13 +116,19 @@ fn files_under(path: &Path) -> Vec<PathBuf> {
     }
 }
 
-/// The string literals of each `Display` implementation in formatted Rust source.
-fn displayed_strings(source: &str) -> Vec<Vec<String>> {
+/// The first and last text of a `Display` implementation, in formatted source.
+const DISPLAY: [&str; 2] = ["Display for ", "\n}"];
+
+/// The same for the method by which a kind of table says that it cannot have a synopsis.
+const WHY_UNSUPPORTED: [&str; 2] = ["fn why_unsupported(", "\n    }"];
+
+/// The string literals of each such item.
+fn strings_in(source: &str, [start, end]: [&str; 2]) -> Vec<Vec<String>> {
     let code: Vec<&str> = (source.lines())
         .filter(|line| !line.trim_start().starts_with("//"))
         .collect();
-    (code.join("\n").split("Display for ").skip(1))
-        .map(|rest| string_literals(rest.split("\n}").next().unwrap()))
+    (code.join("\n").split(start).skip(1))
+        .map(|rest| string_literals(rest.split(end).next().unwrap()))
         .collect()
 }
 
@@ -167,17 +173,13 @@ fn every_reason_for_an_exact_answer_has_a_remedy() {
             continue;
         }
         let has_only_reasons = sources.iter().any(|source| file.starts_with(source));
-        for strings in displayed_strings(&fs::read_to_string(&file).unwrap()) {
+        let source = fs::read_to_string(&file).unwrap();
+        messages.extend(strings_in(&source, WHY_UNSUPPORTED).concat());
+        for strings in strings_in(&source, DISPLAY) {
             let is_known = |string: &String| KNOWN_REASONS.contains(&string.as_str());
             if has_only_reasons || strings.iter().any(is_known) {
                 messages.extend(strings);
             }
-        }
-    }
-    for file in files_under(&files::path("src/synopsis/source")) {
-        let source = fs::read_to_string(&file).unwrap();
-        for rest in source.split("fn why_unsupported").skip(1) {
-            messages.extend(string_literals(rest.split("\n    }").next().unwrap()));
         }
     }
     for known in KNOWN_REASONS {
@@ -203,7 +205,7 @@ fn a_reason_without_a_row_or_a_remedy_is_noticed() {
 }
 const OTHER: &str = "not a reason";"#;
     let message = "column \"{}\" of {table} is gone";
-    assert_eq!(displayed_strings(source), [[message]]);
+    assert_eq!(strings_in(source, DISPLAY), [[message]]);
     assert!(has_entry("| column \"c\" of t is gone | Add it |", message));
     assert!(!has_entry("| column \"c\" of t is gone | |", message));
     assert!(!has_entry(
