@@ -94,7 +94,7 @@ BEGIN
             ('avg',   'numeric', 'numeric', 'add_value', 'average'),
             ('count', '"any"',   'int8',    'add_count', 'number of non-null values'),
             ('count', '*',       'int8',    'add_row',   'number of rows')
-            -- A count that takes the steps of a sum shares the state of one that is beside it.
+            -- These counts use sum's transition function, so PostgreSQL keeps one state for sum(x) and count(x).
             UNION ALL
             SELECT 'count', input, 'int8', 'add_value', 'number of non-null values'
             FROM unnest('{int2, int4, int8, float4, float8, numeric}'::text[]) AS input

@@ -6,9 +6,9 @@ use std::cell::Cell;
 use pgrx::pg_sys::Datum;
 
 use super::check::{self, Finding};
-use super::design::{Design, Measured, Paired, Plain};
 use super::state::State;
 use super::totals::in_range;
+use super::variance::{HasInterval, Paired, Plain, VarianceState};
 use crate::pg::backend::session;
 use crate::pg::entry::aggregate::{SupportCall, leader_statement_start};
 use crate::pg::error::report::Report;
@@ -16,7 +16,10 @@ use crate::settings;
 use stats::estimator::{Estimate, Evidence, Statistic, Unseen};
 
 /// The estimate alone, in the built-in aggregate's type.
-pub fn value<D: Design>(call: &SupportCall<State<D>>, statistic: Statistic) -> Option<Datum> {
+pub fn value<D: VarianceState>(
+    call: &SupportCall<State<D>>,
+    statistic: Statistic,
+) -> Option<Datum> {
     match call.state() {
         Some(state) => state.totals.to_datum(statistic),
         None => (statistic == Statistic::Count).then(|| 0i64.into()),
@@ -24,7 +27,10 @@ pub fn value<D: Design>(call: &SupportCall<State<D>>, statistic: Statistic) -> O
 }
 
 /// The estimate with its interval.
-pub fn interval<D: Measured>(call: SupportCall<State<D>>, statistic: Statistic) -> Option<Datum> {
+pub fn interval<D: HasInterval>(
+    call: SupportCall<State<D>>,
+    statistic: Statistic,
+) -> Option<Datum> {
     estimate_row(&call, examine(&call, statistic).estimate)
 }
 
@@ -59,7 +65,7 @@ pub fn exact_interval(call: SupportCall<State<Plain>>, statistic: Statistic) -> 
     estimate_row(&call, result.map(Estimate::exact))
 }
 
-fn estimate_row<D: Design>(
+fn estimate_row<D: VarianceState>(
     call: &SupportCall<State<D>>,
     estimate: Option<Estimate>,
 ) -> Option<Datum> {
@@ -76,9 +82,9 @@ fn estimate_row<D: Design>(
     Some(call.estimate_row(numbers, sample_rows))
 }
 
-fn examine<D: Measured>(call: &SupportCall<State<D>>, statistic: Statistic) -> Finding {
+fn examine<D: HasInterval>(call: &SupportCall<State<D>>, statistic: Statistic) -> Finding {
     if let Some(state) = call.state() {
-        return examine_state(state, state.design.unseen(), statistic);
+        return examine_state(state, state.variance.unseen(), statistic);
     }
     let rows = D::unseen_rows(|position| call.constant_float8(position as i16));
     let unseen = Unseen {
@@ -88,13 +94,17 @@ fn examine<D: Measured>(call: &SupportCall<State<D>>, statistic: Statistic) -> F
     examine_state(&State::<D>::default(), unseen, statistic)
 }
 
-fn examine_state<D: Measured>(state: &State<D>, unseen: Unseen, statistic: Statistic) -> Finding {
+fn examine_state<D: HasInterval>(
+    state: &State<D>,
+    unseen: Unseen,
+    statistic: Statistic,
+) -> Finding {
     let totals = &state.totals;
     let evidence = Evidence {
         certain: totals.certain(),
         sample: &totals.counters.sample,
-        moments: state.design.moments(),
-        pairs: state.design.pairs(),
+        moments: state.variance.moments(),
+        pairs: state.variance.pairs(),
         unseen,
     };
     // A count may share the state of a sum, and must then ignore the summed values.

@@ -14,6 +14,8 @@ pub struct Kind {
     pub uses_values: bool,
     /// Whether the estimate depends on the number of rows.
     pub uses_count: bool,
+    /// Whether its state is that of `sum`, which a count of the same argument can then use too.
+    pub has_sum_state: bool,
 }
 
 const KINDS: &[Kind] = &[
@@ -21,16 +23,19 @@ const KINDS: &[Kind] = &[
         name: "sum",
         uses_values: true,
         uses_count: false,
+        has_sum_state: true,
     },
     Kind {
         name: "count",
         uses_values: false,
         uses_count: true,
+        has_sum_state: false,
     },
     Kind {
         name: "avg",
         uses_values: true,
         uses_count: true,
+        has_sum_state: true,
     },
 ];
 

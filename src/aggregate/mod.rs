@@ -11,16 +11,16 @@
 //! | paired | `approx.estimate_sum(x, probability, draw, ...)` | those of a synopsis |
 
 pub mod check;
-mod design;
 mod finals;
 pub mod kind;
 mod state;
 mod totals;
+mod variance;
 
 use crate::pg::entry::aggregate::export_support_functions;
-use design::{Independent, Paired, Plain};
 use state::State;
 use stats::estimator::Statistic::{Average, Count, Sum};
+use variance::{Independent, Paired, Plain};
 
 export_support_functions! {
     approx_exact_add_row: State<Plain> => |call| call.transition(State::add_exact_row);

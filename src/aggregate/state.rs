@@ -2,8 +2,8 @@
 
 use pgrx::PgSqlErrorCode;
 
-use super::design::{Design, PROBABILITY, Plain};
 use super::totals::{Counters, Totals};
+use super::variance::{PROBABILITY, Plain, VarianceState};
 use crate::pg::entry::aggregate::{AggregateState, Arguments};
 use crate::pg::error::report::Report;
 
@@ -11,7 +11,7 @@ use crate::pg::error::report::Report;
 #[derive(Default)]
 pub struct State<D> {
     pub totals: Totals,
-    pub design: D,
+    pub variance: D,
 }
 
 impl State<Plain> {
@@ -35,12 +35,12 @@ impl State<Plain> {
     }
 }
 
-impl<D: Design> State<D> {
+impl<D: VarianceState> State<D> {
     /// Adds a row to a count.
     #[inline(always)]
     pub fn add_count(&mut self, arguments: Arguments) {
         let probability = probability_of(arguments);
-        self.design.see(probability, arguments);
+        self.variance.see(probability, arguments);
         if arguments.is_null(0) {
             return;
         }
@@ -48,7 +48,7 @@ impl<D: Design> State<D> {
             self.totals.count_certain();
         } else {
             let row = self.totals.count_sampled(probability);
-            self.design.add(row, arguments);
+            self.variance.add(row, arguments);
         }
     }
 
@@ -56,7 +56,7 @@ impl<D: Design> State<D> {
     #[inline(always)]
     pub fn add_value(&mut self, arguments: Arguments) {
         let probability = probability_of(arguments);
-        self.design.see(probability, arguments);
+        self.variance.see(probability, arguments);
         let Some((number_type, value)) = arguments.number() else {
             return;
         };
@@ -64,31 +64,31 @@ impl<D: Design> State<D> {
             self.totals.add_certain(number_type, value);
         } else {
             let row = self.totals.add_sampled(number_type, value, probability);
-            self.design.add(row, arguments);
+            self.variance.add(row, arguments);
         }
     }
 }
 
-impl<D: Design> AggregateState for State<D> {
+impl<D: VarianceState> AggregateState for State<D> {
     type Flat = (Counters, D);
 
     fn merge(&mut self, other: &Self) {
         let shift = self.totals.merge(&other.totals);
-        self.design.merge(&other.design, shift);
+        self.variance.merge(&other.variance, shift);
     }
 
     fn to_parts(&self) -> (Self::Flat, String) {
         let exact = self.totals.exact.to_string();
-        ((self.totals.counters, self.design), exact)
+        ((self.totals.counters, self.variance), exact)
     }
 
-    fn from_parts((counters, design): Self::Flat, exact: &str) -> Self {
+    fn from_parts((counters, variance): Self::Flat, exact: &str) -> Self {
         let exact = exact
             .parse()
             .expect("a decimal reads back as it was written");
         Self {
             totals: Totals { counters, exact },
-            design,
+            variance,
         }
     }
 }

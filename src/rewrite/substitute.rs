@@ -62,14 +62,18 @@ fn calls_of(query: Query, extension: &Extension) -> Vec<(Aggref, Estimable)> {
         .aggregates()
         .into_iter()
         .map(|call| (call, form(call)));
-    let (mut sums, mut counts): (Vec<_>, Vec<_>) = calls.partition(|(_, form)| form.adds_values());
+    let (mut sums, mut counts): (Vec<_>, Vec<_>) =
+        calls.partition(|(_, form)| form.signature.kind.uses_values);
     for (count, form) in &mut counts {
         let is_same = |sum: Aggref| {
             sum.argument()
                 .zip(count.argument())
                 .is_some_and(|(a, b)| a.equals(b))
         };
-        if let Some((_, sum)) = sums.iter().find(|(sum, _)| is_same(*sum)) {
+        if let Some((_, sum)) = sums
+            .iter()
+            .find(|(sum, form)| form.signature.kind.has_sum_state && is_same(*sum))
+        {
             form.share_with(sum);
         }
     }

@@ -17,7 +17,7 @@ use crate::pg::storage::transaction;
 pub struct Version {
     place: ItemPointerData,
     /// This transaction wrote it.
-    pub is_ours: bool,
+    pub is_own_write: bool,
 }
 
 impl Version {
@@ -31,12 +31,15 @@ impl Version {
             let read = (*(*slot).tts_ops)
                 .getsysattr
                 .expect("every slot has the routine");
-            let is_ours = pg_guard_ffi_boundary(|| {
+            let is_own_write = pg_guard_ffi_boundary(|| {
                 let writer = read(slot, xmin, &mut is_null).value() as u32;
                 unguarded::TransactionIdIsCurrentTransactionId(writer.into())
             });
             let place = (*slot).tts_tid;
-            Self { place, is_ours }
+            Self {
+                place,
+                is_own_write,
+            }
         }
     }
 
@@ -60,7 +63,7 @@ impl Version {
     /// Deletes this version from `table`, where it was found. Returns false, and does not
     /// wait, if another transaction has locked or changed it.
     pub fn delete(mut self, table: &Open) -> bool {
-        if self.is_ours {
+        if self.is_own_write {
             // A command cannot delete what it wrote itself.
             transaction::next_command();
         }
@@ -113,7 +116,7 @@ pub fn insert(table: &Open, values: &[Value]) {
 pub(in crate::pg) fn write(table: &Open, values: &[Value], replaced: Option<Version>) -> bool {
     let descriptor = table.descriptor();
     assert!(table.is_heap());
-    if replaced.is_some_and(|version| version.is_ours) {
+    if replaced.is_some_and(|version| version.is_own_write) {
         // A command cannot update what it wrote itself.
         transaction::next_command();
     }

@@ -51,16 +51,16 @@ impl WriteClassifier {
         self.draw_with(row, self.assess(row).0)
     }
 
-    /// Whether the stored row of `old` may be among the outliers. If this transaction wrote `old` (`is_ours`),
+    /// Whether the stored row of `old` may be among the outliers. If this transaction wrote `old` (`is_own_write`),
     /// its trigger may not have fired yet, so its values do not tell.
     #[inline]
-    pub fn may_be_outlier(&self, old: &Row, is_ours: bool) -> bool {
-        is_ours || !self.mapping.rules.is_repeatable || self.assess(old).0.outlier
+    pub fn may_be_outlier(&self, old: &Row, is_own_write: bool) -> bool {
+        is_own_write || !self.mapping.rules.is_repeatable || self.assess(old).0.outlier
     }
 
-    /// `None` if the update changed the key. `is_ours` says that this transaction wrote `old`.
+    /// `None` if the update changed the key. `is_own_write` says that this transaction wrote `old`.
     #[inline]
-    pub fn classify_update(&self, old: &Row, is_ours: bool, new: &Row) -> Option<Update> {
+    pub fn classify_update(&self, old: &Row, is_own_write: bool, new: &Row) -> Option<Update> {
         let is_kept =
             |&number: &i16| Value::in_row(old, number).is_identical(Value::in_row(new, number));
         if !self.key(new).numbers.iter().all(is_kept) {
@@ -68,7 +68,7 @@ impl WriteClassifier {
         }
         let ((old_inclusion, old_groups), (inclusion, groups)) =
             (self.assess(old), self.assess(new));
-        let keeps = !is_ours
+        let keeps = !is_own_write
             && old_groups == groups
             && poisson::draw_still_serves(old_inclusion, inclusion);
         let drawn = if keeps {
@@ -76,7 +76,7 @@ impl WriteClassifier {
         } else {
             self.draw_with(new, inclusion)
         };
-        let is_unsettled = is_ours || !self.mapping.rules.is_repeatable;
+        let is_unsettled = is_own_write || !self.mapping.rules.is_repeatable;
         Some(Update {
             keeps,
             drawn,

@@ -87,7 +87,9 @@ pub struct Mapping {
 pub enum Action<'a> {
     /// A dump or a subscription brings the stored rows too, so nothing is to be done.
     Ignore,
+    /// The write is counted toward staleness.
     Count,
+    /// The synopsis is invalidated. The write itself succeeds.
     Fail(Invalidation),
     Follow(&'a Rc<Mapping>),
 }

@@ -101,11 +101,11 @@ impl Writer<'_> {
     }
 
     fn update(&self, old: &Row, new: &Row) -> Result<(), Invalidation> {
-        let is_ours = Version::of(old).is_ours;
+        let is_own_write = Version::of(old).is_own_write;
         // If this transaction wrote `old`, its trigger may not have fired yet, and the stored row may hold
         // older values.
-        let stored_as = (!is_ours).then_some(old);
-        let Some(update) = self.classifier.classify_update(old, is_ours, new) else {
+        let stored_as = (!is_own_write).then_some(old);
+        let Some(update) = self.classifier.classify_update(old, is_own_write, new) else {
             return self.change_key(old, new, stored_as);
         };
         let stored = self.classifier.find(new, update.among_outliers)?;
@@ -150,7 +150,7 @@ impl Writer<'_> {
         self.classifier.find(
             old,
             self.classifier
-                .may_be_outlier(old, Version::of(old).is_ours),
+                .may_be_outlier(old, Version::of(old).is_own_write),
         )
     }
 

@@ -11,7 +11,7 @@ pub trait TableKind {
     /// Whether `table`, with these partitions or children and itself, is of this kind. Waits for no lock on them.
     fn matches(&self, table: Oid, members: &[Oid]) -> bool;
 
-    /// Why it cannot have a synopsis, as the rest of a sentence that starts with "the table".
+    /// Why it cannot have a synopsis, as the rest of a sentence that starts with "the table" or "it".
     fn why_unsupported(&self) -> Option<&'static str> {
         None
     }

@@ -90,10 +90,12 @@ fn choose(ours: Installed, table: Oid) -> Handling {
 fn touches_stored_row(classifier: &WriteClassifier, kind: TriggerKind, event: &Event) -> bool {
     match (kind, event.write(classifier.mapping.width)) {
         (TriggerKind::Insert, Some(Write::Insert(new))) => classifier.draw(&new).is_some(),
-        (TriggerKind::Change, Some(Write::Delete(old))) if !Version::of(&old).is_ours => {
+        (TriggerKind::Change, Some(Write::Delete(old))) if !Version::of(&old).is_own_write => {
             !classifier.is_absent(&old, classifier.may_be_outlier(&old, false))
         }
-        (TriggerKind::Change, Some(Write::Update { old, new })) if !Version::of(&old).is_ours => {
+        (TriggerKind::Change, Some(Write::Update { old, new }))
+            if !Version::of(&old).is_own_write =>
+        {
             classifier
                 .classify_update(&old, false, &new)
                 .is_none_or(|update| {

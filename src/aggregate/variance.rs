@@ -12,7 +12,7 @@ const UNSEEN_VALUE: usize = 4;
 const GROUPED_WHOLE: usize = 5;
 
 /// A sampling design, with the summary statistics that its variance estimate needs.
-pub trait Design: Copy + Default {
+pub trait VarianceState: Copy + Default {
     /// Called for every input row, whether its probability is 1 or less, and even if its value is null.
     fn see(&mut self, probability: f64, arguments: Arguments);
 
@@ -24,7 +24,7 @@ pub trait Design: Copy + Default {
 }
 
 /// A design for which confidence intervals can be computed.
-pub trait Measured: Design {
+pub trait HasInterval: VarianceState {
     fn moments(&self) -> &Moments;
 
     fn pairs(&self) -> Option<&Pairs>;
@@ -41,7 +41,7 @@ pub trait Measured: Design {
 #[derive(Clone, Copy, Default)]
 pub struct Plain;
 
-impl Design for Plain {
+impl VarianceState for Plain {
     #[inline(always)]
     fn see(&mut self, _: f64, _: Arguments) {}
 
@@ -67,7 +67,7 @@ impl Default for Independent {
     }
 }
 
-impl Design for Independent {
+impl VarianceState for Independent {
     #[inline(always)]
     fn see(&mut self, probability: f64, _: Arguments) {
         if probability < self.least_probability {
@@ -86,7 +86,7 @@ impl Design for Independent {
     }
 }
 
-impl Measured for Independent {
+impl HasInterval for Independent {
     fn moments(&self) -> &Moments {
         &self.moments
     }
@@ -125,7 +125,7 @@ pub struct Paired {
     pairs: Pairs,
 }
 
-impl Design for Paired {
+impl VarianceState for Paired {
     #[inline(always)]
     fn see(&mut self, probability: f64, arguments: Arguments) {
         if self.unseen.is_some() {
@@ -156,7 +156,7 @@ impl Design for Paired {
     }
 }
 
-impl Measured for Paired {
+impl HasInterval for Paired {
     fn moments(&self) -> &Moments {
         &self.moments
     }
