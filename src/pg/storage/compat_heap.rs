@@ -26,11 +26,15 @@ pub unsafe fn update(
     mut place: pg_sys::ItemPointerData,
     slot: *mut pg_sys::TupleTableSlot,
 ) -> Option<Indexes> {
+    // The server's update cannot be told not to wait. Once the row is locked, it does not have to.
+    if !try_lock_row(table, place) {
+        return None;
+    }
     let (table, now, no_check, wait) = (
         table.as_ptr(),
         &raw mut pg_sys::SnapshotSelfData,
         null_mut(),
-        false,
+        true,
     );
     let (mut failure, mut lock, mut indexes) = Default::default();
     // SAFETY: the arguments are those of `table_tuple_update`, on an open table.
@@ -63,6 +67,39 @@ pub unsafe fn update(
         _ => Indexes::All,
     };
     (outcome == pg_sys::TM_Result::TM_Ok).then_some(indexes)
+}
+
+/// Locks the row at `place` for an update. False if another transaction has locked or changed it.
+fn try_lock_row(table: &Open, mut place: pg_sys::ItemPointerData) -> bool {
+    let (table, now) = (table.as_ptr(), &raw mut pg_sys::SnapshotSelfData);
+    let mut failure = pg_sys::TM_FailureData::default();
+    // SAFETY: the arguments are those of `table_tuple_lock`, on an open table and with a slot of its kind.
+    unsafe {
+        let lock = (*(*table).rd_tableam)
+            .tuple_lock
+            .expect("every table has the routine");
+        let slot = pg_sys::table_slot_create(table, null_mut());
+        let command = pg_sys::GetCurrentCommandId(true);
+        let (mode, policy) = (
+            pg_sys::LockTupleMode::LockTupleExclusive,
+            pg_sys::LockWaitPolicy::LockWaitSkip,
+        );
+        let outcome = pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            lock(
+                table,
+                &mut place,
+                now,
+                slot,
+                command,
+                mode,
+                policy,
+                0,
+                &mut failure,
+            )
+        });
+        pg_sys::ExecDropSingleTupleTableSlot(slot);
+        outcome == pg_sys::TM_Result::TM_Ok
+    }
 }
 
 /// Indexes the new row in `slot`.
