@@ -4,7 +4,7 @@
 mod tests {
     use pgrx::prelude::*;
 
-    use crate::aggregate::check::{self, Miss};
+    use crate::aggregate::check::{self, Check, Miss};
     use crate::pg::data::numeric::NumberType;
     use crate::pg::error::report;
 
@@ -40,7 +40,10 @@ mod tests {
     }
 
     fn miss_of(max_error: f64, run: impl FnOnce()) -> Option<Miss> {
-        check::watch(max_error, run).1
+        check::watch(Check::new(max_error, false, &[]), run)
+            .1
+            .shown
+            .worst
     }
 
     #[pg_test]
@@ -78,7 +81,7 @@ mod tests {
         let miss = miss_of(0.1, || {
             estimate(2000);
             let failed = report::attempt(|| {
-                check::watch(0.1, || {
+                check::watch(Check::new(0.1, false, &[]), || {
                     estimate(0);
                     Spi::run("SELECT 1 / 0")
                 })

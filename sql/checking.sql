@@ -14,3 +14,8 @@ CREATE FUNCTION approx.evaluate(query text)
     AS 'MODULE_PATHNAME', 'evaluate_wrapper';
 COMMENT ON FUNCTION approx.evaluate IS
     'runs a read-only query exactly and from its synopsis, and reports the relative error of each estimated column and both times';
+
+CREATE FUNCTION approx.check_group(level integer, bounds float8[]) RETURNS boolean
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'check_group_wrapper';
+COMMENT ON FUNCTION approx.check_group IS 'internal: holds one group of an estimated query against the error target';
+GRANT EXECUTE ON FUNCTION approx.check_group TO PUBLIC;

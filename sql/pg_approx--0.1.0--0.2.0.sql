@@ -85,6 +85,11 @@ CREATE TRIGGER guard BEFORE TRUNCATE ON approx.synopsis_catalog EXECUTE FUNCTION
 CREATE TRIGGER guard BEFORE TRUNCATE ON approx.change_log EXECUTE FUNCTION approx.guard_stored_rows();
 CREATE TRIGGER guard BEFORE TRUNCATE ON approx.workload_catalog EXECUTE FUNCTION approx.guard_stored_rows();
 
+CREATE FUNCTION approx.check_group(level integer, bounds float8[]) RETURNS boolean
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'check_group_wrapper';
+COMMENT ON FUNCTION approx.check_group IS 'internal: holds one group of an estimated query against the error target';
+GRANT EXECUTE ON FUNCTION approx.check_group TO PUBLIC;
+
 -- The synopses themselves keep their rows.
 CREATE FUNCTION approx.upgrade_synopses() RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'approx_upgrade_synopses';

@@ -28,6 +28,8 @@ pub static MODE: GucSetting<Mode> = GucSetting::<Mode>::new(Mode::Explicit);
 pub static CONFIDENCE: GucSetting<f64> = GucSetting::<f64>::new(0.95);
 pub static MIN_SPEEDUP: GucSetting<f64> = GucSetting::<f64>::new(2.0);
 pub static MAX_ERROR: GucSetting<f64> = GucSetting::<f64>::new(0.0);
+pub static AUTO_MAX_ERROR: GucSetting<f64> = GucSetting::<f64>::new(0.05);
+pub static REPORT: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static ON_MISS: GucSetting<OnMiss> = GucSetting::<OnMiss>::new(OnMiss::Exact);
 pub static MAX_STALENESS: GucSetting<f64> = GucSetting::<f64>::new(0.01);
 pub static CAPTURE: GucSetting<bool> = GucSetting::<bool>::new(false);
@@ -55,9 +57,19 @@ pub fn define() {
         c"The relative error allowed on each estimate, such as 0.05 for 5%; 0 sets no target.",
         watched!(MAX_ERROR: f64),
     );
+    guc::define_share(
+        c"approx.auto_max_error",
+        c"The error target of plain aggregates in auto mode while approx.max_error is 0; 0 sets none.",
+        watched!(AUTO_MAX_ERROR: f64),
+    );
+    guc::define_bool(
+        c"approx.report",
+        c"Sends a notice with the rows read and the error reached for each estimated answer.",
+        watched!(REPORT: bool),
+    );
     guc::define_enum(
         c"approx.on_miss",
-        c"What happens when an estimate misses approx.max_error.",
+        c"What happens when an estimate misses its error target.",
         watched!(ON_MISS: enum),
     );
     guc::define_real(

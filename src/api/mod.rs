@@ -3,6 +3,7 @@
 mod arguments;
 mod backups;
 mod blocks;
+mod check;
 mod evaluate;
 mod explain;
 mod maintenance;

@@ -5,7 +5,7 @@ use pgrx::pg_sys::{BOOLOID, FLOAT8OID, INT4OID, Oid};
 use crate::aggregate::kind::Signature;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::function;
-use crate::pg::tree::{AggregateCall, Node, Query, Step};
+use crate::pg::tree::{Aggref, AggregateCall, Node, Query, Step};
 
 /// The type `"any"`, which the counts take.
 const ANY: Oid = pgrx::pg_sys::ANYOID;
@@ -57,6 +57,21 @@ impl Estimable {
             &name,
             &[&[self.signature.argument_type.unwrap_or(ANY)], more].concat(),
         )
+    }
+
+    /// A copy of `call` as the public `_ci` form.
+    pub fn with_interval(&self, call: Aggref, extension: &Extension) -> Option<Aggref> {
+        let Signature {
+            kind,
+            argument_type,
+            ..
+        } = self.signature;
+        let name = format!("approx_{}_ci", kind.name);
+        Some(call.copy_as(function::find(
+            extension.home,
+            &name,
+            argument_type.as_slice(),
+        )?))
     }
 
     /// The public form that takes a probability.

@@ -8,7 +8,8 @@ use super::reason::Reason;
 use super::route::{self, Route, TableReference};
 use super::scope::Scope;
 use crate::pg::catalog::extension::Extension;
-use crate::pg::tree::{AggregateCall, Query, Rte, Source, Step};
+use crate::pg::catalog::function;
+use crate::pg::tree::{Aggref, AggregateCall, Query, Rte, Source, Step};
 use crate::settings::{MAX_ERROR, Mode, ON_MISS, OnMiss};
 use crate::synopsis::source::citus;
 
@@ -36,6 +37,8 @@ pub struct Decision {
     pub level: usize,
     /// Whether the level has an `approx_` aggregate.
     pub explicit: bool,
+    /// Whether the level has a plain aggregate.
+    pub has_plain: bool,
     pub route: Option<Route>,
     /// At least one. A table whose synopsis is read comes first, then the largest.
     pub verdicts: Vec<Verdict>,
@@ -90,7 +93,9 @@ impl Decision {
         if verdicts.is_empty() {
             verdicts.push(lacking);
         }
+        let is_plain = |call: &Aggref| function::is_built_in(call.aggfnoid);
         Self {
+            has_plain: scope.query.aggregates().iter().any(is_plain),
             level,
             explicit,
             route,

@@ -2,17 +2,20 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::ffi::CStr;
+use std::hash::BuildHasher;
 use std::time::Instant;
 
-use pgrx::pg_sys;
+use rustc_hash::FxBuildHasher;
 
 use super::decision::Request;
 use super::outputs::{self, Output};
 use super::{aggregates, levels, planning};
 use crate::pg::backend::session;
 use crate::pg::catalog::extension::Extension;
+use crate::pg::data::hash::GroupHasher;
 use crate::pg::data::row::Row;
 use crate::pg::error::report::Report;
+use crate::pg::execution::expression::Expression;
 use crate::pg::execution::result::HeldRows;
 use crate::pg::hooks::planner::Arguments;
 use crate::pg::storage::snapshot::Snapshot;
@@ -106,6 +109,11 @@ pub fn evaluate(query: Query, text: &CStr, extension: &Extension) -> Evaluation 
         .filter_map(|decision| Some(levels.get(decision.level)?.scope.query))
         .collect();
     let kinds = outputs::of(query, &estimated, extension);
+    let hasher = |output: Expression| GroupHasher::new(output.type_oid(), output.collation());
+    let hashers: Vec<_> = query
+        .targets()
+        .map(|target| hasher(target.expr().into()))
+        .collect();
     let mut scores: Vec<Score> = (names.into_iter().enumerate())
         .filter(|&(position, _)| kinds[position] == Output::Estimate)
         .map(|(position, column)| Score {
@@ -127,7 +135,7 @@ pub fn evaluate(query: Query, text: &CStr, extension: &Extension) -> Evaluation 
 
     let (exact, exact_ms) =
         run(&mut || Arguments::of(text).plan(aggregates::make_exact(query, extension)));
-    let (groups, missed_groups) = compare(exact, estimates, &kinds, &mut scores);
+    let (groups, missed_groups) = compare(exact, estimates, &kinds, &hashers, &mut scores);
     Evaluation {
         scores,
         groups,
@@ -142,12 +150,13 @@ fn compare(
     exact: HeldRows,
     estimates: HeldRows,
     kinds: &[Output],
+    hashers: &[Option<GroupHasher>],
     scores: &mut [Score],
 ) -> (u64, u64) {
     let key = |row: &Row| -> Vec<_> {
         (0..kinds.len())
             .filter(|&column| kinds[column] == Output::Key)
-            .map(|column| key_text(row, column))
+            .map(|column| key_hash(row, column, hashers[column]))
             .collect()
     };
     let mut by_key: HashMap<_, VecDeque<Vec<Option<String>>>> = HashMap::new();
@@ -172,13 +181,10 @@ fn compare(
     (groups, missed)
 }
 
-/// 1.0 and 1.00 are one group, and either may stand for it.
-fn key_text(row: &Row, column: usize) -> Option<String> {
-    let text = row.text(column)?;
-    let has_scale = row.type_of(column) == pg_sys::NUMERICOID && text.contains('.');
-    Some(if has_scale {
-        text.trim_end_matches('0').trim_end_matches('.').to_owned()
-    } else {
-        text
-    })
+/// A number that is the same for values that GROUP BY takes as equal, though they may print differently.
+fn key_hash(row: &Row, column: usize, hasher: Option<GroupHasher>) -> u64 {
+    match hasher {
+        Some(hasher) => hasher.hash_column(row, column),
+        None => FxBuildHasher.hash_one(row.text(column)),
+    }
 }

@@ -49,6 +49,15 @@ pub fn too_thin(grouping: Grouping, sampled: f64) -> Option<f64> {
     Some(thinnest.fold(rows, f64::min)).filter(|&per_group| per_group < MIN_ROWS_PER_GROUP)
 }
 
+/// Whether there are keys, and the planner has statistics of each.
+pub fn are_predictable(grouping: Grouping) -> bool {
+    let keys = grouping.key_sets().concat();
+    !keys.is_empty()
+        && keys
+            .iter()
+            .all(|key| key.without_implicit_casts().is::<pg_sys::Var>())
+}
+
 /// The planner's estimate, but with our own for the keys where that is lower.
 fn groups(grouping: Grouping, keys: &[Node]) -> f64 {
     let (mut product, mut rest) = (1.0, Vec::new());

@@ -48,7 +48,7 @@ pub fn groups(query: Query, route: &Route) -> Option<String> {
 /// Whether the build has stored every group of `key`.
 fn stores_every_group(fact: &Fact, key: Node) -> bool {
     fact.entry.metadata.options.method == Method::Auto
-        && !key.calls_replaceable_function()
+        && key.is_deterministic()
         && fact.definition.groups.iter().any(|&entry| same(key, entry))
 }
 

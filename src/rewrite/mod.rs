@@ -6,6 +6,8 @@
 //! execution checks again that the synopsis may be used (`revalidation`).
 
 mod aggregates;
+mod arithmetic;
+mod checking;
 mod decision;
 pub mod evaluation;
 mod fact;

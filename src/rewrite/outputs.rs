@@ -30,14 +30,14 @@ pub fn of(query: Query, estimated: &[Query], extension: &Extension) -> Vec<Outpu
         .collect()
 }
 
-struct OutputClassifier<'a> {
-    estimated: &'a [Query],
-    extension: &'a Extension,
+pub struct OutputClassifier<'a> {
+    pub estimated: &'a [Query],
+    pub extension: &'a Extension,
 }
 
 impl OutputClassifier<'_> {
     /// Column 0 is the whole row.
-    fn column(&self, scope: &Scope, number: i16) -> Output {
+    pub fn column(&self, scope: &Scope, number: i16) -> Output {
         let arms = scope.query.arms();
         let kinds: Vec<Output> = if arms.is_empty() {
             let targets = scope
@@ -63,7 +63,7 @@ impl OutputClassifier<'_> {
             .map_or(Output::Key, |body| self.column(&body, number))
     }
 
-    fn expression(&self, scope: &Scope, expr: Node) -> Output {
+    pub fn expression(&self, scope: &Scope, expr: Node) -> Output {
         let mut kind = Output::Key;
         expr.walk(|node, _| match self.node(scope, node) {
             Some(found) => {

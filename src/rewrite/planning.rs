@@ -4,16 +4,19 @@ use std::ffi::CStr;
 
 use super::decision::{self, Decision, Request};
 use super::fact::Fact;
+use super::levels::Level;
+use super::outputs::OutputClassifier;
 use super::reason::Reason;
 use super::revalidation::Assumptions;
+use super::scope::Scope;
 use super::{aggregates, groups, levels, missing, substitute};
 use crate::exec::error_check;
-use crate::exec::error_check::target::Target;
+use crate::exec::error_check::target::{Expectations, Setting, Target};
 use crate::pg::catalog::extension::Extension;
 use crate::pg::hooks::grouping::{self, Grouping};
 use crate::pg::hooks::planner::{self, Arguments, Planner};
 use crate::pg::tree::{Plan, Query};
-use crate::settings::{MAX_ERROR, MIN_SPEEDUP};
+use crate::settings::MIN_SPEEDUP;
 
 /// The tag of the note that identifies a query level during planning.
 const LEVEL: &str = "approx level";
@@ -82,8 +85,7 @@ struct Trial {
     plan: Plan,
     /// The decisions whose groups get too few rows, and how few.
     thin: Vec<(usize, f64)>,
-    /// Why groups may be missing, if there is an error target.
-    gap: Option<String>,
+    expected: Expectations,
 }
 
 struct Planning<'a> {
@@ -105,7 +107,40 @@ impl Planning<'_> {
             .plan(aggregates::make_exact(query, self.extension))
     }
 
+    /// The setting under which the estimates are checked, if they are.
+    fn setting(&self) -> Option<Setting> {
+        Setting::in_force(
+            self.estimated().any(|decision| decision.has_plain),
+            self.query.only_reads(),
+        )
+    }
+
+    /// The estimated levels among `levels`, which are those of the statement or of a copy.
+    fn estimated_queries(&self, levels: &[Level]) -> Vec<Query> {
+        self.estimated()
+            .map(|decision| levels[decision.level].scope.query)
+            .collect()
+    }
+
     fn choose(&mut self) -> Plan {
+        if self.setting() == Some(Setting::AutoMaxError) {
+            let (estimated, extension) = (
+                &self.estimated_queries(&levels::of(self.query)),
+                self.extension,
+            );
+            if !(OutputClassifier {
+                estimated,
+                extension,
+            })
+            .is_checkable(&Scope::top(self.query))
+            {
+                let plain = self
+                    .decisions
+                    .iter_mut()
+                    .filter(|decision| decision.has_plain);
+                plain.for_each(|decision| decision.refuse(&Reason::Uncheckable));
+            }
+        }
         if self.estimated().next().is_none() {
             return self.plan_exact(self.query);
         }
@@ -119,7 +154,11 @@ impl Planning<'_> {
             self.refuse_all(&Reason::AlreadyFast);
         }
         while self.estimated().next().is_some() {
-            let Trial { plan, thin, gap } = self.plan_estimate(min_speedup > 0.0);
+            let Trial {
+                plan,
+                thin,
+                expected,
+            } = self.plan_estimate(min_speedup > 0.0);
             let speedup = exact.map_or(f64::INFINITY, |exact| exact.cost() / plan.cost());
             if !thin.is_empty() {
                 for (position, rows) in thin {
@@ -128,7 +167,7 @@ impl Planning<'_> {
             } else if speedup < min_speedup {
                 self.refuse_all(&Reason::SmallSpeedup(speedup));
             } else {
-                return self.finish(plan, gap, min_speedup > 0.0);
+                return self.finish(plan, expected, min_speedup > 0.0);
             }
         }
         exact.unwrap_or_else(|| self.plan_exact(self.query))
@@ -141,11 +180,33 @@ impl Planning<'_> {
     }
 
     /// A copy of the statement in which every level with a route reads its
-    /// synopsis. With `checked`, also why groups may be missing from its result.
-    fn rewrite(&self, checked: bool) -> (Query, Option<String>) {
+    /// synopsis. With `checked`, also what the check needs to know.
+    fn rewrite(&self, checked: bool) -> (Query, Expectations) {
         let query = self.query.copy();
-        let mut gap = None;
         let levels = levels::of(query);
+        let mut expected = Expectations {
+            stored_rows: facts(&self.decisions).map(Fact::stored_rows).sum(),
+            whole: facts(&self.decisions).all(Fact::is_whole),
+            ..Expectations::default()
+        };
+        if checked && !expected.whole {
+            let (estimated, extension) = (&self.estimated_queries(&levels), self.extension);
+            let classifier = OutputClassifier {
+                estimated,
+                extension,
+            };
+            if classifier.is_checkable(&Scope::top(query)) {
+                let scopes = self
+                    .estimated()
+                    .map(|decision| &levels[decision.level].scope);
+                let checks: Vec<_> = scopes
+                    .filter_map(|scope| classifier.level_check(scope))
+                    .collect();
+                checks
+                    .into_iter()
+                    .for_each(|check| check.install(extension.approx, &mut expected.rules));
+            }
+        }
         // Inner levels first, so that a WITH query is rewritten before it is copied.
         for (position, decision) in self.decisions.iter().enumerate().rev() {
             if let Some(route) = &decision.route {
@@ -153,24 +214,28 @@ impl Planning<'_> {
                 substitute::apply(scope, route, checked, self.extension);
                 scope.query.add_note(LEVEL, &[&position.to_string()]);
                 if checked {
-                    gap = missing::groups(scope.query, route).or(gap);
+                    expected.gap = missing::groups(scope.query, route).or(expected.gap);
                 }
             }
         }
-        (aggregates::make_exact(query, self.extension), gap)
+        (aggregates::make_exact(query, self.extension), expected)
     }
 
     fn plan_estimate(&self, look_for_thin: bool) -> Trial {
-        let checked = MAX_ERROR.get() > 0.0;
+        let checked = self.setting().is_some();
         let plan_with = |planner: Planner| {
-            let (query, gap) = self.rewrite(checked);
+            let (query, expected) = self.rewrite(checked);
             let mut thin = Vec::new();
             let observer =
                 |grouping| thin.extend(look_for_thin.then(|| self.thin(grouping)).flatten());
             let plan = grouping::observe(observer, || {
                 planner::with_sample_costs(|| planner.plan(query))
             });
-            Trial { plan, thin, gap }
+            Trial {
+                plan,
+                thin,
+                expected,
+            }
         };
         if !checked {
             return plan_with(self.planner);
@@ -190,6 +255,14 @@ impl Planning<'_> {
         if facts.iter().all(|fact| fact.is_whole()) {
             return None;
         }
+        // Under a target, a guess can only save the work of an estimate that would miss it.
+        if self
+            .setting()
+            .is_some_and(|setting| setting != Setting::Report)
+            && !groups::are_predictable(grouping)
+        {
+            return None;
+        }
         // A join may repeat a sampled row, which does not increase the sample size.
         let sampled = facts.iter().map(|fact| {
             grouping
@@ -199,13 +272,13 @@ impl Planning<'_> {
         Some((position, groups::too_thin(grouping, sampled.sum())?))
     }
 
-    fn finish(&self, plan: Plan, gap: Option<String>, chosen_by_cost: bool) -> Plan {
+    fn finish(&self, plan: Plan, expected: Expectations, chosen_by_cost: bool) -> Plan {
         plan.raise_jit_threshold(JIT_FACTOR);
-        if MAX_ERROR.get() > 0.0 {
-            let target = Target::current(
+        if let Some(setting) = self.setting() {
+            let target = Target::new(
+                setting,
                 self.estimated().any(|decision| decision.explicit),
-                facts(&self.decisions).all(Fact::is_whole),
-                gap,
+                expected,
             );
             error_check::add(
                 plan,

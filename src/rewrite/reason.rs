@@ -80,6 +80,7 @@ pub enum Reason {
     AlreadyFast,
     SmallSpeedup(f64),
     ThinGroups(f64),
+    Uncheckable,
     TargetOnWrite,
     TargetOnVolatile,
 }
@@ -160,6 +161,9 @@ impl Reason {
             Self::ThinGroups(_) => {
                 "Give the synopsis a larger budget, or run SET approx.min_speedup = 0 to estimate anyway."
             }
+            Self::Uncheckable => {
+                "Use approx_sum, approx_count and approx_avg, or set approx.max_error, which then checks each aggregate by itself."
+            }
             Self::TargetOnWrite => "To estimate without a target, run SET approx.max_error = 0.",
             Self::TargetOnVolatile => {
                 "Set approx.on_miss to warn or error, or approx.max_error to 0."
@@ -181,6 +185,10 @@ impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let name = access::visible_name;
         match *self {
+            Self::Uncheckable => write!(
+                f,
+                "the error of what the query computes from its aggregates cannot be checked"
+            ),
             Self::ModeOff => write!(f, "approx.mode is off"),
             Self::OtherVersion => write!(
                 f,

@@ -4,6 +4,7 @@
 
 pub mod admission;
 pub mod allocation;
+pub mod bounds;
 pub mod decimal;
 pub mod design;
 pub mod draw_mark;
@@ -13,6 +14,7 @@ pub mod importance;
 pub mod poisson;
 pub mod precise;
 pub mod probability;
+pub mod ranks;
 pub mod records;
 pub mod sampler;
 mod selector;

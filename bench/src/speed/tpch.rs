@@ -12,7 +12,8 @@ const ROUNDS: usize = 5;
 const SEEDS: usize = 3;
 const SYNOPSIS: &str = "measures => ARRAY['l_extendedprice * (1 - l_discount)'], fraction => 0.01";
 
-const DEFAULT: &str = "SET LOCAL approx.mode = auto";
+/// Without a target, so that the error of each estimate is measured and not replaced by an exact answer.
+const DEFAULT: &str = "SET LOCAL approx.mode = auto; SET LOCAL approx.auto_max_error = 0";
 
 /// Estimates even where the planner expects too little gain or too few sampled rows.
 const FORCED: &str = "SET LOCAL approx.mode = auto; SET LOCAL approx.min_speedup = 0";

@@ -1,4 +1,4 @@
-//! The error-check scan, which keeps `approx.max_error`.
+//! The error-check scan, which keeps an error target.
 //!
 //! It runs the plan below it to the end and holds the rows back until every estimate has been checked.
 //! It also carries the exact query, whose rows it returns instead if an estimate misses the target.
@@ -11,7 +11,7 @@ use std::mem::ManuallyDrop;
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
 
-use self::target::{Outcome, Target};
+use self::target::Target;
 use crate::aggregate::check;
 use crate::pg::backend::role;
 use crate::pg::catalog::relation::Open;
@@ -56,23 +56,19 @@ impl ErrorCheck {
 
     /// Fills the rows, and describes the answer.
     fn run(&mut self, node: ScanState) -> String {
-        let max_error = self.private.target.max_error;
-        let (rows, worst) = check::watch(max_error, || node.run_below(self.rows()));
-        match self
+        let check = self.private.target.start_check();
+        let (rows, check) = check::watch(check, || node.run_below(self.rows()));
+        let verdict = self
             .private
             .target
-            .check_result(worst, rows == 0 || node.found_no_group())
-        {
-            Outcome::Met => "estimated".to_owned(),
-            Outcome::Tolerated(miss) => format!("estimated, though {miss}"),
-            Outcome::FallBack(miss) => {
-                let exact = self
-                    .exact
-                    .unwrap_or_else(|| plan_exact(node, &self.private));
-                node.run_instead(exact, self.role, self.rows());
-                format!("exact, because {miss}")
-            }
-        }
+            .check_result(&check, rows == 0 || node.found_no_group());
+        verdict.unwrap_or_else(|answer| {
+            let exact = self
+                .exact
+                .unwrap_or_else(|| plan_exact(node, &self.private));
+            node.run_instead(exact, self.role, self.rows());
+            answer
+        })
     }
 }
 

@@ -38,8 +38,11 @@ pub fn has_ordinal(value: &impl GucEnum, ordinal: &i32) -> bool {
     value.to_ordinal() == *ordinal
 }
 
+/// Clients are told of each change, so that a connection pooler can track the setting.
+const REPORTED: GucFlags = GucFlags::from_bits_retain(pg_sys::GUC_REPORT as i32);
+
 pub fn define_enum<T: GucEnum>(name: &'static CStr, help: &'static CStr, watched: Watched<T, i32>) {
-    let (context, flags) = (GucContext::Userset, GucFlags::default());
+    let (context, flags) = (GucContext::Userset, REPORTED);
     // SAFETY: the hook is guarded.
     unsafe {
         GucRegistry::define_enum_guc_with_hooks(
@@ -77,7 +80,7 @@ fn define_checked_real(
     (least, most): (f64, f64),
     check: pg_sys::GucRealCheckHook,
 ) {
-    let (context, flags) = (GucContext::Userset, GucFlags::default());
+    let (context, flags) = (GucContext::Userset, REPORTED);
     GucRegistry::define_float_guc_with_hooks(
         name,
         help,
@@ -99,6 +102,19 @@ pub fn define_preloaded_bool(
     help: &'static CStr,
     watched: Watched<bool, bool>,
 ) {
+    define_checked_bool(name, help, watched, Some(check_preloaded));
+}
+
+pub fn define_bool(name: &'static CStr, help: &'static CStr, watched: Watched<bool, bool>) {
+    define_checked_bool(name, help, watched, None);
+}
+
+fn define_checked_bool(
+    name: &'static CStr,
+    help: &'static CStr,
+    watched: Watched<bool, bool>,
+    check: pg_sys::GucBoolCheckHook,
+) {
     let (context, flags) = (GucContext::Userset, GucFlags::default());
     // SAFETY: the hooks are guarded.
     unsafe {
@@ -109,7 +125,7 @@ pub fn define_preloaded_bool(
             watched.setting,
             context,
             flags,
-            Some(check_preloaded),
+            check,
             Some(watched.on_assign),
             None,
         );

@@ -81,6 +81,13 @@ impl GroupHasher {
         is_plain && !matches!(self.method, HashMethod::Text)
     }
 
+    /// The hash of a column of `row`, which must be of the hasher's type.
+    pub fn hash_column(&self, row: &row::Row, column: usize) -> u64 {
+        assert_eq!(row.type_of(column), self.type_oid);
+        // SAFETY: the type has been checked.
+        unsafe { self.hash(row.datum(column)) }
+    }
+
     /// # Safety
     /// `value` is of the hasher's type.
     #[inline]

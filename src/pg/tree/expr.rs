@@ -128,6 +128,14 @@ impl Ptr<pg_sys::SubLink> {
 }
 
 impl Ptr<pg_sys::CaseExpr> {
+    /// The expressions after WHEN. `None` for the form `CASE x WHEN`.
+    pub fn conditions(self) -> Option<Vec<Node>> {
+        let branches = members::<pg_sys::CaseWhen>(self.args);
+        self.arg
+            .is_null()
+            .then(|| branches.map(|branch| Ptr::of(branch.expr).node()).collect())
+    }
+
     /// The expressions after THEN and ELSE.
     pub fn results(self) -> Vec<Node> {
         let branches = members::<pg_sys::CaseWhen>(self.args).map(|branch| branch.result);

@@ -9,6 +9,7 @@ mod edit;
 mod expr;
 pub mod formula;
 mod join_tree;
+mod make;
 mod parse;
 mod plan;
 mod purity;
@@ -68,7 +69,7 @@ tagged! {
     RenameStmt = T_RenameStmt, AlterTableStmt = T_AlterTableStmt, DropStmt = T_DropStmt, GrantStmt = T_GrantStmt,
     AlterExtensionStmt = T_AlterExtensionStmt, AlterObjectSchemaStmt = T_AlterObjectSchemaStmt,
     RefreshMatViewStmt = T_RefreshMatViewStmt, Append = T_Append, NullTest = T_NullTest, RelabelType = T_RelabelType, SubPlan = T_SubPlan,
-    String = T_String,
+    String = T_String, ArrayExpr = T_ArrayExpr, CoalesceExpr = T_CoalesceExpr,
 }
 
 impl<T> Clone for Ptr<T> {

@@ -124,6 +124,22 @@ impl Query {
             .map(Target::expr)
     }
 
+    /// The entries of ORDER BY, each with the function of its ordering operator.
+    pub fn sort_keys(self) -> Vec<(Target, Oid)> {
+        let key = |clause: Ptr<pg_sys::SortGroupClause>| {
+            let target = self
+                .targets()
+                .find(|target| target.ressortgroupref == clause.tleSortGroupRef)?;
+            // SAFETY: a catalog lookup.
+            Some((target, unsafe { pg_sys::get_opcode(clause.sortop) }))
+        };
+        members(self.sortClause).filter_map(key).collect()
+    }
+
+    pub fn offset_and_limit(self) -> [Option<Node>; 2] {
+        [self.limitOffset, self.limitCount].map(Ptr::new)
+    }
+
     /// The PARTITION BY and ORDER BY expressions of the window of `call`.
     pub fn window_keys(self, call: Ptr<pg_sys::WindowFunc>) -> Vec<Node> {
         let windows = members::<pg_sys::WindowClause>(self.windowClause)

@@ -7,7 +7,7 @@ use pg_approx_client_tests::Database;
 use crate::generator::Generator;
 use crate::star::{self, forced};
 
-fn variable(name: &str, default: u64) -> u64 {
+pub fn variable(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().expect("a whole number"))
 }
 

@@ -1,8 +1,10 @@
 //! Queries on a table that are answered from its synopsis.
 
 mod auto;
+mod auto_target;
 mod caching;
 mod checking;
+mod dashboards;
 mod generated;
 mod generator;
 mod loading;

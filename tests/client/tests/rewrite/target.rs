@@ -15,13 +15,23 @@ fn with_target(max_error: f64, on_miss: &str) -> Session {
 }
 
 /// What EXPLAIN ANALYZE says was given.
-fn answer(session: &mut Session, query: &str) -> String {
+pub fn answer(session: &mut Session, query: &str) -> String {
     let plan = session.text(&format!("EXPLAIN (ANALYZE, VERBOSE) {query}"));
     let line = plan
         .lines()
         .find_map(|line| line.trim().strip_prefix("Answer: "));
     line.unwrap_or_else(|| panic!("no answer in {plan}"))
         .to_owned()
+}
+
+#[track_caller]
+pub fn assert_met(answer: &str) {
+    assert!(
+        answer.starts_with("estimated from ")
+            && answer.ends_with('%')
+            && !answer.contains("though"),
+        "{answer}"
+    );
 }
 
 #[test]
@@ -31,7 +41,7 @@ fn a_met_target_gives_the_estimate() {
         session.rows(BY_CHANNEL),
         forced(star::sampled()).rows(BY_CHANNEL)
     );
-    assert_eq!(answer(&mut session, BY_CHANNEL), "estimated");
+    assert_met(&answer(&mut session, BY_CHANNEL));
     assert!(
         !session
             .text(&format!("EXPLAIN {BY_CHANNEL}"))
@@ -97,7 +107,7 @@ fn a_whole_synopsis_never_misses() {
         "SELECT id, sum(amount) FROM sales GROUP BY 1",
         "SELECT id, count(*) FROM sales WHERE id < 0 GROUP BY 1",
     ] {
-        assert_eq!(answer(&mut session, query), "estimated");
+        assert_met(&answer(&mut session, query));
     }
 }
 
@@ -128,7 +138,7 @@ fn a_prepared_statement_is_judged_at_each_execution() {
     let mut session = with_target(0.2, "exact");
     session.run("SET plan_cache_mode = force_generic_plan; PREPARE p (int) AS SELECT count(*) FROM sales WHERE id <= $1");
     for _ in 0..2 {
-        assert_eq!(answer(&mut session, "EXECUTE p (15000)"), "estimated");
+        assert_met(&answer(&mut session, "EXECUTE p (15000)"));
         assert_eq!(session.text("EXECUTE p (33)"), "33");
     }
     let row = session
@@ -278,7 +288,7 @@ fn tiny_groups_beside_large_ones_are_noticed_under_any_key() {
             by("category", "sales JOIN products USING (product_id)"),
             by("priority", "sales JOIN orders USING (order_id)"),
         ] {
-            assert_eq!(answer(&mut session, &query), "estimated", "{query}");
+            assert_met(&answer(&mut session, &query));
         }
     }
 }
