@@ -17,6 +17,7 @@
 
 mod cluster;
 pub mod coverage;
+pub mod dashboards;
 mod database;
 pub mod datasets;
 mod installation;
