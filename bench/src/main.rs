@@ -2,6 +2,7 @@
 //! PostgreSQL that `PG_CONFIG` names, and prints its results as Markdown.
 
 mod accuracy;
+mod auto;
 mod coverage;
 mod data;
 mod metric;
@@ -30,6 +31,11 @@ const SUITES: &[Suite] = &[
         name: "accuracy",
         about: "errors of each method on real data, and the error target",
         run: accuracy::run,
+    },
+    Suite {
+        name: "auto",
+        about: "auto mode on 10,000 generated queries over awkward tables",
+        run: auto::run,
     },
     Suite {
         name: "coverage",

@@ -8,6 +8,9 @@ Usage: pg_approx_bench [SUITE]... [OPTION]...
 Options:
   --data FOLDER    also measure on Online Retail, from the folder with its data and query sets
   --size FACTOR    scale generated tables and numbers of seeds (default 1; 0.02 is a quick trial)
+  --rows NUMBER    the rows of the main table of auto and speed, whatever the size
+  --queries NUMBER how many queries auto generates
+  --seed NUMBER    which queries and tables auto generates (default 1)
   --write-docs     rewrite the tables and plots under docs/ (else plots go to target/bench/)
   --plans          print the plan of each timed query to standard error
 ";
@@ -15,12 +18,18 @@ Options:
 /// Below this, the smallest generated tables would have too few rows to sample.
 const SMALLEST_SIZE: f64 = 0.01;
 
+/// The same limit, for `--rows`.
+const FEWEST_ROWS: u32 = 10_000;
+
 /// What the user asked for.
 #[derive(Debug)]
 pub struct Options {
     names: Vec<String>,
     pub retail: Option<PathBuf>,
     pub size: f64,
+    pub table_rows: Option<i64>,
+    pub queries: Option<u64>,
+    pub seed: u64,
     pub write_docs: bool,
     pub plans: bool,
 }
@@ -32,6 +41,9 @@ impl Options {
             names: Vec::new(),
             retail: None,
             size: 1.0,
+            table_rows: None,
+            queries: None,
+            seed: 1,
             write_docs: false,
             plans: false,
         };
@@ -41,6 +53,11 @@ impl Options {
             match word.as_str() {
                 "--data" => options.retail = Some(retail_folder(value()?.into())?),
                 "--size" => options.size = size(&value()?)?,
+                "--rows" => {
+                    options.table_rows = Some(number(&word, &value()?, FEWEST_ROWS)?.into())
+                }
+                "--queries" => options.queries = Some(number(&word, &value()?, 1)?.into()),
+                "--seed" => options.seed = number(&word, &value()?, 0)?.into(),
                 "--write-docs" => options.write_docs = true,
                 "--plans" => options.plans = true,
                 name if is_known(name) => options.names.push(word),
@@ -65,6 +82,11 @@ impl Options {
         (at_full_size as f64 * self.size).round() as i64
     }
 
+    /// The rows of a suite's main table: `--rows`, or else scaled by `--size`.
+    pub fn main_rows(&self, at_full_size: i64) -> i64 {
+        self.table_rows.unwrap_or(self.rows(at_full_size))
+    }
+
     /// A number of seeds or rounds: fewer in a small run, but at least two.
     pub fn repeats(&self, at_full_size: usize) -> usize {
         ((at_full_size as f64 * self.size.min(1.0)).ceil() as usize).max(2)
@@ -77,6 +99,15 @@ fn size(text: &str) -> Result<f64, String> {
         .filter(|size: &f64| size.is_finite() && *size >= SMALLEST_SIZE)
         .ok_or(format!(
             "--size must be a number of at least {SMALLEST_SIZE}, not \"{text}\""
+        ))
+}
+
+fn number(option: &str, text: &str, least: u32) -> Result<u32, String> {
+    text.parse()
+        .ok()
+        .filter(|number| *number >= least)
+        .ok_or(format!(
+            "{option} must be a whole number of at least {least}, not \"{text}\""
         ))
 }
 
@@ -105,7 +136,16 @@ mod tests {
 
     #[test]
     fn bad_arguments_are_refused() {
-        for line in ["papers", "--size", "--size 0", "--size NaN", "--data src"] {
+        for line in [
+            "papers",
+            "--size",
+            "--size 0",
+            "--size NaN",
+            "--data src",
+            "--rows 5",
+            "--queries 0",
+            "--seed -1",
+        ] {
             assert!(parse(line).is_err(), "{line}");
         }
     }

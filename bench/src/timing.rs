@@ -7,6 +7,9 @@ use pg_approx_client_tests::Session;
 /// A quick contender repeats within its turn until this much time is measured.
 const TURN_MILLISECONDS: f64 = 100.0;
 
+/// The settings of a contender in auto mode.
+pub const AUTO: &str = "SET LOCAL approx.mode = auto";
+
 /// How long `work` takes, in milliseconds.
 pub fn milliseconds(work: impl FnOnce()) -> f64 {
     let started = Instant::now();
@@ -19,6 +22,12 @@ pub fn median(values: &[f64]) -> f64 {
     let mut sorted = values.to_vec();
     sorted.sort_by(f64::total_cmp);
     (sorted[(sorted.len() - 1) / 2] + sorted[sorted.len() / 2]) / 2.0
+}
+
+/// NaN for no values.
+pub fn geometric_mean(values: &[f64]) -> f64 {
+    let logarithms = values.iter().map(|value| value.ln());
+    (logarithms.sum::<f64>() / values.len() as f64).exp()
 }
 
 /// Gives each of `N` contenders one turn a round, and returns their median times.

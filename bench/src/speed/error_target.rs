@@ -31,7 +31,7 @@ pub fn run(bench: &mut Bench) {
         "Estimate kept, beside the unchecked estimate",
         met,
         unchecked,
-        Some(1.3),
+        Some(1.1),
     ));
     table.row(cost_row(
         "Estimate rejected, beside the exact query",

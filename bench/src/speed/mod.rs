@@ -90,7 +90,7 @@ pub fn run(options: &Options, report: &Report) {
     let mut bench = Bench {
         session: database.connect(),
         database,
-        rows: options.rows(TABLE_ROWS),
+        rows: options.main_rows(TABLE_ROWS),
         options,
         report,
     };
