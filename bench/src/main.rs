@@ -5,6 +5,7 @@ mod accuracy;
 mod auto;
 mod coverage;
 mod data;
+mod duckdb;
 mod metric;
 mod options;
 mod paper;
@@ -13,6 +14,7 @@ mod report;
 mod server;
 mod speed;
 mod timing;
+mod versus;
 
 use std::process::ExitCode;
 

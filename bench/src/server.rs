@@ -13,6 +13,8 @@ pub fn builder() -> ClusterBuilder {
         .set("jit", "on")
         .set("max_wal_size", "8GB")
         .set("checkpoint_timeout", "1h")
+        // A refresh in the background would change what is being measured.
+        .set("approx.auto_refresh", "off")
 }
 
 /// A database in a new cluster, for measuring errors alone: every query whose shape allows it is estimated.

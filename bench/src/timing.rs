@@ -90,15 +90,28 @@ impl Contender {
     /// One turn: the median time from sending the text to having the rows, so planning is included.
     pub fn time(&self, session: &mut Session) -> f64 {
         self.within(session, |session, query| {
-            let (mut times, mut total) = (Vec::new(), 0.0);
-            while total < TURN_MILLISECONDS {
-                let time = milliseconds(|| session.run(query));
-                times.push(time);
-                total += time;
-            }
-            median(&times)
+            turn(|| milliseconds(|| session.run(query)))
         })
     }
+
+    /// Prints how the query runs to standard error.
+    pub fn show_plan(&self, session: &mut Session) {
+        let plan = self.within(session, |session, query| {
+            session.text(&format!("EXPLAIN (ANALYZE, TIMING off) {query}"))
+        });
+        eprintln!("{}\n{}\n{plan}\n", self.settings, self.query);
+    }
+}
+
+/// The median of the times that `measure` returns in one turn.
+pub fn turn(mut measure: impl FnMut() -> f64) -> f64 {
+    let (mut times, mut total) = (Vec::new(), 0.0);
+    while total < TURN_MILLISECONDS {
+        let time = measure();
+        times.push(time);
+        total += time;
+    }
+    median(&times)
 }
 
 /// The median times of queries that take turns. With `plans`, also shows how each runs.
@@ -111,10 +124,7 @@ pub fn race<const N: usize>(
     let times = take_turns(rounds, |index, _| contenders[index].time(session));
     if plans {
         for contender in contenders {
-            let plan = contender.within(session, |session, query| {
-                session.text(&format!("EXPLAIN (ANALYZE, TIMING off) {query}"))
-            });
-            eprintln!("{}\n{}\n{plan}\n", contender.settings, contender.query);
+            contender.show_plan(session);
         }
     }
     times

@@ -4,17 +4,17 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::report::repository;
+use super::downloads;
 
 /// The folder with a package's unpacked files, under `target/bench/`. Downloads it with pip when absent.
 pub fn package(name: &str, version: &str) -> Result<PathBuf, String> {
-    let folder = repository().join(format!("target/bench/{name}-{version}"));
+    let folder = downloads().join(format!("{name}-{version}"));
     if folder.is_dir() {
         return Ok(folder);
     }
     eprintln!("Downloading {name} {version} with pip.");
     // Only a complete folder gets the final name.
-    let partial = repository().join(format!("target/bench/{name}-{version}.partial"));
+    let partial = downloads().join(format!("{name}-{version}.partial"));
     let _ = fs::remove_dir_all(&partial);
     python(
         Command::new("python3")

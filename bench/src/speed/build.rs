@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use pg_approx_client_tests::{Database, postgres};
 
-use super::{Bench, CLUSTERED, RANDOM, by_group, cost_row, synopsis_arguments};
+use super::{Bench, CLUSTERED, DEFAULT_BUDGET, ONE_PERCENT, RANDOM, by_group, cost_row};
 use crate::report::{Table, Target, count, figure};
 use crate::server::{create_synopsis_sql, drop_synopsis, proc_kilobytes};
 use crate::timing::{Contender, milliseconds, take_turns};
@@ -15,8 +15,16 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 pub fn run(bench: &mut Bench) {
     let mut table = table("Table", "Exact query");
-    let arguments = synopsis_arguments(bench.rows / 100);
-    for (label, name) in [("In random order", RANDOM), ("Clustered by `x`", CLUSTERED)] {
+    for (label, name, arguments, limit) in [
+        ("In random order, 1%", RANDOM, ONE_PERCENT, 4.0),
+        (
+            "In random order, default budget",
+            RANDOM,
+            DEFAULT_BUDGET,
+            8.0,
+        ),
+        ("Clustered by `x`, 1%", CLUSTERED, ONE_PERCENT, 4.0),
+    ] {
         bench.need_table(name, bench.rows);
         let exact = Contender::new(by_group("sum(x)", name));
         let mut memory: f64 = 0.0;
@@ -25,7 +33,7 @@ pub fn run(bench: &mut Bench) {
                 return exact.time(&mut bench.session);
             }
             let cost =
-                measure(&bench.database, name, &arguments, round, "").expect("the build succeeds");
+                measure(&bench.database, name, arguments, round, "").expect("the build succeeds");
             memory = memory.max(cost.megabytes);
             cost.time
         });
@@ -33,10 +41,10 @@ pub fn run(bench: &mut Bench) {
             time,
             megabytes: memory,
         };
-        table.row(row(bench, label, cost, exact, Some(4.0)));
+        table.row(row(bench, label, cost, exact, Some(limit)));
     }
     let caption = format!(
-        "A 1% synopsis of {} rows, without a workload.",
+        "A synopsis of {} rows, without a workload.",
         count(bench.rows)
     );
     bench.report.section("build", &caption, &table);

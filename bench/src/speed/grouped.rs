@@ -54,7 +54,7 @@ fn beside_exact(bench: &mut Bench, name: &str) -> Vec<[String; COLUMNS.len()]> {
         ("exact", None),
         ("`TABLESAMPLE SYSTEM (1)`", None),
         ("`TABLESAMPLE BERNOULLI (1)`", None),
-        ("pg_approx, 1%", Some(Target::AtLeast(50.0))),
+        ("pg_approx, 1%", Some(Target::AtLeast(1000.0))),
     ];
     let mut rows = Vec::new();
     for (((title, target), contender), time) in entries.into_iter().zip(contenders).zip(medians) {

@@ -5,13 +5,14 @@ use std::io::{Read, Write};
 use pg_approx_client_tests::Session;
 use pg_approx_client_tests::datasets::heavy_tailed::select_rows;
 
-use super::{Bench, cost_row, cost_table, synopsis_arguments};
+use super::{Bench, DEFAULT_BUDGET, ONE_PERCENT, cost_row, cost_table};
 use crate::report::{Table, count};
 use crate::server::rebuild_synopsis;
 use crate::timing::{milliseconds, take_turns};
 
 /// In each pair the first has the synopsis.
 const PLAIN: [&str; 2] = ["maintained", "unmaintained"];
+const WITH_DEFAULT_BUDGET: [&str; 2] = ["maintained_default", "unmaintained_default"];
 const PARTITIONED: [&str; 2] = ["maintained_parted", "unmaintained_parted"];
 const PARTITIONS: usize = 8;
 /// Many short turns, since a shared machine changes pace within a long one.
@@ -19,17 +20,22 @@ const BULK_ROUNDS: usize = 105;
 const SINGLE_ROUNDS: usize = 301;
 const STATEMENTS_A_TURN: i64 = 100;
 const LIMIT: Option<f64> = Some(1.2);
+const DEFAULT_BUDGET_LIMIT: Option<f64> = Some(1.4);
 
 pub fn run(bench: &mut Bench) {
     let rows = bench.rows / 10;
-    for name in PLAIN {
+    for name in PLAIN.into_iter().chain(WITH_DEFAULT_BUDGET) {
         bench.need_table(name, rows);
     }
     let caption = format!(
-        "A table of {} rows with a primary key and a 1% synopsis.",
+        "A table of {} rows with a primary key and, unless a row says otherwise, a 1% synopsis.",
         count(rows)
     );
-    let table = measure(bench, PLAIN, rows);
+    let mut table = measure(bench, PLAIN, rows);
+    for (label, [with, without]) in bulk_writes(bench, WITH_DEFAULT_BUDGET, rows, DEFAULT_BUDGET) {
+        let label = format!("{label}, default budget");
+        table.row(cost_row(&label, with, without, DEFAULT_BUDGET_LIMIT));
+    }
     bench.report.section("maintenance", &caption, &table);
 
     for name in PARTITIONED {
@@ -59,13 +65,16 @@ fn create_partitioned(session: &mut Session, table: &str, rows: i64) {
     session.run("CHECKPOINT");
 }
 
-fn measure(bench: &mut Bench, tables: [&str; 2], rows: i64) -> Table {
+/// Builds the first table's synopsis, and times each way of adding many rows to both tables.
+fn bulk_writes(
+    bench: &mut Bench,
+    tables: [&str; 2],
+    rows: i64,
+    synopsis: &str,
+) -> [(String, [f64; 2]); 2] {
     let (session, batch) = (&mut bench.session, rows / 50);
-    let arguments = format!("{}, maintain => true", synopsis_arguments(rows / 100));
+    let arguments = format!("{synopsis}, maintain => true");
     rebuild_synopsis(session, tables[0], &arguments, 1);
-    let mut table = cost_table("Write", "With a synopsis", "Without");
-    let mut add =
-        |label: &str, [with, without]: [f64; 2]| table.row(cost_row(label, with, without, LIMIT));
 
     // Both tables get the same new rows in a round.
     let rounds = bench.options.repeats(BULK_ROUNDS);
@@ -73,17 +82,28 @@ fn measure(bench: &mut Bench, tables: [&str; 2], rows: i64) -> Table {
         let first = rows + 1 + batch * number as i64;
         select_rows(first, first + batch - 1, 1)
     };
-    let times = take_turns(rounds, |index, round| {
+    let inserts = take_turns(rounds, |index, round| {
         bulk_insert(session, tables[index], &batch_rows(round))
     });
-    add(
-        &format!("`INSERT ... SELECT` of {} rows", count(batch)),
-        times,
-    );
-    let times = take_turns(rounds, |index, round| {
+    let copies = take_turns(rounds, |index, round| {
         copy(session, tables[index], &batch_rows(rounds + round))
     });
-    add(&format!("`COPY` of {} rows", count(batch)), times);
+    [
+        (
+            format!("`INSERT ... SELECT` of {} rows", count(batch)),
+            inserts,
+        ),
+        (format!("`COPY` of {} rows", count(batch)), copies),
+    ]
+}
+
+fn measure(bench: &mut Bench, tables: [&str; 2], rows: i64) -> Table {
+    let mut table = cost_table("Write", "With a synopsis", "Without");
+    let mut add =
+        |label: &str, [with, without]: [f64; 2]| table.row(cost_row(label, with, without, LIMIT));
+    for (label, times) in bulk_writes(bench, tables, rows, ONE_PERCENT) {
+        add(&label, times);
+    }
 
     // The three kinds work on the same rows, which have negative ids.
     let rounds = bench.options.repeats(SINGLE_ROUNDS);
@@ -100,7 +120,7 @@ fn measure(bench: &mut Bench, tables: [&str; 2], rows: i64) -> Table {
     ] {
         let times = take_turns(rounds, |index, round| {
             single_rows(
-                session,
+                &mut bench.session,
                 &template.replace("{}", tables[index]),
                 round,
                 kind == "UPDATE",

@@ -6,7 +6,9 @@ mod error_target;
 mod grouped;
 mod maintenance;
 mod overhead;
+mod queries;
 mod scale;
+mod statistics;
 mod tpch;
 mod tradeoff;
 mod workload;
@@ -14,6 +16,7 @@ mod workload;
 use pg_approx_client_tests::datasets::heavy_tailed::{self, Order};
 use pg_approx_client_tests::{Database, Session};
 
+use crate::duckdb::DuckDb;
 use crate::options::Options;
 use crate::report::{Report, Table, Target, duration, times};
 use crate::server::{self, rebuild_synopsis};
@@ -24,6 +27,10 @@ const TABLE_ROWS: i64 = 10_000_000;
 /// The heavy-tailed table in each order.
 const RANDOM: &str = "sales";
 const CLUSTERED: &str = "sales_clustered";
+
+/// The synopsis of a heavy-tailed table, with each of the two budgets that are measured.
+const ONE_PERCENT: &str = "measures => '{x}', group_by => '{g}', fraction => 0.01";
+const DEFAULT_BUDGET: &str = "measures => '{x}', group_by => '{g}'";
 
 /// Measurements that can be asked for by name.
 pub struct Part {
@@ -41,6 +48,16 @@ const OPTIONAL: &str = "scale";
 
 pub const PARTS: &[Part] = &[
     part("grouped", "a grouped sum on 10 million rows", grouped::run),
+    part(
+        "queries",
+        "sums beside DuckDB: grouped, joined, in a new connection and after writes",
+        queries::run,
+    ),
+    part(
+        "statistics",
+        "a grouped p95, stddev and max in auto mode",
+        statistics::run,
+    ),
     part(
         "error-target",
         "the cost of approx.max_error",
@@ -141,14 +158,16 @@ impl Bench<'_> {
     /// Creates the large table if need be, and gives it a new 1% synopsis.
     fn need_synopsis(&mut self, table: &str) {
         self.need_table(table, self.rows);
-        rebuild_synopsis(
-            &mut self.session,
-            table,
-            &synopsis_arguments(self.rows / 100),
-            1,
-        );
+        rebuild_synopsis(&mut self.session, table, ONE_PERCENT, 1);
         // As autovacuum would, and as the table itself has been.
-        self.session.run(&format!("VACUUM {table}_stored"));
+        self.session.run("VACUUM");
+    }
+
+    /// An empty DuckDB, or nothing after saying why the part is left out.
+    fn duckdb(&self) -> Option<DuckDb> {
+        DuckDb::start(self.database.cluster())
+            .inspect_err(|problem| eprintln!("This part is left out: {problem}."))
+            .ok()
     }
 
     /// The median times of queries that take turns.
@@ -162,9 +181,9 @@ impl Bench<'_> {
     }
 }
 
-/// The synopsis of a heavy-tailed table.
+/// The synopsis of a heavy-tailed table, with a budget in rows.
 fn synopsis_arguments(budget: i64) -> String {
-    format!("measures => '{{x}}', group_by => '{{g}}', max_rows => {budget}")
+    format!("{DEFAULT_BUDGET}, max_rows => {budget}")
 }
 
 /// The query on a heavy-tailed table.

@@ -2,7 +2,7 @@
 
 use super::{Bench, RANDOM, build, by_group, cost_row, synopsis_arguments};
 use crate::report::{Table, count};
-use crate::timing::Contender;
+use crate::timing::{AUTO, Contender};
 
 const LARGE_TABLE: &str = "sales_large";
 const ROUNDS: usize = 15;
@@ -18,7 +18,10 @@ pub fn run(bench: &mut Bench) {
             bench.session.assert_approximated(&query);
             (cost, Contender::new(query))
         });
-    let [small_time, large_time] = bench.race(ROUNDS, [&small, &large]);
+    let [small_auto, large_auto] =
+        [RANDOM, LARGE_TABLE].map(|name| Contender::with(AUTO, by_group("sum(x)", name)));
+    let [small_time, large_time, small_auto, large_auto] =
+        bench.race(ROUNDS, [&small, &large, &small_auto, &large_auto]);
 
     let [large_title, small_title] =
         [large_rows, bench.rows].map(|rows| format!("{} rows", count(rows)));
@@ -32,6 +35,12 @@ pub fn run(bench: &mut Bench) {
         "Target for memory",
     ]);
     table.row(cost_row("Query", large_time, small_time, Some(1.2)));
+    table.row(cost_row(
+        "Query in auto mode, at a 5% target",
+        large_auto,
+        small_auto,
+        Some(1.0),
+    ));
     table.row(build::row(
         bench,
         "Build, one run",

@@ -7,7 +7,7 @@ use postgres::error::SqlState;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::{Bench, RANDOM, build, synopsis_arguments};
+use super::{Bench, ONE_PERCENT, RANDOM, build};
 use crate::report::{count, duration};
 use crate::server::set_workload;
 use crate::timing::milliseconds;
@@ -34,13 +34,7 @@ pub fn run(bench: &mut Bench) {
         adding = milliseconds(|| set_workload(&mut bench.session, name, &queries));
         let label = format!("{} queries on {} rows", count(size as i64), count(rows));
         let timeout = format!("SET statement_timeout = '{TIME_LIMIT_SECONDS}s'");
-        match build::measure(
-            &bench.database,
-            name,
-            &synopsis_arguments(rows / 100),
-            1,
-            &timeout,
-        ) {
+        match build::measure(&bench.database, name, ONE_PERCENT, 1, &timeout) {
             Ok(cost) => table.row(build::row(
                 bench,
                 &label,
