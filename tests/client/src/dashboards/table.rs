@@ -12,7 +12,7 @@ pub const END: &str = "timestamptz '2026-04-01 00:00+00'";
 const PRODUCTS: i32 = 2000;
 
 /// With thin groups, this many rows lie before the first whole day, and about as many after the last.
-const EDGE_ROWS: i64 = 3;
+const EDGE_ROWS: i64 = 2;
 
 #[derive(Debug)]
 pub struct Table {
@@ -68,7 +68,7 @@ impl Table {
             session.run(&self.insert(built_rows, rows, "new"));
             session.run("DELETE FROM t WHERE random() < 0.05");
             if self.cases.thin_groups {
-                session.run("DELETE FROM t WHERE region = 'west' AND random() < 0.999");
+                session.run("DELETE FROM t WHERE region = 'west' AND random() < 0.9998");
             }
         }
         session.run("VACUUM ANALYZE");
@@ -79,10 +79,10 @@ impl Table {
     ///
     /// Tenants have Zipf sizes, `amount` has a heavy tail, and the signs of `balance` cancel.
     fn insert(&self, first: i64, end: i64, rare_region: &str) -> String {
-        let mut region = "(ARRAY['north', 'south', 'east', 'west'])[1 + width_bucket(random(), '{0.4, 0.7, 0.95}'::float8[])]".to_owned();
+        let mut region = "(ARRAY['north', 'south', 'east', 'west'])[1 + width_bucket(random(), '{0.3, 0.55, 0.8}'::float8[])]".to_owned();
         let mut edge = 0;
         if self.cases.thin_groups {
-            let share = 6.0 / (end - first) as f64;
+            let share = 3.0 / (end - first) as f64;
             region = format!("CASE WHEN random() < {share} THEN '{rare_region}' ELSE {region} END");
             edge = EDGE_ROWS;
         }
