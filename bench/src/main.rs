@@ -4,6 +4,7 @@
 mod accuracy;
 mod auto;
 mod coverage;
+mod dashboard;
 mod data;
 mod duckdb;
 mod metric;
@@ -26,6 +27,8 @@ struct Suite {
     name: &'static str,
     about: &'static str,
     run: fn(&Options, &Report),
+    /// The name and description of each part that can be asked for alone.
+    parts: fn() -> Vec<(&'static str, &'static str)>,
 }
 
 const SUITES: &[Suite] = &[
@@ -33,43 +36,67 @@ const SUITES: &[Suite] = &[
         name: "accuracy",
         about: "errors of each method on real data, and the error target",
         run: accuracy::run,
+        parts: Vec::new,
     },
     Suite {
         name: "auto",
         about: "auto mode on 10,000 generated queries over awkward tables",
         run: auto::run,
+        parts: Vec::new,
     },
     Suite {
         name: "coverage",
         about: "how often the intervals hold",
         run: coverage::run,
+        parts: Vec::new,
+    },
+    Suite {
+        name: "dashboard",
+        about: "whole dashboards in auto mode, beside exact PostgreSQL and DuckDB",
+        run: dashboard::run,
+        parts: || {
+            dashboard::PARTS
+                .iter()
+                .map(|part| (part.name, part.about))
+                .collect()
+        },
     },
     Suite {
         name: "paper",
         about: "Figures 1 to 3 of the paper",
         run: paper::run,
+        parts: Vec::new,
     },
     Suite {
         name: "speed",
         about: "all of the parts below but the last",
         run: speed::run,
+        parts: || {
+            speed::PARTS
+                .iter()
+                .map(|part| (part.name, part.about))
+                .collect()
+        },
     },
 ];
 
 fn print_help() {
     println!("{USAGE}\nSuites (with none named, all run):");
     for suite in SUITES {
-        println!("  {:<16}{}", suite.name, suite.about);
+        println!("  {:<20}{}", suite.name, suite.about);
     }
-    println!("\nParts of the speed suite:");
-    for part in speed::PARTS {
-        println!("  {:<16}{}", part.name, part.about);
+    for suite in SUITES.iter().filter(|suite| !(suite.parts)().is_empty()) {
+        println!("\nParts of the {} suite:", suite.name);
+        for (name, about) in (suite.parts)() {
+            println!("  {name:<20}{about}");
+        }
     }
 }
 
 fn is_known(name: &str) -> bool {
-    SUITES.iter().any(|suite| suite.name == name)
-        || speed::PARTS.iter().any(|part| part.name == name)
+    SUITES
+        .iter()
+        .any(|suite| suite.name == name || (suite.parts)().iter().any(|part| part.0 == name))
 }
 
 fn main() -> ExitCode {
@@ -93,8 +120,7 @@ fn main() -> ExitCode {
     }
     let report = Report::new(&options);
     for suite in SUITES {
-        let part_named =
-            suite.name == "speed" && speed::PARTS.iter().any(|part| options.names(part.name));
+        let part_named = (suite.parts)().iter().any(|part| options.names(part.0));
         if options.selects(suite.name) || part_named {
             (suite.run)(&options, &report);
         }

@@ -8,9 +8,10 @@ Usage: pg_approx_bench [SUITE]... [OPTION]...
 Options:
   --data FOLDER    also measure on Online Retail, from the folder with its data and query sets
   --size FACTOR    scale generated tables and numbers of seeds (default 1; 0.02 is a quick trial)
-  --rows NUMBER    the rows of the main table of auto and speed, whatever the size
+  --rows NUMBER    the rows of the main table of auto, dashboard and speed, whatever the size
   --queries NUMBER how many queries auto generates
-  --seed NUMBER    which queries and tables auto generates (default 1)
+  --seed NUMBER    which queries and tables auto generates, and a dashboard's sample (default 1)
+  --panel WORDS    time only the dashboard panels with these words in their titles
   --write-docs     rewrite the tables and plots under docs/ (else plots go to target/bench/)
   --plans          print the plan of each timed query to standard error
 ";
@@ -30,6 +31,7 @@ pub struct Options {
     pub table_rows: Option<i64>,
     pub queries: Option<u64>,
     pub seed: u64,
+    panel: String,
     pub write_docs: bool,
     pub plans: bool,
 }
@@ -44,6 +46,7 @@ impl Options {
             table_rows: None,
             queries: None,
             seed: 1,
+            panel: String::new(),
             write_docs: false,
             plans: false,
         };
@@ -58,11 +61,15 @@ impl Options {
                 }
                 "--queries" => options.queries = Some(number(&word, &value()?, 1)?.into()),
                 "--seed" => options.seed = number(&word, &value()?, 0)?.into(),
+                "--panel" => options.panel = value()?.to_lowercase(),
                 "--write-docs" => options.write_docs = true,
                 "--plans" => options.plans = true,
                 name if is_known(name) => options.names.push(word),
                 _ => return Err(format!("\"{word}\" is neither a suite nor an option")),
             }
+        }
+        if options.write_docs && !options.panel.is_empty() {
+            return Err("--write-docs needs every panel, so it cannot go with --panel".to_owned());
         }
         Ok(options)
     }
@@ -75,6 +82,11 @@ impl Options {
     /// Whether a suite is to run: it is named, or none is.
     pub fn selects(&self, suite: &str) -> bool {
         self.names.is_empty() || self.names(suite)
+    }
+
+    /// Whether a dashboard's panel is to be timed.
+    pub fn selects_panel(&self, title: &str) -> bool {
+        title.to_lowercase().contains(&self.panel)
     }
 
     /// A number of rows, scaled by `--size`.
@@ -145,6 +157,7 @@ mod tests {
             "--rows 5",
             "--queries 0",
             "--seed -1",
+            "--panel p95 --write-docs",
         ] {
             assert!(parse(line).is_err(), "{line}");
         }

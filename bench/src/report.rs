@@ -8,6 +8,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use crate::options::Options;
+use crate::plot::dots::{self, Chart};
 use crate::plot::{self, Panel};
 use crate::server;
 
@@ -59,6 +60,15 @@ impl Report {
 
     /// Draws the panels side by side in `name.svg`.
     pub fn figure(&self, name: &str, panels: &[Panel]) {
+        plot::draw(&self.plot_path(name), panels).expect("the plot can be written");
+    }
+
+    /// Draws the chart in `name.svg`.
+    pub fn dot_chart(&self, name: &str, chart: &Chart) {
+        dots::draw(&self.plot_path(name), chart).expect("the plot can be written");
+    }
+
+    fn plot_path(&self, name: &str) -> PathBuf {
         let folder = repository().join(if self.write_docs {
             "docs/images"
         } else {
@@ -66,8 +76,8 @@ impl Report {
         });
         fs::create_dir_all(&folder).expect("the folder for plots can be made");
         let path = folder.join(format!("{name}.svg"));
-        plot::draw(&path, panels).expect("the plot can be written");
-        eprintln!("Wrote {}.", path.display());
+        eprintln!("Writing {}.", path.display());
+        path
     }
 }
 

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use super::downloads;
+use super::{downloads, run};
 
 /// The folder with a package's unpacked files, under `target/bench/`. Downloads it with pip when absent.
 pub fn package(name: &str, version: &str) -> Result<PathBuf, String> {
@@ -16,12 +16,10 @@ pub fn package(name: &str, version: &str) -> Result<PathBuf, String> {
     // Only a complete folder gets the final name.
     let partial = downloads().join(format!("{name}-{version}.partial"));
     let _ = fs::remove_dir_all(&partial);
-    python(
-        Command::new("python3")
-            .args(["-m", "pip", "download", "--quiet", "--no-deps", "--dest"])
-            .arg(&partial)
-            .arg(format!("{name}=={version}")),
-    )?;
+    run(Command::new("python3")
+        .args(["-m", "pip", "download", "--quiet", "--no-deps", "--dest"])
+        .arg(&partial)
+        .arg(format!("{name}=={version}")))?;
     let archive = fs::read_dir(&partial)
         .ok()
         .and_then(|mut entries| entries.next()?.ok())
@@ -35,19 +33,9 @@ pub fn package(name: &str, version: &str) -> Result<PathBuf, String> {
 pub fn unpack(archive: &Path, into: &Path) -> Result<(), String> {
     let is_tarball = archive
         .extension()
-        .is_some_and(|extension| extension == "gz");
+        .is_some_and(|extension| extension == "gz" || extension == "tgz");
     let module = if is_tarball { "tarfile" } else { "zipfile" };
-    python(
-        Command::new("python3")
-            .args(["-m", module, "--extract"])
-            .args([archive, into]),
-    )
-}
-
-fn python(command: &mut Command) -> Result<(), String> {
-    match command.output() {
-        Ok(output) if output.status.success() => Ok(()),
-        Ok(output) => Err(String::from_utf8_lossy(&output.stderr).trim().to_owned()),
-        Err(error) => Err(format!("could not run python3: {error}")),
-    }
+    run(Command::new("python3")
+        .args(["-m", module, "--extract"])
+        .args([archive, into]))
 }

@@ -106,6 +106,13 @@ impl DuckDb {
         fs::remove_file(path).expect("the file was just written");
     }
 
+    /// Writes a query's rows to a CSV file with a header, which lasts until the next copy.
+    pub fn export(&mut self, query: &str) -> PathBuf {
+        let path = self.csv_path();
+        self.run(&format!("COPY ({query}) TO {} (HEADER)", literal(&path)));
+        path
+    }
+
     fn csv_path(&self) -> PathBuf {
         self.folder.join("rows.csv")
     }

@@ -1,5 +1,7 @@
 //! Line charts as SVG.
 
+pub mod dots;
+
 use std::error::Error;
 use std::path::Path;
 
