@@ -35,7 +35,7 @@ mod tests {
 
     /// Estimates a sum from `rows` independently sampled rows, each with probability 0.01.
     fn estimate(rows: u32) {
-        let sum = "approx.estimate_sum(1, 0.01, 2 * i, 100, 100, false)";
+        let sum = "approx.estimate_sum(1, 0.01, 2 * i, 100, 100, 0, '')";
         Spi::run(&format!("SELECT {sum} FROM generate_series(1, {rows}) i")).unwrap();
     }
 
@@ -63,8 +63,8 @@ mod tests {
     #[pg_test]
     fn rows_that_are_known_to_be_whole_never_miss() {
         for query in [
-            "SELECT approx.estimate_avg_ci(1, 1, 1, 100, 100, true)",
-            "SELECT approx.estimate_count(1, 1, 0, 0, 0, false) WHERE false",
+            "SELECT approx.estimate_avg_ci(1, 1, 1, 100, 100, 1, '')",
+            "SELECT approx.estimate_count(1, 1, 0, 0, 0, 0, '') WHERE false",
         ] {
             assert_eq!(miss_of(1e-9, || Spi::run(query).unwrap()), None);
         }

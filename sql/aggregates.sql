@@ -32,7 +32,7 @@ BEGIN
             ('exact',       'plain',       ''),
             ('plain',       'plain',       ', float8'),
             ('independent', 'independent', ', float8'),
-            ('paired',      'paired',      ', float8, int4, float8, float8, bool')
+            ('paired',      'paired',      ', float8, int4, float8, float8, int4, bytea')
         ) AS families (family, state, more)
         JOIN (VALUES
             ('add_row',     'internal',             'internal', ''),
@@ -73,10 +73,10 @@ BEGIN
             ('plain', 'plain', 160, 'approx.estimate_', '', ', probability float8',
              'internal: %s over the rows of a synopsis'),
             ('paired', 'paired', 2048, 'approx.estimate_', '',
-             ', probability float8, draw int4, unseen_rows float8, unseen_value float8, grouped_whole bool',
+             ', probability float8, draw int4, unseen_rows float8, unseen_value float8, whole_groups int4, tails bytea',
              'internal: %s over the rows of a synopsis, held against approx.max_error'),
             ('paired', 'paired', 2048, 'approx.estimate_', '_ci',
-             ', probability float8, draw int4, unseen_rows float8, unseen_value float8, grouped_whole bool',
+             ', probability float8, draw int4, unseen_rows float8, unseen_value float8, whole_groups int4, tails bytea',
              'internal: %s with error bars over the rows of a synopsis')
         ) AS forms (family, state, state_bytes, prefix, suffix, more, description)
         JOIN (VALUES

@@ -28,3 +28,4 @@ GRANT EXECUTE ON FUNCTION approx.dumped_rows TO PUBLIC;
 CREATE TRIGGER guard BEFORE TRUNCATE ON approx.synopsis_catalog EXECUTE FUNCTION approx.guard_stored_rows();
 CREATE TRIGGER guard BEFORE TRUNCATE ON approx.change_log EXECUTE FUNCTION approx.guard_stored_rows();
 CREATE TRIGGER guard BEFORE TRUNCATE ON approx.workload_catalog EXECUTE FUNCTION approx.guard_stored_rows();
+CREATE TRIGGER guard BEFORE TRUNCATE ON approx.blobs EXECUTE FUNCTION approx.guard_stored_rows();

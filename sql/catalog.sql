@@ -20,6 +20,17 @@ CREATE TABLE approx.synopsis_catalog (
 COMMENT ON TABLE approx.synopsis_catalog IS 'internal: one row for each synopsis; read approx.synopses instead';
 ALTER TABLE approx.synopsis_catalog ENABLE ROW LEVEL SECURITY;
 
+CREATE TABLE approx.blobs (
+    built_at    bigint NOT NULL,
+    item        bigint NOT NULL,
+    synopsis_id integer NOT NULL,
+    piece       integer NOT NULL,
+    bytes       bytea NOT NULL
+);
+CREATE INDEX blobs_item_idx ON approx.blobs (synopsis_id, built_at, item);
+ALTER TABLE approx.blobs ALTER bytes SET STORAGE PLAIN, REPLICA IDENTITY FULL, ENABLE ROW LEVEL SECURITY;
+COMMENT ON TABLE approx.blobs IS 'internal: the column summaries and column segments of each synopsis';
+
 -- The stored rows are partitioned by this function. Its first argument is NULL, except in a dump of 0.1.0.
 CREATE FUNCTION approx.is_outlier(source regclass, draw integer) RETURNS boolean
     LANGUAGE sql IMMUTABLE PARALLEL SAFE

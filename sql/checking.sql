@@ -15,7 +15,7 @@ CREATE FUNCTION approx.evaluate(query text)
 COMMENT ON FUNCTION approx.evaluate IS
     'runs a read-only query exactly and from its synopsis, and reports the relative error of each estimated column and both times';
 
-CREATE FUNCTION approx.check_group(level integer, bounds float8[]) RETURNS boolean
-    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'check_group_wrapper';
+CREATE FUNCTION approx.check_group(level integer, VARIADIC bounds_and_keys "any") RETURNS boolean
+    LANGUAGE c VOLATILE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'approx_check_group';
 COMMENT ON FUNCTION approx.check_group IS 'internal: holds one group of an estimated query against the error target';
 GRANT EXECUTE ON FUNCTION approx.check_group TO PUBLIC;

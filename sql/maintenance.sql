@@ -20,6 +20,11 @@ CREATE FUNCTION approx.is_drawn(row_id tid, VARIADIC table_and_columns "any") RE
     LANGUAGE c AS 'MODULE_PATHNAME', 'approx_is_drawn';
 COMMENT ON FUNCTION approx.is_drawn IS 'internal: whether a new row may enter a synopsis';
 
+CREATE FUNCTION approx.is_drawn_support(internal) RETURNS internal
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'approx_is_drawn_support';
+COMMENT ON FUNCTION approx.is_drawn_support IS 'internal: gives approx.is_drawn the columns that it needs of a row';
+ALTER FUNCTION approx.is_drawn SUPPORT approx.is_drawn_support;
+
 CREATE FUNCTION approx.count_write(synopsis_id integer) RETURNS boolean
     LANGUAGE c AS 'MODULE_PATHNAME', 'approx_count_write';
 COMMENT ON FUNCTION approx.count_write IS 'internal: counts a write that a synopsis does not follow; true if it could not';

@@ -13,6 +13,22 @@ ALTER TABLE approx.synopsis_catalog ENABLE ROW LEVEL SECURITY;
 ALTER TABLE approx.change_log ENABLE ROW LEVEL SECURITY;
 ALTER TABLE approx.workload_catalog ENABLE ROW LEVEL SECURITY;
 
+CREATE TABLE approx.blobs (
+    built_at    bigint NOT NULL,
+    item        bigint NOT NULL,
+    synopsis_id integer NOT NULL,
+    piece       integer NOT NULL,
+    bytes       bytea NOT NULL
+);
+CREATE INDEX blobs_item_idx ON approx.blobs (synopsis_id, built_at, item);
+ALTER TABLE approx.blobs ALTER bytes SET STORAGE PLAIN, REPLICA IDENTITY FULL, ENABLE ROW LEVEL SECURITY;
+COMMENT ON TABLE approx.blobs IS 'internal: the column summaries and column segments of each synopsis';
+
+CREATE FUNCTION approx.is_drawn_support(internal) RETURNS internal
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'approx_is_drawn_support';
+COMMENT ON FUNCTION approx.is_drawn_support IS 'internal: gives approx.is_drawn the columns that it needs of a row';
+ALTER FUNCTION approx.is_drawn SUPPORT approx.is_drawn_support;
+
 CREATE FUNCTION approx.count_write(synopsis_id integer) RETURNS boolean
     LANGUAGE c AS 'MODULE_PATHNAME', 'approx_count_write';
 COMMENT ON FUNCTION approx.count_write IS 'internal: counts a write that a synopsis does not follow; true if it could not';
@@ -84,11 +100,53 @@ GRANT EXECUTE ON FUNCTION approx.dumped_rows TO PUBLIC;
 CREATE TRIGGER guard BEFORE TRUNCATE ON approx.synopsis_catalog EXECUTE FUNCTION approx.guard_stored_rows();
 CREATE TRIGGER guard BEFORE TRUNCATE ON approx.change_log EXECUTE FUNCTION approx.guard_stored_rows();
 CREATE TRIGGER guard BEFORE TRUNCATE ON approx.workload_catalog EXECUTE FUNCTION approx.guard_stored_rows();
+CREATE TRIGGER guard BEFORE TRUNCATE ON approx.blobs EXECUTE FUNCTION approx.guard_stored_rows();
 
-CREATE FUNCTION approx.check_group(level integer, bounds float8[]) RETURNS boolean
-    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'check_group_wrapper';
+CREATE FUNCTION approx.check_group(level integer, VARIADIC bounds_and_keys "any") RETURNS boolean
+    LANGUAGE c VOLATILE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'approx_check_group';
 COMMENT ON FUNCTION approx.check_group IS 'internal: holds one group of an estimated query against the error target';
 GRANT EXECUTE ON FUNCTION approx.check_group TO PUBLIC;
+
+-- The aggregates that estimate their error take other arguments.
+DO $$
+DECLARE
+    original_path constant text := pg_catalog.current_setting('search_path');
+    step          text;
+    old           record;
+BEGIN
+    PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
+    FOREACH step IN ARRAY '{add_count, add_value}'::text[] LOOP
+        EXECUTE format(
+            $sql$
+            CREATE FUNCTION approx.agg_paired_%1$s(%2$s, int4, bytea) RETURNS internal
+                LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'approx_paired_%1$s';
+            COMMENT ON FUNCTION approx.agg_paired_%1$s(%2$s, int4, bytea) IS 'internal: aggregate support function';
+            $sql$,
+            step, 'internal, "any", float8, int4, float8, float8');
+        FOR old IN
+            SELECT oid::regprocedure AS signature, proname, proargtypes[0]::regtype AS input, aggfinalfn,
+                   obj_description(oid, 'pg_proc') AS description
+            FROM pg_proc JOIN pg_aggregate ON aggfnoid = oid
+            WHERE aggtransfn = format('approx.agg_paired_%s(internal, "any", float8, int4, float8, float8, bool)', step)::regprocedure
+        LOOP
+            EXECUTE format(
+                $sql$
+                DROP AGGREGATE %1$s;
+                CREATE AGGREGATE approx.%2$I(x %3$s, %4$s) (
+                    stype = internal, sspace = 2048, sfunc = approx.agg_paired_%5$s, finalfunc = %6$s,
+                    combinefunc = approx.agg_paired_combine, serialfunc = approx.agg_paired_serialize,
+                    deserialfunc = approx.agg_paired_deserialize, finalfunc_modify = read_only, parallel = safe);
+                COMMENT ON AGGREGATE approx.%2$I(x %3$s, %4$s) IS %7$L;
+                $sql$,
+                old.signature, old.proname, old.input,
+                'probability float8, draw int4, unseen_rows float8, unseen_value float8, whole_groups int4, tails bytea',
+                step, old.aggfinalfn, old.description);
+        END LOOP;
+        EXECUTE format('DROP FUNCTION approx.agg_paired_%s(internal, "any", float8, int4, float8, float8, bool)', step);
+    END LOOP;
+    PERFORM set_config('search_path', original_path, true);
+END
+$$;
 
 -- The synopses themselves keep their rows.
 CREATE FUNCTION approx.upgrade_synopses() RETURNS void

@@ -3,17 +3,17 @@
 
 use std::cell::Cell;
 
-use pgrx::pg_sys::Datum;
+use pgrx::pg_sys::{BYTEAOID, Datum};
 
 use super::check::{self, Finding};
 use super::state::State;
 use super::totals::in_range;
-use super::variance::{HasInterval, Paired, Plain, VarianceState};
+use super::variance::{HasInterval, Paired, Plain, TAILS, VarianceState};
 use crate::pg::backend::session;
 use crate::pg::entry::aggregate::{SupportCall, leader_statement_start};
 use crate::pg::error::report::Report;
 use crate::settings;
-use stats::estimator::{Estimate, Evidence, Statistic, Unseen};
+use stats::estimator::{ColumnTails, Estimate, Evidence, Statistic, Unseen};
 
 /// The estimate alone, in the built-in aggregate's type.
 pub fn value<D: VarianceState>(
@@ -84,19 +84,27 @@ fn estimate_row<D: VarianceState>(
 
 fn examine<D: HasInterval>(call: &SupportCall<State<D>>, statistic: Statistic) -> Finding {
     if let Some(state) = call.state() {
-        return examine_state(state, state.variance.unseen(), statistic);
+        let tails = call
+            .constant(TAILS)
+            .filter(|tails| tails.type_oid() == BYTEAOID)
+            .and_then(|tails| tails.bytes());
+        let tails: Vec<ColumnTails> = tails
+            .and_then(|tails| postcard::from_bytes(tails).ok())
+            .unwrap_or_default();
+        return examine_state(state, state.variance.unseen(), &tails, statistic);
     }
-    let rows = D::unseen_rows(|position| call.constant_float8(position as i16));
+    let rows = D::unseen_rows(|position| call.constant(position)?.get());
     let unseen = Unseen {
         rows: rows.unwrap_or(f64::INFINITY),
         value: None,
     };
-    examine_state(&State::<D>::default(), unseen, statistic)
+    examine_state(&State::<D>::default(), unseen, &[], statistic)
 }
 
 fn examine_state<D: HasInterval>(
     state: &State<D>,
     unseen: Unseen,
+    tails: &[ColumnTails],
     statistic: Statistic,
 ) -> Finding {
     let totals = &state.totals;
@@ -106,6 +114,7 @@ fn examine_state<D: HasInterval>(
         moments: state.variance.moments(),
         pairs: state.variance.pairs(),
         unseen,
+        tails,
     };
     // A count may share the state of a sum, and must then ignore the summed values.
     let of_values = statistic != Statistic::Count;

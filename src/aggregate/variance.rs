@@ -9,7 +9,8 @@ pub const PROBABILITY: usize = 1;
 const DRAW: usize = 2;
 const UNSEEN_ROWS: usize = 3;
 const UNSEEN_VALUE: usize = 4;
-const GROUPED_WHOLE: usize = 5;
+const WHOLE_GROUPS: usize = 5;
+pub const TAILS: usize = 6;
 
 /// A sampling design, with the summary statistics that its variance estimate needs.
 pub trait VarianceState: Copy + Default {
@@ -132,8 +133,9 @@ impl VarianceState for Paired {
             return;
         }
         let whole = probability == 1.0
-            && arguments.boolean(GROUPED_WHOLE) == Some(true)
-            && draw_mark::group_is_whole(draw_of(arguments));
+            && arguments.int4(WHOLE_GROUPS).unwrap_or(0)
+                & draw_mark::whole_groups(draw_of(arguments))
+                != 0;
         if !whole {
             let scale_at = |position| arguments.float8(position).filter(|&scale| scale >= 0.0);
             self.unseen = Some(Unseen {

@@ -10,6 +10,7 @@ use crate::pg::entry::event::Statement;
 use crate::pg::entry::frame::{Frame, export_functions};
 use crate::pg::entry::trigger::Firing;
 use crate::pg::storage::transaction;
+use crate::pg::tree::Node;
 use crate::synopsis::health::status::Status;
 use crate::synopsis::maintain::prefilter::when_clause;
 use crate::synopsis::maintain::writes;
@@ -20,6 +21,7 @@ use crate::workload;
 export_functions! {
     approx_follow_write => follow_write;
     approx_is_drawn => is_drawn;
+    approx_is_drawn_support => is_drawn_support;
     approx_count_write => count_write;
     approx_guard_stored_rows => guard_stored_rows;
     approx_follow_ddl => follow_ddl;
@@ -41,6 +43,14 @@ fn follow_write(frame: &Frame) -> Option<Datum> {
 fn is_drawn(frame: &Frame) -> Option<Datum> {
     // SAFETY: this is the function's only use of a state.
     unsafe { frame.with_state(when_clause::is_drawn) }.into_datum()
+}
+
+fn is_drawn_support(frame: &Frame) -> Option<Datum> {
+    // SAFETY: the function is declared as a planner support function.
+    let call = unsafe { frame.call_to_simplify() };
+    let simplified =
+        call.and_then(|call| when_clause::pass_columns(call.funcid, call.node().children()));
+    Some(simplified.map_or(Datum::null(), Node::into_datum))
 }
 
 fn count_write(frame: &Frame) -> Option<Datum> {

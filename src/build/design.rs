@@ -9,9 +9,17 @@ use crate::synopsis::metadata::Method;
 use crate::synopsis::progress::Progress;
 use crate::synopsis::source::Source;
 use crate::synopsis::specification::Specification;
+use crate::synopsis::summary::collect::Summariser;
 use stats::design::{self, SampleDesign, Shortfall, Step};
 
-/// Returns the scanned table's number of rows and the rows to store.
+/// The outcome of a scan.
+pub struct Chosen {
+    pub table_rows: u64,
+    pub sample: SampleDesign,
+    /// `None` if the table has shards, or if every row is stored.
+    pub summariser: Option<Summariser>,
+}
+
 pub fn choose_rows(
     source: &Source,
     specification: &Specification,
@@ -19,7 +27,7 @@ pub fn choose_rows(
     seed: u64,
     first: bool,
     progress: &Progress,
-) -> (u64, SampleDesign) {
+) -> Chosen {
     let (options, definition) = (&specification.options, &specification.definition);
     let measures = definition.measures.len();
     let table_rows = scanned.table_rows;
@@ -28,7 +36,11 @@ pub fn choose_rows(
         options.require_outliers_fit(budget);
     }
     if table_rows <= budget {
-        return (table_rows, SampleDesign::whole(measures, seed));
+        return Chosen {
+            table_rows,
+            sample: SampleDesign::whole(measures, seed),
+            summariser: None,
+        };
     }
 
     let (budget, outlier_cap) = (
@@ -49,6 +61,14 @@ pub fn choose_rows(
         .hint("Add queries with approx.add_workload, then call approx.refresh_synopsis.")
         .warning();
     }
+    let groups = scanned.summary.groups[..definition.groups.len()]
+        .iter()
+        .map(|groups| groups.numbers.len());
+    let room = design::Request::room_for_rare_rows(budget, groups.sum());
+    let rare_rows = (scanned.summariser.as_mut())
+        .filter(|_| options.method == Method::Auto)
+        .map(|summariser| summariser.choose_rare_rows(table_rows, room))
+        .unwrap_or_default();
     let request = design::Request {
         host: progress,
         summary: &scanned.summary,
@@ -58,6 +78,7 @@ pub fn choose_rows(
         outlier_cap,
         measures,
         group_by: definition.groups.len(),
+        rare_rows: &rare_rows,
         seed,
         memory: session::maintenance_memory() / 2,
     };
@@ -71,7 +92,11 @@ pub fn choose_rows(
     for shortfall in &sample.shortfalls {
         describe(shortfall, &source.table, specification, budget).warning();
     }
-    (table_rows, sample)
+    Chosen {
+        table_rows,
+        sample,
+        summariser: scanned.summariser,
+    }
 }
 
 fn describe(

@@ -40,7 +40,7 @@ pub fn store(
         .map(|column| format!(", t.{}", quote_name(&column.name)))
         .collect();
     if draws.is_empty() {
-        let (mark, table) = (draw_mark::certain(false, false), source.table.sql());
+        let (mark, table) = (draw_mark::certain(false, 0), source.table.sql());
         return (
             0,
             spi::run(

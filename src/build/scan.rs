@@ -4,12 +4,16 @@ use rustc_hash::FxHashMap;
 
 use crate::pg::backend::session;
 use crate::pg::data::columns::{NumberColumn, TidColumn};
+use crate::pg::data::row::Row;
+use crate::pg::data::text::quote_name;
+use crate::pg::data::value::Value;
 use crate::pg::execution::spi::{self, Arg};
 use crate::synopsis::definition::Definition;
 use crate::synopsis::progress::Progress;
-use crate::synopsis::source::Source;
 use crate::synopsis::source::kind::{ScanQuery, ScanRequest};
+use crate::synopsis::source::{self, Source};
 use crate::synopsis::specification::Specification;
+use crate::synopsis::summary::collect::Summariser;
 use crate::workload::{Trace, Workload};
 use stats::records::{Layout, Observation, RecordWriter, Records, Summary};
 use stats::spool::Host;
@@ -25,6 +29,8 @@ pub struct Scanned<'h> {
     pub summary: Summary,
     pub records: Records<'h>,
     pub usage: Usage,
+    /// `None` if the table has shards.
+    pub summariser: Option<Summariser>,
 }
 
 /// Reads the table, and keeps a record of each row in a temporary file.
@@ -67,10 +73,29 @@ pub fn scan<'h>(
         layout,
         max_groups(groups.len(), trace.row.groups.len()),
     );
+    // Writes on a shard are never seen, so a summary of its rows could not be kept complete.
+    let is_local = !source.members.iter().copied().any(source::is_remote);
+    let mut summariser =
+        is_local.then(|| Summariser::new(&table.columns, &specification.definition));
+    let first_stored = trace.columns.len();
+    let stored = specification
+        .definition
+        .columns
+        .iter()
+        .filter_map(|&number| table.column(number));
+    trace.columns.extend(
+        stored
+            .filter(|_| is_local)
+            .map(|column| format!("t.{}", quote_name(&column.name))),
+    );
     let mut seen = 0u64;
     for query in plan.queries {
-        read(query, source, &mut trace, |row| {
-            writer.push(row);
+        read(query, source, &mut trace, |observation, row| {
+            writer.push(observation);
+            if let Some(summariser) = &mut summariser {
+                let value = |at| Value::in_row(row, (first_stored + at + 1) as i16);
+                summariser.add(value, observation.groups, observation.location);
+            }
             seen += 1;
             if seen.is_multiple_of(1 << 14) {
                 progress.tick(seen as f64 / expected);
@@ -83,6 +108,7 @@ pub fn scan<'h>(
         summary,
         records,
         usage: trace.usage,
+        summariser,
     }
 }
 
@@ -97,7 +123,12 @@ fn max_groups(own: usize, all: usize) -> Vec<usize> {
 }
 
 /// Runs one query of the scan, with the columns that `trace` needs.
-fn read(query: ScanQuery, source: &Source, trace: &mut Trace, mut visit: impl FnMut(&Observation)) {
+fn read(
+    query: ScanQuery,
+    source: &Source,
+    trace: &mut Trace,
+    mut visit: impl FnMut(&Observation, &Row),
+) {
     let oids = source.leaves.iter().map(|leaf| leaf.oid.to_u32() as usize);
     let leaves: FxHashMap<usize, usize> =
         oids.zip(0..).take_while(|_| query.leaf.is_none()).collect();
@@ -124,13 +155,16 @@ fn read(query: ScanQuery, source: &Source, trace: &mut Trace, mut visit: impl Fn
         let prior = prior_column
             .as_mut()
             .and_then(|column| column.read_f64(row));
-        visit(&Observation {
-            location: (leaf as u64) << LEAF_SHIFT | tid_column.read(row),
-            measures: &traced.measures,
-            groups: &traced.groups,
-            buckets: &traced.buckets,
-            prior: prior.unwrap_or(1.0),
-        });
+        visit(
+            &Observation {
+                location: (leaf as u64) << LEAF_SHIFT | tid_column.read(row),
+                measures: &traced.measures,
+                groups: &traced.groups,
+                buckets: &traced.buckets,
+                prior: prior.unwrap_or(1.0),
+            },
+            row,
+        );
     });
 }
 

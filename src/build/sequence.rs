@@ -6,14 +6,13 @@
 
 use pgrx::pg_sys::Oid;
 
-use super::{design, handover, rows, scan};
+use super::design::{self, Chosen};
+use super::{handover, rows, scan};
 use crate::pg::backend::{role, session};
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::Table;
-use crate::pg::data::hash::GroupHasher;
 use crate::pg::execution::expression::Expression;
 use crate::pg::storage::snapshot::Snapshot;
-use crate::pg::tree::Node;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::metadata::{ColumnLayout, FORMAT, Follows, Metadata, Method};
 use crate::synopsis::progress::Progress;
@@ -21,10 +20,10 @@ use crate::synopsis::source::{self, Source};
 use crate::synopsis::specification::Specification;
 use crate::synopsis::store::parts::Parts;
 use crate::synopsis::store::relations::Store;
-use crate::synopsis::store::{indexes, outlier_view, privileges};
+use crate::synopsis::store::{self, indexes, outlier_view, privileges};
+use crate::synopsis::summary::collect::{self, Summariser};
 use crate::synopsis::triggers;
 use crate::workload::Workload;
-use stats::design::SampleDesign;
 
 /// Settings that make a scan read the same rows in the same order every time.
 const SCAN_SETTINGS: [(&std::ffi::CStr, &str); 3] = [
@@ -74,9 +73,9 @@ pub fn build(
         snapshot.apply(|| {
             let workload = build.load_workload();
             let key = build.specification.store(key);
-            let (table_rows, sample) = build.draw(workload);
-            let metadata = build.fill(&mut store, key, table_rows, &sample);
-            let entry = build.publish(id, store.parts, metadata, &sample);
+            let chosen = build.draw(workload);
+            let metadata = build.fill(&mut store, key, &chosen);
+            let entry = build.publish(id, store.parts, metadata, chosen);
             handover::after_store(handover, &entry, &snapshot);
             entry.parts.synopsis
         })
@@ -108,8 +107,8 @@ impl Build<'_> {
         }
     }
 
-    /// Scans the table. Returns its number of rows, and the rows to store.
-    fn draw(&self, workload: Workload) -> (u64, SampleDesign) {
+    /// Scans the table, and chooses the rows to store.
+    fn draw(&self, workload: Workload) -> Chosen {
         let Self {
             source,
             specification,
@@ -135,14 +134,13 @@ impl Build<'_> {
         })
     }
 
-    /// Replaces the stored rows by those of `sample`, and describes them. `key` has positions among the stored columns.
-    fn fill(
-        &self,
-        store: &mut Store,
-        key: Vec<usize>,
-        table_rows: u64,
-        sample: &SampleDesign,
-    ) -> Metadata {
+    /// Replaces the stored rows by the chosen ones, and describes them. `key` has positions among the stored columns.
+    fn fill(&self, store: &mut Store, key: Vec<usize>, chosen: &Chosen) -> Metadata {
+        let Chosen {
+            table_rows,
+            sample,
+            summariser,
+        } = chosen;
         let Self {
             source,
             specification,
@@ -179,10 +177,13 @@ impl Build<'_> {
                 key,
                 chosen_measures,
                 dropped_columns: old_layout.map_or(0, |layout| layout.dropped_columns),
+                whole_columns: summariser
+                    .as_ref()
+                    .map_or_else(Vec::new, Summariser::whole_columns),
             },
             options: specification.options.clone(),
             follows: self.follows,
-            table_rows,
+            table_rows: *table_rows,
             outlier_rows,
             sample_rows,
             unseen_rows: sample.unseen_rows,
@@ -190,13 +191,14 @@ impl Build<'_> {
             whole_groups_of: sample
                 .whole_groups_of
                 .filter(|&at| stays_whole(definition.groups[at], self.follows)),
+            is_summarised: summariser.is_some(),
             restoring: None,
             shard_reader: has_shards.then(|| role::name(table.owner)),
         }
     }
 
     /// Writes the catalog's entry, and lets the table's readers see the stored rows.
-    fn publish(&self, id: i32, parts: Parts, metadata: Metadata, sample: &SampleDesign) -> Entry {
+    fn publish(&self, id: i32, parts: Parts, metadata: Metadata, chosen: Chosen) -> Entry {
         let (relation, members) = (self.source.table.oid, self.source.members.clone());
         let entry = Entry {
             relation,
@@ -206,7 +208,16 @@ impl Build<'_> {
             built_at: session::now(),
             metadata,
         };
-        entry.save(self.extension, &sample.admission);
+        let blobs = entry.blobs(self.extension);
+        blobs.remove_all_builds();
+        if let Some(summariser) = chosen.summariser {
+            let stored = store::stored_columns(parts.stored);
+            summariser.save(
+                &blobs,
+                &Vec::from_iter(stored.iter().map(|column| column.number)),
+            );
+        }
+        entry.save(self.extension, &chosen.sample.admission);
         privileges::restrict(&parts, &entry.members, true);
         if self.old.is_none_or(|old| old.metadata.format < FORMAT) {
             // Relations that a restore left behind may have grants that the table has lost since.
@@ -220,8 +231,8 @@ impl Build<'_> {
 
 /// Whether rows written later will be recognised as members of a group that is stored in full.
 fn stays_whole(group: Expression, follows: Follows) -> bool {
-    let hasher = GroupHasher::new(group.type_oid(), group.collation());
-    let ignores_settings = Node::from(group).is_deterministic()
-        || !Node::from(group).is_pure() && group.is_immutable();
-    ignores_settings && (follows == Follows::Nothing || hasher.is_some_and(|h| h.is_lasting()))
+    match follows {
+        Follows::Nothing => collect::ignores_settings(group),
+        Follows::Inserts | Follows::AllWrites => collect::has_lasting_hashes(group),
+    }
 }

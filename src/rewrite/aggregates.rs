@@ -1,11 +1,13 @@
 //! Recognising the aggregates that can be estimated, and the functions that replace them.
 
-use pgrx::pg_sys::{BOOLOID, FLOAT8OID, INT4OID, Oid};
+use pgrx::pg_sys::{BYTEAOID, FLOAT8OID, INT4OID, Oid};
 
 use crate::aggregate::kind::Signature;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::function;
+use crate::pg::data::value::Value;
 use crate::pg::tree::{Aggref, AggregateCall, Node, Query, Step};
+use stats::estimator::ColumnTails;
 
 /// The type `"any"`, which the counts take.
 const ANY: Oid = pgrx::pg_sys::ANYOID;
@@ -22,7 +24,8 @@ pub struct Estimable {
 pub struct Unseen {
     pub rows: f64,
     pub value: f64,
-    pub grouped_whole: bool,
+    pub whole_groups: i32,
+    pub tails: Vec<ColumnTails>,
 }
 
 impl Estimable {
@@ -109,12 +112,16 @@ impl Estimable {
         let function = self.find(
             extension.approx,
             "estimate_",
-            &[FLOAT8OID, INT4OID, FLOAT8OID, FLOAT8OID, BOOLOID],
+            &[FLOAT8OID, INT4OID, FLOAT8OID, FLOAT8OID, INT4OID, BYTEAOID],
         );
         let constants = [
             Node::float8(unseen.rows),
             Node::float8(unseen.value),
-            Node::boolean(unseen.grouped_whole),
+            Node::int4(unseen.whole_groups),
+            Node::of_value(
+                Value::of_bytes(&postcard::to_stdvec(&unseen.tails).expect("it is plain data")),
+                Oid::INVALID,
+            ),
         ];
         self.redirect(
             call,

@@ -1,11 +1,12 @@
 //! Working out what a statement does with its estimates, so that the result itself can be checked.
 //!
-//! A level that computes with its estimates, or selects groups by them, gets a [`Rule`] and a call of
+//! A level that has groups, or computes with its estimates, gets a [`Rule`] and a call of
 //! `approx.check_group` in its HAVING clause. No rule sees what an outer query does with an estimate.
 
-use pgrx::pg_sys::{self, FLOAT8ARRAYOID, INT4OID};
+use pgrx::pg_sys::{self, ANYOID, INT4OID};
 
 use super::arithmetic::Translator;
+use super::keys;
 use super::outputs::{Output, OutputClassifier};
 use super::scope::Scope;
 use crate::aggregate::check::groups::Rule;
@@ -83,17 +84,29 @@ impl OutputClassifier<'_> {
         self.expression(scope, expr) != Output::Key
     }
 
+    /// A check of the estimated level `scope` that records its groups, and holds each estimate to the target by itself.
+    pub fn check_of_keys(&self, scope: &Scope) -> LevelCheck {
+        let conjuncts = scope.query.having().into_iter().flat_map(Node::conjuncts);
+        LevelCheck {
+            query: scope.query,
+            rule: Rule {
+                is_alone: self.estimated.len() == 1,
+                ..Rule::default()
+            },
+            inputs: Vec::new(),
+            having: conjuncts.partition(|&part| self.reads_estimate(scope, part)),
+        }
+    }
+
     /// `None` if the estimated level `scope` uses an estimate in a way that no rule can express.
     pub fn level_check(&self, scope: &Scope) -> Option<LevelCheck> {
-        let query = Some(scope.query).filter(|query| !query.has_distinct())?;
+        let LevelCheck {
+            query,
+            mut rule,
+            having,
+            ..
+        } = Some(self.check_of_keys(scope)).filter(|_| !scope.query.has_distinct())?;
         let mut translator = Translator::new(query, self.extension);
-        let conjuncts = query.having().into_iter().flat_map(Node::conjuncts);
-        let having: (Vec<Node>, Vec<Node>) =
-            conjuncts.partition(|&part| self.reads_estimate(scope, part));
-        let mut rule = Rule {
-            is_alone: self.estimated.len() == 1,
-            ..Rule::default()
-        };
         if !having.0.is_empty() {
             rule.having = Some(translator.test(Node::all_of(having.0.clone()))?);
         }
@@ -182,23 +195,32 @@ impl OutputClassifier<'_> {
 }
 
 impl LevelCheck {
-    /// Unless the level only returns its estimates, adds its rule to `rules` and has it call `approx.check_group`.
-    pub fn install(self, approx: pg_sys::Oid, rules: &mut Vec<Rule>) {
-        if self.inputs.is_empty() {
-            return;
-        }
-        let check = function::find(approx, "check_group", &[INT4OID, FLOAT8ARRAYOID])
+    /// Whether there is nothing to check beyond each estimate by itself.
+    pub fn is_trivial(&self) -> bool {
+        self.inputs.is_empty() && self.query.group_keys().is_empty()
+    }
+
+    /// Has the level call `approx.check_group` with `level` as its first argument, and returns its rule.
+    pub fn install(self, approx: pg_sys::Oid, level: i32) -> Rule {
+        let check = function::find(approx, "check_group", &[INT4OID, ANYOID])
             .expect("a function of pg_approx is missing");
+        let passed = |key: Node| {
+            if keys::is_passed(key) {
+                key.copy()
+            } else {
+                Node::int4(0)
+            }
+        };
+        let arguments = [Node::int4(level), Node::float8_array(self.inputs)].into_iter();
         let check = Node::predicate_call(
             check,
-            [
-                Node::int4(rules.len() as i32),
-                Node::float8_array(self.inputs),
-            ],
+            arguments
+                .chain(self.query.group_keys().into_iter().map(passed))
+                .collect(),
         );
         let (on_estimates, mut having) = self.having;
         having.push(check.and_then(Node::all_of(on_estimates)));
         self.query.set_having(Node::all_of(having));
-        rules.push(self.rule);
+        self.rule
     }
 }

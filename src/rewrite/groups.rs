@@ -6,7 +6,6 @@
 
 use pgrx::pg_sys;
 
-use crate::pg::catalog::function;
 use crate::pg::hooks::grouping::Grouping;
 use crate::pg::tree::Node;
 
@@ -93,15 +92,8 @@ fn values(grouping: Grouping, expr: Node) -> f64 {
         .iter()
         .map(|&argument| values(grouping, argument))
         .product();
-    buckets(grouping, &built_in_name(expr), &arguments)
+    buckets(grouping, &expr.built_in_name(), &arguments)
         .map_or(combinations, |buckets| buckets.max(1.0).min(combinations))
-}
-
-fn built_in_name(expr: Node) -> String {
-    expr.function()
-        .filter(|&called| function::is_built_in(called))
-        .map(function::name)
-        .unwrap_or_default()
 }
 
 fn number(expr: Node) -> Option<f64> {
@@ -158,7 +150,7 @@ fn range(grouping: Grouping, expr: Node) -> Option<f64> {
     if let Some(column) = expr.cast::<pg_sys::Var>() {
         return Some(grouping.spread(column).1? * grouping.share_kept(column));
     }
-    let name = built_in_name(expr);
+    let name = expr.built_in_name();
     let shifts = ["pl", "mi", "_add", "_sub", "_interval"]
         .iter()
         .any(|suffix| name.ends_with(suffix));

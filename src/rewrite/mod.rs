@@ -9,18 +9,22 @@ mod aggregates;
 mod arithmetic;
 mod checking;
 mod decision;
+mod estimate;
 pub mod evaluation;
+mod exact_groups;
 mod fact;
 mod groups;
+mod keys;
 mod levels;
-mod missing;
 mod outputs;
 mod planning;
 mod reason;
 mod revalidation;
 mod route;
 mod scope;
+mod sources;
 mod substitute;
+mod tails;
 
 use std::ffi::CStr;
 
@@ -28,7 +32,7 @@ use decision::{Request, Verdict};
 use reason::Reason;
 use revalidation::Assumptions;
 
-use crate::exec::error_check::target::notify_exact;
+use crate::exec::error_check::{self, target::notify_exact};
 use crate::pg::catalog::extension::Extension;
 use crate::pg::hooks::executor::{self, Execution};
 use crate::pg::hooks::planner::{self, Arguments, Planner};
@@ -46,6 +50,7 @@ pub fn install() {
     executor::add(start);
     client::install(|| MODE.get() == Mode::Auto);
     grouping::install();
+    error_check::plan_exact_groups_with(planning::plan_with_exact_groups);
 }
 
 fn plan(query: Query, planner: Planner) -> Plan {

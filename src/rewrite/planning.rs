@@ -3,23 +3,21 @@
 use std::ffi::CStr;
 
 use super::decision::{self, Decision, Request};
-use super::fact::Fact;
-use super::levels::Level;
+use super::estimate::{self, Estimate, LEVEL, facts};
 use super::outputs::OutputClassifier;
 use super::reason::Reason;
 use super::revalidation::Assumptions;
 use super::scope::Scope;
-use super::{aggregates, groups, levels, missing, substitute};
+use super::{aggregates, groups, levels};
 use crate::exec::error_check;
-use crate::exec::error_check::target::{Expectations, Setting, Target};
+use crate::exec::error_check::missing::ExactGroups;
+use crate::exec::error_check::target::{Setting, Target};
 use crate::pg::catalog::extension::Extension;
+use crate::pg::execution::plan_state::ScanState;
 use crate::pg::hooks::grouping::{self, Grouping};
 use crate::pg::hooks::planner::{self, Arguments, Planner};
 use crate::pg::tree::{Plan, Query};
-use crate::settings::MIN_SPEEDUP;
-
-/// The tag of the note that identifies a query level during planning.
-const LEVEL: &str = "approx level";
+use crate::settings::{MIN_SPEEDUP, MODE};
 
 /// A lower bound on the cost of a plan that reads enough sampled rows for one group.
 const LEAST_COST: f64 = 10.0;
@@ -73,11 +71,26 @@ pub fn plan_own(query: Query, text: &CStr, request: Request, extension: &Extensi
     Planned { plan, decisions }
 }
 
-pub fn facts(decisions: &[Decision]) -> impl Iterator<Item = &Fact> {
-    decisions
-        .iter()
-        .flat_map(|decision| &decision.route)
-        .flat_map(|route| route.facts())
+/// Plans the statement of a running error-check scan again, with `groups` computed from the table.
+pub fn plan_with_exact_groups(node: ScanState, groups: &ExactGroups) -> Option<Plan> {
+    let ((assumptions, query), extension) = (
+        Assumptions::attached_to(node.statement())?,
+        Extension::find()?,
+    );
+    let request = Request {
+        mode: MODE.get(),
+        from_client: assumptions.from_client,
+        explain: false,
+    };
+    let decisions = decision::decide(query, request, &extension);
+    let query = estimate::with_exact_groups(query, &decisions, groups, &extension)?;
+    let plan = node
+        .planner_arguments(assumptions.options)
+        .plan_with(query.anonymous_copy(), |query, planner| {
+            planner.read_once().serial().plan(query)
+        });
+    plan.raise_jit_threshold(JIT_FACTOR);
+    Some(plan)
 }
 
 /// A plan on the synopses.
@@ -85,7 +98,7 @@ struct Trial {
     plan: Plan,
     /// The decisions whose groups get too few rows, and how few.
     thin: Vec<(usize, f64)>,
-    expected: Expectations,
+    estimate: Estimate,
 }
 
 struct Planning<'a> {
@@ -115,17 +128,10 @@ impl Planning<'_> {
         )
     }
 
-    /// The estimated levels among `levels`, which are those of the statement or of a copy.
-    fn estimated_queries(&self, levels: &[Level]) -> Vec<Query> {
-        self.estimated()
-            .map(|decision| levels[decision.level].scope.query)
-            .collect()
-    }
-
     fn choose(&mut self) -> Plan {
         if self.setting() == Some(Setting::AutoMaxError) {
             let (estimated, extension) = (
-                &self.estimated_queries(&levels::of(self.query)),
+                &estimate::estimated_queries(&self.decisions, &levels::of(self.query)),
                 self.extension,
             );
             if !(OutputClassifier {
@@ -157,7 +163,7 @@ impl Planning<'_> {
             let Trial {
                 plan,
                 thin,
-                expected,
+                estimate,
             } = self.plan_estimate(min_speedup > 0.0);
             let speedup = exact.map_or(f64::INFINITY, |exact| exact.cost() / plan.cost());
             if !thin.is_empty() {
@@ -167,7 +173,7 @@ impl Planning<'_> {
             } else if speedup < min_speedup {
                 self.refuse_all(&Reason::SmallSpeedup(speedup));
             } else {
-                return self.finish(plan, expected, min_speedup > 0.0);
+                return self.finish(plan, estimate, min_speedup > 0.0);
             }
         }
         exact.unwrap_or_else(|| self.plan_exact(self.query))
@@ -179,62 +185,20 @@ impl Planning<'_> {
             .for_each(|decision| decision.refuse(reason));
     }
 
-    /// A copy of the statement in which every level with a route reads its
-    /// synopsis. With `checked`, also what the check needs to know.
-    fn rewrite(&self, checked: bool) -> (Query, Expectations) {
-        let query = self.query.copy();
-        let levels = levels::of(query);
-        let mut expected = Expectations {
-            stored_rows: facts(&self.decisions).map(Fact::stored_rows).sum(),
-            whole: facts(&self.decisions).all(Fact::is_whole),
-            ..Expectations::default()
-        };
-        if checked && !expected.whole {
-            let (estimated, extension) = (&self.estimated_queries(&levels), self.extension);
-            let classifier = OutputClassifier {
-                estimated,
-                extension,
-            };
-            if classifier.is_checkable(&Scope::top(query)) {
-                let scopes = self
-                    .estimated()
-                    .map(|decision| &levels[decision.level].scope);
-                let checks: Vec<_> = scopes
-                    .filter_map(|scope| classifier.level_check(scope))
-                    .collect();
-                checks
-                    .into_iter()
-                    .for_each(|check| check.install(extension.approx, &mut expected.rules));
-            }
-        }
-        // Inner levels first, so that a WITH query is rewritten before it is copied.
-        for (position, decision) in self.decisions.iter().enumerate().rev() {
-            if let Some(route) = &decision.route {
-                let scope = &levels[decision.level].scope;
-                substitute::apply(scope, route, checked, self.extension);
-                scope.query.add_note(LEVEL, &[&position.to_string()]);
-                if checked {
-                    expected.gap = missing::groups(scope.query, route).or(expected.gap);
-                }
-            }
-        }
-        (aggregates::make_exact(query, self.extension), expected)
-    }
-
     fn plan_estimate(&self, look_for_thin: bool) -> Trial {
         let checked = self.setting().is_some();
         let plan_with = |planner: Planner| {
-            let (query, expected) = self.rewrite(checked);
+            let estimate = estimate::of(self.query, &self.decisions, checked, self.extension);
             let mut thin = Vec::new();
             let observer =
                 |grouping| thin.extend(look_for_thin.then(|| self.thin(grouping)).flatten());
             let plan = grouping::observe(observer, || {
-                planner::with_sample_costs(|| planner.plan(query))
+                planner::with_sample_costs(|| planner.plan(estimate.query))
             });
             Trial {
                 plan,
                 thin,
-                expected,
+                estimate,
             }
         };
         if !checked {
@@ -272,18 +236,19 @@ impl Planning<'_> {
         Some((position, groups::too_thin(grouping, sampled.sum())?))
     }
 
-    fn finish(&self, plan: Plan, expected: Expectations, chosen_by_cost: bool) -> Plan {
+    fn finish(&self, plan: Plan, estimate: Estimate, chosen_by_cost: bool) -> Plan {
         plan.raise_jit_threshold(JIT_FACTOR);
         if let Some(setting) = self.setting() {
             let target = Target::new(
                 setting,
                 self.estimated().any(|decision| decision.explicit),
-                expected,
+                estimate.expected,
             );
             error_check::add(
                 plan,
                 target,
                 aggregates::make_exact(self.query, self.extension),
+                &estimate.carried,
                 self.planner.read_once().options(),
             );
         }

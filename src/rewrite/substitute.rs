@@ -6,9 +6,11 @@ use super::aggregates::{Estimable, Unseen};
 use super::fact::Fact;
 use super::route::{Route, Via};
 use super::scope::Scope;
+use super::sources::{Sources, same};
+use super::tails;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::function;
-use crate::pg::tree::{Aggref, AggregateCall, Node, Query, Source};
+use crate::pg::tree::{Aggref, AggregateCall, Node, Query};
 use stats::draw_mark;
 
 /// The probability and draw columns of a sampled row.
@@ -32,22 +34,24 @@ pub fn apply(scope: &Scope, route: &Route, checked: bool, extension: &Extension)
         .iter()
         .map(|fact| fact.entry.metadata.unseen_rows)
         .fold(0.0, f64::max);
-    let grouped_whole = is_grouped_whole(query, route, facts[0]);
+    let mut sources = Sources::new(query, route);
+    let whole_groups = whole_groups(query, &mut sources, facts[0]);
     for (call, form) in calls {
-        let argument = call
-            .argument()
-            .filter(|_| form.adds_values())
-            .and_then(|argument| on_table(query, route, argument));
+        let argument = call.argument().filter(|_| form.adds_values());
         let value = argument
-            .and_then(|argument| unseen_value(facts[0], argument))
+            .and_then(|argument| unseen_value(facts[0], sources.on_table(argument)?))
             .unwrap_or(f64::NAN);
+        let tails = argument.map_or_else(Vec::new, |argument| {
+            tails::of(argument, &mut sources, facts[0], extension)
+        });
         form.estimate_with_error(
             AggregateCall::Aggregate(call),
             marks,
             &Unseen {
                 rows,
                 value,
-                grouped_whole,
+                whole_groups,
+                tails,
             },
             extension,
         );
@@ -98,10 +102,7 @@ fn read_synopsis(scope: &Scope, route: &Route) -> Marks {
                     None => {
                         body.query.wrap_subquery(
                             arm,
-                            &[
-                                Node::float8(1.0),
-                                Node::int4(draw_mark::certain(false, false)),
-                            ],
+                            &[Node::float8(1.0), Node::int4(draw_mark::certain(false, 0))],
                         );
                         last_columns(body.query, arm)
                     }
@@ -127,38 +128,6 @@ fn own_body(scope: &Scope, index: usize) -> Scope {
     scope.body(rte).expect("the route leads through a subquery")
 }
 
-/// `expr` in terms of the sampled table alone, as the synopsis's definition would have it.
-/// None if it reads another table, or if the route passes through a UNION ALL.
-pub fn on_table(query: Query, route: &Route, expr: Node) -> Option<Node> {
-    let mut complete = !matches!(route.via, Via::Union(_));
-    let mapped = expr.map_vars(|var| {
-        let source = || {
-            let rte = query.rte(var.index());
-            if let Some(alias) = rte.alias_for(var.varattno) {
-                return on_table(query, route, alias);
-            }
-            match (&route.via, rte.source()) {
-                _ if var.index() != route.index => None,
-                (Via::Table(_), _) => Some(var.node().column_like(1, var.varattno)),
-                (Via::Select(inner), Source::Subquery(body)) => {
-                    on_table(body, inner, body.output(var.varattno)?)
-                }
-                _ => None,
-            }
-        };
-        let source = if var.varlevelsup == 0 { source() } else { None };
-        complete &= source.is_some();
-        source.unwrap_or(var.node())
-    });
-    complete.then_some(mapped)
-}
-
-pub fn same(written: Node, defined: impl Into<Node>) -> bool {
-    written
-        .without_implicit_casts()
-        .equals(defined.into().without_implicit_casts())
-}
-
 fn unseen_value(fact: &Fact, argument: Node) -> Option<f64> {
     let position =
         fact.definition.measures.iter().position(|&measure| {
@@ -167,17 +136,33 @@ fn unseen_value(fact: &Fact, argument: Node) -> Option<f64> {
     fact.entry.metadata.unseen_values.get(position).copied()
 }
 
-/// Whether each result group lies within one group of the `group_by` entry for which the synopsis
-/// marks the groups that it stores in full.
-fn is_grouped_whole(query: Query, route: &Route, fact: &Fact) -> bool {
-    let Some(&entry) = fact
-        .entry
-        .metadata
+/// The bits of a row's mark which show that all rows of its result group are stored (see `stats::draw_mark`).
+fn whole_groups(query: Query, sources: &mut Sources, fact: &Fact) -> i32 {
+    let (metadata, definition) = (&fact.entry.metadata, &fact.definition);
+    if metadata.whole_groups_of.is_none() && metadata.layout.whole_columns.is_empty() {
+        return 0;
+    }
+    let entry = metadata
         .whole_groups_of
-        .and_then(|position| fact.definition.groups.get(position))
-        .filter(|&&entry| !Node::from(entry).calls_replaceable_function())
-    else {
-        return false;
+        .and_then(|position| definition.groups.get(position));
+    let entry = entry.filter(|&&entry| !Node::from(entry).calls_replaceable_function());
+    let bits = |key: Node| {
+        let column = key
+            .without_relabelling()
+            .cast::<pg_sys::Var>()
+            .filter(|column| column.varcollid == key.collation());
+        let position = column.and_then(|column| {
+            definition
+                .columns
+                .iter()
+                .position(|&number| number == column.varattno)
+        });
+        let of_entry = if entry.is_some_and(|&entry| same(key, entry)) {
+            draw_mark::WHOLE_GROUP
+        } else {
+            0
+        };
+        of_entry | position.map_or(0, |at| metadata.layout.whole_bit(at))
     };
     let keys = if query.has_grouping_sets() {
         Vec::new()
@@ -189,10 +174,11 @@ fn is_grouped_whole(query: Query, route: &Route, fact: &Fact) -> bool {
         .into_iter()
         .flat_map(Node::conjuncts)
         .filter_map(fixed_by);
-    keys.into_iter()
+    let keys = keys
+        .into_iter()
         .chain(fixed)
-        .filter_map(|key| on_table(query, route, key))
-        .any(|key| same(key, entry))
+        .filter_map(|key| sources.on_table(key));
+    keys.map(bits).fold(0, |all, bits| all | bits)
 }
 
 /// The `x` of a condition `x = constant`.

@@ -16,6 +16,7 @@ use super::staleness::log::Log;
 use super::staleness::{Changes, Invalidation, pending};
 use super::store::parts::Parts;
 use super::store::{self, PROBABILITY_COLUMN, leftovers, privileges};
+use super::summary::collect;
 use crate::pg::backend::role;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::{self, Lock};
@@ -205,6 +206,9 @@ pub fn finish_restore(extension: &Extension, mut entry: Entry) {
     {
         entry.note(Changes::invalidation(Invalidation::Incomplete));
         store::clear(&entry.parts);
+    } else if entry.metadata.is_summarised {
+        entry.blobs(extension).remove_all_builds();
+        collect::from_table(&entry, &entry.blobs(extension));
     }
     entry.update(extension);
     if extension.is_current() {

@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use super::metadata::{FORMAT, Metadata};
 use super::source;
 use super::staleness::{Changes, pending};
+use super::store::blobs::Blobs;
 use super::store::parts::Parts;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::{self, Lock, Open};
@@ -45,6 +46,10 @@ impl Entry {
     /// Records something that the synopsis does not reflect.
     pub fn note(&self, changes: Changes) {
         pending::add(self.id, self.parts.stored, changes);
+    }
+
+    pub fn blobs(&self, extension: &Extension) -> Blobs {
+        Blobs::of(extension, self.id, self.built_at)
     }
 
     /// Whether its members are just these, in any order.

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::pg::error::report::Report;
 pub use stats::design::Method;
+use stats::draw_mark;
 
 /// The version of the stored form that this library writes. It reads all earlier ones.
 pub const FORMAT: u32 = 2;
@@ -84,6 +85,34 @@ pub struct ColumnLayout {
     /// How many stored columns have been dropped, each of which shifts the positions after it.
     #[serde(default)]
     pub dropped_columns: u32,
+    /// The positions of the columns with rare values whose rows are all stored, in the order of their bits in
+    /// a row's mark. `None` for one that has been dropped.
+    #[serde(default)]
+    pub whole_columns: Vec<Option<usize>>,
+}
+
+impl ColumnLayout {
+    /// The position of each column with whole values, and its bit.
+    pub fn whole_bits(&self) -> impl Iterator<Item = (usize, i32)> {
+        let numbered = self
+            .whole_columns
+            .iter()
+            .take(draw_mark::MAX_WHOLE_COLUMNS)
+            .enumerate();
+        numbered.filter_map(|(number, at)| {
+            Some((
+                at.filter(|&at| at < self.columns)?,
+                draw_mark::whole_value(number),
+            ))
+        })
+    }
+
+    /// The bit of the column at `position`, or 0 if it has no whole values.
+    pub fn whole_bit(&self, position: usize) -> i32 {
+        self.whole_bits()
+            .find(|(at, _)| *at == position)
+            .map_or(0, |(_, bit)| bit)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -102,6 +131,9 @@ pub struct Metadata {
     pub unseen_values: Vec<f64>,
     /// The `group_by` entry whose whole groups are marked (see `stats::draw_mark`).
     pub whole_groups_of: Option<usize>,
+    /// Whether the build saw every row and summarised each column (see `summary`).
+    #[serde(default)]
+    pub is_summarised: bool,
     /// Set until a restore has been checked. It lists the tables that had rows when they were
     /// dumped, by their positions in [`super::catalog::Entry::tables`].
     #[serde(default)]

@@ -17,5 +17,6 @@ pub mod source;
 pub mod specification;
 pub mod staleness;
 pub mod store;
+pub mod summary;
 pub mod triggers;
 pub mod upgrade;

@@ -9,13 +9,11 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Oid};
 
 use super::catalog::Entry;
-use super::definition::Definition;
 use super::metadata::Follows;
 use crate::pg::backend::role;
 use crate::pg::catalog::cache::Cache;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::{self, Kind, Lock, Open, Table};
-use crate::pg::data::text;
 use crate::pg::entry::event;
 use crate::pg::entry::trigger::{self, Trigger};
 use crate::pg::execution::spi::{self, Arg};
@@ -23,8 +21,8 @@ use crate::pg::storage::compat_heap;
 use crate::pg::storage::snapshot::Snapshot;
 use stats::poisson;
 
-/// The arguments of `approx.is_drawn` before the columns.
-pub const FIXED_ARGUMENTS: usize = 2;
+/// The WHEN clause by which the insert trigger is queued only for rows that are drawn.
+const WHEN_DRAWN: &str = "WHEN (approx.is_drawn(NEW.ctid, NEW.tableoid, NEW.*))";
 
 /// How the names of our triggers begin.
 pub const PREFIX: &str = "approx_";
@@ -166,14 +164,12 @@ fn lacking(
 /// Creates or replaces the triggers on `members`, among which a parent comes before its children.
 pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
     let partitioned = Kind::of(entry.relation) == Kind::Partitioned;
-    let counted = match extension.is_current() {
-        true => format!("WHEN (approx.count_write({}))", entry.id),
-        false => String::new(),
-    };
+    let counted = format!("WHEN (approx.count_write({}))", entry.id);
     let (on_insert, on_change) = match entry.metadata.follows {
-        Follows::Nothing => (counted.clone(), counted),
-        Follows::Inserts => (when_drawn(entry).unwrap_or_default(), counted),
-        Follows::AllWrites => (when_drawn(entry).unwrap_or_default(), String::new()),
+        _ if !extension.is_current() => ("", ""),
+        Follows::Nothing => (&*counted, &*counted),
+        Follows::Inserts => (WHEN_DRAWN, &*counted),
+        Follows::AllWrites => (WHEN_DRAWN, ""),
     };
     // Partitions can have different owners, so this takes a superuser. The only code of
     // a user's that it could run is in the partition keys, which CREATE TRIGGER reads.
@@ -196,9 +192,9 @@ pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
                     entry.id,
                     member,
                     if kind == TriggerKind::Insert {
-                        &on_insert
+                        on_insert
                     } else {
-                        &on_change
+                        on_change
                     },
                 );
             }
@@ -292,21 +288,4 @@ fn ours(extension: &Extension, id: i32, table: Oid) -> impl Iterator<Item = Trig
     trigger::of_table(table).into_iter().filter(move |trigger| {
         Installed::read(trigger, schema).is_some_and(|ours| ours.synopsis == id)
     })
-}
-
-/// The WHEN clause by which the insert trigger is queued only for rows that are drawn. It names single columns,
-/// since a reference to the whole row would fetch its TOASTed values.
-fn when_drawn(entry: &Entry) -> Option<String> {
-    let definition = Definition::read(entry)?;
-    let table = Table::open(entry.relation, Lock::AccessShare);
-    let inputs = definition.inputs();
-    let argument = |&number| {
-        Some(format!(
-            ", NEW.{}",
-            text::quote_name(&table.column(number)?.name)
-        ))
-    };
-    let columns: String = inputs.iter().map(argument).collect::<Option<_>>()?;
-    (FIXED_ARGUMENTS + inputs.len() <= pg_sys::FUNC_MAX_ARGS as usize)
-        .then(|| format!("WHEN (approx.is_drawn(NEW.ctid, NEW.tableoid{columns}))"))
 }

@@ -8,6 +8,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use crate::draw_mark;
+
 /// The values of a measure that are not outliers, ends included.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Window {
@@ -55,46 +57,72 @@ pub struct Admission {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct InclusionProbability {
     pub probability: f64,
+    /// The probability before it was capped at 1. Infinite if no level of the ladder may leave the row out.
+    pub size: f64,
     pub outlier: bool,
-    pub group_is_whole: bool,
+    /// The bits of the row's groups that are stored whole (see [`crate::draw_mark`]).
+    pub whole: i32,
+}
+
+impl InclusionProbability {
+    /// The mark of a row whose probability is 1. `bits` are random.
+    pub fn certain_mark(self, bits: u64) -> i32 {
+        match self.whole {
+            0 => draw_mark::large(self.outlier, self.size, bits),
+            whole => draw_mark::certain(self.outlier, whole),
+        }
+    }
 }
 
 impl Admission {
-    /// Drops the `group_by` entries that have no group rule, since they affect no
-    /// probability. Returns the elements of `entries` that match the remaining ones.
-    pub fn keep_entries_with_rules<T>(&mut self, entries: Vec<T>) -> Vec<T> {
-        let pairs = entries.into_iter().zip(std::mem::take(&mut self.groups));
-        let (kept, rules) = pairs.filter(|(_, rules)| !rules.is_empty()).unzip();
+    /// Drops the `group_by` entries that have no group rule, since they affect no probability,
+    /// unless `is_needed` wants their positions. Returns the positions of the remaining ones.
+    pub fn keep_entries(&mut self, is_needed: impl Fn(usize) -> bool) -> Vec<usize> {
+        let entries = std::mem::take(&mut self.groups).into_iter().enumerate();
+        let (kept, rules) = entries
+            .filter(|(at, rules)| !rules.is_empty() || is_needed(*at))
+            .unzip();
         self.groups = rules;
         kept
     }
 
-    /// The inclusion probability of a row with these measure values and group hashes.
+    /// The inclusion probability of a row with these measure values and group hashes. `whole` has the bits
+    /// of its values that are stored whole.
     #[inline]
-    pub fn inclusion(&self, measures: &[Option<f64>], groups: &[u64]) -> InclusionProbability {
+    pub fn inclusion(
+        &self,
+        measures: &[Option<f64>],
+        groups: &[u64],
+        mut whole: i32,
+    ) -> InclusionProbability {
         let (mut square, mut outlier) = (self.floor * self.floor, false);
         for (rule, value) in self.measures.iter().zip(measures) {
             let Some(value) = *value else { continue };
             outlier |= rule.window.is_some_and(|window| window.excludes(value));
             square += (rule.slope * value).powi(2);
         }
-        let (mut boost, mut group_is_whole) = (1.0f64, false);
+        let mut boost = 1.0f64;
         for (rules, group) in self.groups.iter().zip(groups) {
             match rules.get(group) {
-                Some(GroupRule::Whole) => group_is_whole = true,
+                Some(GroupRule::Whole) => whole |= draw_mark::WHOLE_GROUP,
                 Some(GroupRule::Boost(factor)) => boost = boost.max(*factor),
                 None => {}
             }
         }
+        let size = boost * square.sqrt();
         // `min` also turns the NaN of a value that is not finite into 1.
-        let probability = match outlier || group_is_whole {
-            true => 1.0,
-            false => (boost * square.sqrt()).min(1.0),
+        let probability = if outlier || whole != 0 {
+            1.0
+        } else {
+            size.min(1.0)
         };
+        // The paper's methods have no slopes, and keep their outliers at every level.
+        let is_unsized = outlier && square == self.floor * self.floor;
         InclusionProbability {
             probability,
+            size: if is_unsized { f64::INFINITY } else { size },
             outlier,
-            group_is_whole,
+            whole,
         }
     }
 }

@@ -37,10 +37,10 @@ impl PoissonSampler {
     /// The mark with which the row at `address` is stored, or `None` if the row is not drawn.
     #[inline]
     pub fn draw(self, address: u64, row: InclusionProbability) -> Option<i32> {
-        if row.probability >= 1.0 {
-            return Some(draw_mark::certain(row.outlier, row.group_is_whole));
-        }
         let bits = scramble(self.0.wrapping_add(address.wrapping_mul(STRIDE)));
+        if row.probability >= 1.0 {
+            return Some(row.certain_mark(bits));
+        }
         let uniform = (bits >> 11) as f64 / (1u64 << 53) as f64;
         (uniform < row.probability).then(|| draw_mark::independent(scramble(bits)))
     }
@@ -51,9 +51,9 @@ impl PoissonSampler {
 /// Probabilities are compared by their power of two and not by their ratio, so that
 /// many small steps cannot leave a large value with a small probability.
 pub fn draw_still_serves(old: InclusionProbability, new: InclusionProbability) -> bool {
-    let exponent = |row: InclusionProbability| row.probability.log2().floor();
-    (old.outlier, old.group_is_whole) == (new.outlier, new.group_is_whole)
-        && exponent(new) <= exponent(old)
+    let exponent = |row: InclusionProbability| row.size.log2().floor();
+    (old.outlier, old.whole) == (new.outlier, new.whole)
+        && (new.whole != 0 || exponent(new) <= exponent(old))
 }
 
 #[cfg(test)]
@@ -64,7 +64,8 @@ mod tests {
         InclusionProbability {
             probability,
             outlier: false,
-            group_is_whole: false,
+            size: probability,
+            whole: 0,
         }
     }
 

@@ -5,7 +5,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::precision::{MIN_ROWS, Miss, Precision};
+use super::keys::{DoubtfulGroup, GroupKey, SeenGroups};
+use super::precision::{Goal, MIN_ROWS, Precision};
 use stats::bounds::{Bounds, Term, Test};
 use stats::ranks::Leaders;
 
@@ -34,10 +35,23 @@ pub struct Rule {
 
 pub(super) struct GroupCheck {
     rule: Rule,
-    leaders: Option<Leaders<Precision>>,
+    leaders: Option<Leaders<Group>>,
     dropped: DroppedGroups,
+    seen: SeenGroups,
     /// The inputs of the last group, with the margin for comparisons.
     widened: Vec<Bounds>,
+}
+
+/// A group's precision, and its keys if it misses the target.
+struct Group(Precision, Option<DoubtfulGroup>);
+
+impl Group {
+    fn show(self, shown: &mut Precision, seen: &mut SeenGroups) {
+        shown.add(self.0.as_group());
+        if self.0.worst.is_some() {
+            seen.add_doubtful(self.1);
+        }
+    }
 }
 
 #[derive(Default)]
@@ -45,11 +59,13 @@ struct DroppedGroups {
     all: Precision,
     /// Those with few sampled rows. They suggest that other groups have none.
     thin: Precision,
+    fewest_rows: Option<u64>,
 }
 
 impl DroppedGroups {
     fn add(&mut self, group: Precision) {
         self.all.add(group);
+        self.fewest_rows = Some(group.most_rows.min(self.fewest_rows.unwrap_or(u64::MAX)));
         if group.most_rows < MIN_ROWS {
             self.thin.add(group);
         }
@@ -62,6 +78,7 @@ impl GroupCheck {
             rule,
             leaders: None,
             dropped: DroppedGroups::default(),
+            seen: SeenGroups::default(),
             widened: Vec::new(),
         }
     }
@@ -71,16 +88,19 @@ impl GroupCheck {
     pub fn add(
         &mut self,
         inputs: &[Bounds],
+        keys: &[GroupKey],
         mut own: Precision,
-        max_error: f64,
+        goal: Goal,
         shown: &mut Precision,
     ) -> bool {
         let Self {
             rule,
             leaders,
             dropped,
+            seen,
             widened,
         } = self;
+        seen.add(keys);
         widened.clear();
         widened.extend(inputs.iter().map(|input| input.widened(COMPARISON_MARGIN)));
         let passes = rule
@@ -96,7 +116,9 @@ impl GroupCheck {
             for number in &rule.numbers {
                 own.add(Precision::of_error(
                     number.bounds(inputs).relative_error(),
-                    max_error,
+                    own.most_rows,
+                    goal,
+                    None,
                 ));
             }
         }
@@ -106,10 +128,15 @@ impl GroupCheck {
                 .iter()
                 .any(|test| test.outcome(widened).is_none())
         {
-            own.add_miss(Miss::Unsettled);
+            own.add(Precision::unsettled(goal));
         }
+        let group = Group(
+            own,
+            own.worst
+                .map(|_| DoubtfulGroup::new(keys, own.most_rows < MIN_ROWS)),
+        );
         match rule.page.as_ref().filter(|_| passes.is_some()) {
-            None => shown.add(own),
+            None => group.show(shown, seen),
             Some(page) => match page.each_ref().map(|term| term.bounds(widened)) {
                 [key, offset, limit]
                     if offset.low >= 0.0
@@ -119,29 +146,44 @@ impl GroupCheck {
                     let leaders = leaders.get_or_insert_with(|| {
                         Leaders::new(offset.value as usize, limit.value as usize)
                     });
-                    leaders.push(key, own, |group| dropped.add(group));
+                    leaders.push(key, group, |group| dropped.add(group.0));
                 }
-                _ => shown.add_miss(Miss::Unsettled),
+                _ => Group(Precision::unsettled(goal), None).show(shown, seen),
             },
         }
         own.worst.is_none()
     }
 
-    /// Adds the rest to `shown`. Returns whether groups without sampled rows would have been dropped.
-    pub fn finish(mut self, shown: &mut Precision) -> bool {
-        match self
-            .leaders
-            .map(|leaders| leaders.finish(|group| self.dropped.add(group)))
-        {
-            Some(Some(returned)) => returned.into_iter().for_each(|group| shown.add(group)),
-            Some(None) => shown.add_miss(Miss::Unsettled),
+    /// Adds the rest to `shown`.
+    pub fn finish(self, goal: Goal, shown: &mut Precision) -> SeenGroups {
+        let Self {
+            rule,
+            leaders,
+            mut dropped,
+            mut seen,
+            ..
+        } = self;
+        let mut drops_smallest = dropped.thin.worst.is_some();
+        match leaders.map(|leaders| leaders.finish(|group| dropped.add(group.0))) {
+            Some(Some(returned)) => {
+                let is_larger = |group: &Group| {
+                    dropped
+                        .fewest_rows
+                        .is_some_and(|rows| rows < group.0.most_rows)
+                };
+                drops_smallest = returned.iter().all(is_larger);
+                returned
+                    .into_iter()
+                    .for_each(|group| group.show(shown, &mut seen));
+            }
+            Some(None) => Group(Precision::unsettled(goal), None).show(shown, &mut seen),
             None => {}
         }
-        match (self.rule.is_alone, self.rule.selects_by_size) {
-            (false, _) => shown.add(self.dropped.all),
-            (true, false) => shown.add(self.dropped.thin),
-            (true, true) => return self.dropped.thin.worst.is_some(),
+        match (rule.is_alone, rule.selects_by_size && drops_smallest) {
+            (false, _) => Group(dropped.all, None).show(shown, &mut seen),
+            (true, false) => Group(dropped.thin, None).show(shown, &mut seen),
+            (true, true) => seen.excludes_unseen = true,
         }
-        false
+        seen
     }
 }

@@ -5,19 +5,24 @@
 //! The record is local to this process, so a checked plan must not finalize its aggregates in a parallel worker.
 
 pub mod groups;
+pub mod keys;
 mod precision;
 
 use std::cell::RefCell;
 
+use rustc_hash::FxHashSet;
+
 use self::groups::{GroupCheck, Rule};
+use self::keys::{GroupKey, SeenGroups};
 pub(super) use self::precision::Finding;
+use self::precision::Goal;
 pub use self::precision::{Miss, Precision};
 use stats::bounds::Bounds;
 
 /// A check in progress, and afterwards its result.
 #[derive(Default)]
 pub struct Check {
-    max_error: f64,
+    goal: Goal,
     /// Whether a result that misses the target is discarded, so that its groups need not be computed.
     discards_misses: bool,
     /// One for each query level that calls `approx.check_group`.
@@ -26,19 +31,35 @@ pub struct Check {
     pending: Precision,
     /// The estimates that count against the target.
     pub shown: Precision,
-    /// Whether groups too small to have been sampled would not be in the result anyway.
-    pub excludes_unseen_groups: bool,
+    /// Once the check has ended, the groups of each of those levels.
+    pub seen: Vec<SeenGroups>,
+    /// The position of a key, and the hashes of its values whose groups are computed exactly.
+    pub exact_groups: Option<(usize, FxHashSet<u64>)>,
+    /// How many such groups there were.
+    pub exact_group_count: usize,
+    /// The lowest level of the ladder of samples that a scan may read.
+    pub lowest_level: u8,
+    /// The stored rows that the scans which can use the ladder have read, and those of their whole synopses.
+    pub rows_read: (u64, u64),
 }
 
 impl Check {
     pub fn new(max_error: f64, discards_misses: bool, rules: &[Rule]) -> Self {
         let levels = rules.iter().cloned().map(GroupCheck::new).collect();
         Self {
-            max_error,
+            goal: Goal {
+                max_error,
+                ladder_level: 0,
+            },
             discards_misses,
             levels,
             ..Self::default()
         }
+    }
+
+    /// The lowest level of the ladder that was read.
+    pub fn ladder_level(&self) -> u8 {
+        self.goal.ladder_level
     }
 }
 
@@ -63,7 +84,7 @@ pub fn watch<T>(check: Check, run: impl FnOnce() -> T) -> (T, Check) {
     let mut check = ACTIVE_CHECK.take().unwrap_or_default();
     check.shown.add(check.pending);
     for level in std::mem::take(&mut check.levels) {
-        check.excludes_unseen_groups |= level.finish(&mut check.shown);
+        check.seen.push(level.finish(check.goal, &mut check.shown));
     }
     (result, check)
 }
@@ -75,20 +96,34 @@ pub(super) fn is_watched() -> bool {
 pub(super) fn record(finding: &Finding) {
     ACTIVE_CHECK.with_borrow_mut(|check| {
         if let Some(check) = check {
-            check.pending.add(Precision::of(finding, check.max_error));
+            check.pending.add(Precision::of(finding, check.goal));
         }
     });
 }
 
 /// The body of `approx.check_group`. False keeps the group from being computed any further, so that
 /// an estimate which misses the target cannot cause an error such as a division by zero.
-pub fn check_group(level: usize, inputs: &[Bounds]) -> bool {
+///
+/// Where some groups are computed exactly, the query that does so passes the complement of `level`.
+pub fn check_group(level: i32, inputs: &[Bounds], keys: &[GroupKey]) -> bool {
+    let (is_exact, level) = (level < 0, level.max(!level) as usize);
     ACTIVE_CHECK.with_borrow_mut(|check| {
         let Some(check) = check.as_mut().filter(|check| level < check.levels.len()) else {
             return true;
         };
-        let own = std::mem::take(&mut check.pending);
-        let is_needed = check.levels[level].add(inputs, own, check.max_error, &mut check.shown);
+        let own = if is_exact {
+            Precision::EXACT
+        } else {
+            std::mem::take(&mut check.pending)
+        };
+        let is_wanted_exact = |(at, hashes): &(usize, FxHashSet<u64>)| {
+            keys.get(*at).is_some_and(|key| hashes.contains(&key.hash))
+        };
+        if check.exact_groups.as_ref().is_some_and(is_wanted_exact) != is_exact {
+            return false;
+        }
+        check.exact_group_count += usize::from(is_exact);
+        let is_needed = check.levels[level].add(inputs, keys, own, check.goal, &mut check.shown);
         is_needed && check.shown.worst.is_none() || !check.discards_misses
     })
 }

@@ -1,10 +1,16 @@
 //! The error target of a statement, and what happens when its result misses it.
 
 use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
 
+use super::Outcome;
+use super::keys::LevelKeys;
+use super::missing::Gap;
 use crate::aggregate::check::groups::Rule;
 use crate::aggregate::check::{Check, Miss};
+use crate::pg::catalog::access;
+use crate::pg::data::text::{quote_literal, quote_name};
 use crate::pg::error::report::Report;
 use crate::settings::{
     AUTO_MAX_ERROR, MAX_ERROR, MIN_SPEEDUP, MODE, Mode, ON_MISS, OnMiss, REPORT,
@@ -56,13 +62,17 @@ enum Remedy {
 /// What the planner knows of the estimates of a statement.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Expectations {
+    /// The rule and the keys of each level that calls `approx.check_group`.
     pub rules: Vec<Rule>,
+    pub keys: Vec<LevelKeys>,
     /// The rows in the synopses that it reads.
     pub stored_rows: u64,
     /// The synopses hold every row, so even an empty result is right.
     pub whole: bool,
-    /// Why groups may be missing, whatever the estimates of the others.
-    pub gap: Option<String>,
+    /// For a hint: the table, and the columns that are grouped by or added up and that its synopsis was not built for.
+    pub table: u32,
+    pub other_groups: Vec<i16>,
+    pub other_measures: Vec<i16>,
 }
 
 /// The target as it stood when the statement was planned.
@@ -100,28 +110,51 @@ impl Target {
         }
     }
 
-    pub(super) fn start_check(&self) -> Check {
-        let discards_misses = matches!(self.remedy, Remedy::Exact { .. } | Remedy::Fail);
-        Check::new(self.max_error, discards_misses, &self.expected.rules)
+    pub(super) fn keys(&self) -> &[LevelKeys] {
+        &self.expected.keys
     }
 
-    /// Decides on a result, given whether it or one of its groupings is empty. Returns what EXPLAIN ANALYZE
-    /// says of the answer, as an error if the exact query must run.
-    pub(super) fn check_result(&self, check: &Check, is_empty: bool) -> Result<String, String> {
-        let gap = self
-            .expected
-            .gap
-            .clone()
-            .filter(|_| !check.excludes_unseen_groups);
-        let empty =
-            (is_empty && !self.expected.whole).then(|| "the estimated result is empty".to_owned());
-        let Some(miss) = check
-            .shown
-            .worst
-            .map(|miss| miss.to_string())
-            .or(gap)
-            .or(empty)
-        else {
+    pub(super) fn is_set(&self) -> bool {
+        self.setting != Setting::Report
+    }
+
+    pub(super) fn falls_back(&self) -> bool {
+        matches!(self.remedy, Remedy::Exact { .. })
+    }
+
+    pub(super) fn reads_whole_tables(&self) -> bool {
+        self.expected.whole
+    }
+
+    /// Whether HAVING or LIMIT may make small groups of no concern.
+    pub(super) fn selects_groups(&self) -> bool {
+        self.expected
+            .rules
+            .iter()
+            .any(|rule| rule.selects_by_size && (rule.page.is_some() || rule.having.is_some()))
+    }
+
+    /// A check under which scans read the ladder of samples down to `lowest_level`.
+    pub(super) fn start_check(&self, lowest_level: u8) -> Check {
+        let discards_misses = matches!(self.remedy, Remedy::Exact { .. } | Remedy::Fail);
+        let mut check = Check::new(self.max_error, discards_misses, &self.expected.rules);
+        check.lowest_level = lowest_level;
+        check
+    }
+
+    /// Decides on a result. Returns what EXPLAIN ANALYZE says of the answer, as an error if the exact query must run.
+    pub(super) fn check_result(
+        &self,
+        Outcome {
+            check,
+            gap,
+            is_empty,
+        }: &Outcome,
+    ) -> Result<String, String> {
+        let miss = (check.shown.worst.map(|miss| miss.to_string()))
+            .or(gap.as_ref().map(Gap::to_string))
+            .or(is_empty.then(|| "the estimated result is empty".to_owned()));
+        let Some(miss) = miss else {
             return Ok(self.describe_estimate(check, ""));
         };
         let missed = format!(
@@ -129,7 +162,7 @@ impl Target {
             self.setting.name(),
             self.max_error
         );
-        let hint = self.hint(check.shown.worst);
+        let hint = self.hint(check.shown.worst, gap.as_ref());
         let report = |code| Report::new(code, missed.clone()).hint(&hint);
         match self.remedy {
             Remedy::Fail => report(PgSqlErrorCode::ERRCODE_DATA_EXCEPTION).raise(),
@@ -146,29 +179,64 @@ impl Target {
     }
 
     fn describe_estimate(&self, check: &Check, caveat: &str) -> String {
-        let (rows, percent) = (self.expected.stored_rows, 100.0 * check.shown.largest_error);
+        let (read, of) = check.rows_read;
+        let (rows, percent) = (
+            self.expected.stored_rows.saturating_sub(of) + read,
+            100.0 * check.shown.largest_error,
+        );
         let error = match percent {
             ..1000.0 => format!("to within {percent:.2}%"),
             _ => "with no useful error bound".to_owned(),
         };
-        let answer = format!("estimated from {rows} stored rows {error}{caveat}");
+        let exact = match check.exact_group_count {
+            1 => ", with 1 group computed exactly".to_owned(),
+            count => format!(", with {count} groups computed exactly"),
+        };
+        let answer = format!("estimated from {rows} stored rows {error}{exact}{caveat}");
         if self.reports {
             Report::remark(format!("the answer is {answer}")).notice();
         }
         answer
     }
 
-    fn hint(&self, miss: Option<Miss>) -> String {
-        let raise = format!("Raise {}", self.setting.name());
-        match miss {
-            // The error falls as the square root of the rows.
-            Some(Miss::Wide { relative_error }) if relative_error < 10.0 => {
-                let factor = (relative_error / self.max_error).powi(2).ceil();
-                format!("{raise}, give the synopsis about {factor} times the budget, or list the grouping column in its group_by and the aggregated one in its measures.")
+    fn hint(&self, miss: Option<Miss>, gap: Option<&Gap>) -> String {
+        let table = Oid::from(self.expected.table);
+        let literal = quote_literal(&access::visible_name(table));
+        let argument = |name: &str, columns: &[i16]| {
+            let names: Vec<String> = columns
+                .iter()
+                .map(|&column| quote_name(&access::column_name(table, column)))
+                .collect();
+            (!names.is_empty()).then(|| format!("with {} in {name}", names.join(", ")))
+        };
+        let mut changes = Vec::from_iter(argument("group_by", &self.expected.other_groups));
+        match (miss, gap) {
+            (None, Some(Gap::Unknown(_))) => {
+                return format!("Run SELECT approx.refresh_synopsis({literal}).");
             }
-            Some(Miss::Unsettled) => "Give the synopsis a larger budget, or leave out the HAVING or LIMIT.".to_owned(),
-            _ => "List the grouping column in the synopsis's group_by, or add the query with approx.add_workload and refresh.".to_owned(),
+            (Some(Miss::Unsettled), _) => {
+                return "Give the synopsis a larger budget, or leave out the HAVING or LIMIT."
+                    .to_owned();
+            }
+            (Some(Miss::Wide { relative_error }), _) => {
+                changes.extend(argument("measures", &self.expected.other_measures));
+                // The error falls as the square root of the rows.
+                let factor = (relative_error / self.max_error).powi(2).ceil();
+                changes.extend(
+                    (relative_error < 10.0)
+                        .then(|| format!("with about {factor} times the budget")),
+                );
+            }
+            _ => {}
         }
+        let rebuild = match changes.join(" or ").as_str() {
+            "" => String::new(),
+            changes => format!("create the synopsis {changes}, "),
+        };
+        format!(
+            "Raise {}, {rebuild}or add this query with approx.add_workload and refresh.",
+            self.setting.name()
+        )
     }
 }
 

@@ -21,6 +21,12 @@ pub struct Validity {
     source: OnceCell<Rc<Cell<bool>>>,
 }
 
+impl PartialEq for Validity {
+    fn eq(&self, other: &Self) -> bool {
+        Rc::ptr_eq(&self.flag, &other.flag)
+    }
+}
+
 impl Validity {
     /// Invalidates the value when any of `relations` changes. Call this before reading them.
     pub fn depend_on(&self, relations: impl IntoIterator<Item = Oid>) {

@@ -90,7 +90,13 @@ impl Extension {
 
     /// Our tables.
     pub fn tables(&self) -> Vec<pg_sys::Oid> {
-        let names = ["synopsis_catalog", "change_log", "workload_catalog", "dump"];
+        let names = [
+            "synopsis_catalog",
+            "change_log",
+            "workload_catalog",
+            "dump",
+            "blobs",
+        ];
         names
             .into_iter()
             .filter_map(|name| self.relation(name))

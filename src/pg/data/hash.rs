@@ -6,10 +6,11 @@ use pgrx::pg_sys;
 
 use crate::pg::data::numeric::NumberType;
 use crate::pg::data::row;
+use crate::pg::data::value::Value;
 use stats::poisson::scramble;
 
 /// The hash of the group of NULLs.
-const NULL_GROUP: u64 = 0x9e37_79b9_7f4a_7c15;
+pub const NULL_GROUP: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// Types that are passed by value, and whose values are equal only if their bits are.
 /// The server's own hash would fold the long ones to 32 bits.
@@ -79,6 +80,12 @@ impl GroupHasher {
                 && pg_sys::get_element_type(base) == pg_sys::InvalidOid
         };
         is_plain && !matches!(self.method, HashMethod::Text)
+    }
+
+    /// The hash of `value`, which must be of the hasher's type.
+    pub fn hash_value(&self, value: Value) -> u64 {
+        // SAFETY: the type is checked.
+        unsafe { self.hash(value.datum_of(self.type_oid)) }
     }
 
     /// The hash of a column of `row`, which must be of the hasher's type.

@@ -2,6 +2,7 @@
 
 pub mod columns;
 pub mod hash;
+pub mod image;
 pub mod numeric;
 pub mod ordering;
 pub mod row;

@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::varlena;
 
 use stats::decimal::Decimal;
+use stats::image::Image;
 
 const FORM_MASK: u16 = 0xC000;
 const FORM_NEGATIVE: u16 = 0x4000;
@@ -87,7 +88,30 @@ impl NumberType {
     }
 }
 
+impl NumberType {
+    /// The number with this image, which is of this type. `None` for NULL.
+    #[inline(always)]
+    pub fn of_image(self, image: Image<'_>) -> Option<Number<'_>> {
+        Some(match (self, image) {
+            (_, Image::Null) => return None,
+            (_, Image::Bytes(bytes)) => decode(bytes),
+            (Self::Float4, Image::Word(bits)) => Number::Float(f32::from_bits(bits as u32).into()),
+            (Self::Float8, Image::Word(bits)) => Number::Float(f64::from_bits(bits as u64)),
+            (_, Image::Word(value)) => Number::Integer(value),
+        })
+    }
+}
+
 impl Number<'_> {
+    /// As [`Self::to_f64`], to within a few units in the last place, which is quicker for long decimals.
+    #[inline(always)]
+    pub fn to_f64_roughly(self) -> f64 {
+        match self {
+            Self::Decimal(value) => value.to_f64_roughly().unwrap_or_else(|| value.to_f64()),
+            other => other.to_f64(),
+        }
+    }
+
     /// The nearest double.
     #[inline(always)]
     pub fn to_f64(self) -> f64 {

@@ -83,6 +83,17 @@ impl<'a> Value<'a> {
         self.datum
     }
 
+    /// The value, unless it is NULL or of another type than `T`.
+    pub fn get<T: pgrx::FromDatum + IntoDatum + Copy>(self) -> Option<T> {
+        // SAFETY: the type is checked.
+        unsafe {
+            T::from_datum(
+                self.datum.filter(|_| self.type_oid == T::type_oid())?,
+                false,
+            )
+        }
+    }
+
     /// Where the value is in a TOAST table, if it is there: the value's OID, and the table's.
     pub fn toast_pointer(self) -> Option<[u8; 8]> {
         // SAFETY: only a type of variable length has the header that is read. A pointer to disk ends with the two OIDs.

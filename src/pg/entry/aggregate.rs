@@ -16,6 +16,8 @@ use pgrx::pg_sys::{self, Datum, NodeTag, NullableDatum};
 use pgrx::{PgMemoryContexts, is_a, pg_guard};
 
 use crate::pg::data::numeric::{Number, NumberType, varlena_bytes};
+use crate::pg::data::value::Value;
+use crate::pg::tree::Node;
 
 /// Exports each `symbol: State => function;` as a V1 function for `CREATE FUNCTION`.
 /// `function` takes a [`SupportCall`] for that state and returns `Option<Datum>`.
@@ -174,24 +176,21 @@ impl<S: AggregateState> SupportCall<S> {
         unsafe { self.state_at(0).as_ref() }
     }
 
-    /// In a final function, the aggregate's argument at `position` if it is a constant
-    /// of type `double precision`. This is how to learn it when there were no rows.
-    pub fn constant_float8(&self, position: i16) -> Option<f64> {
-        // SAFETY: the nodes belong to the running plan, and each is cast only after its tag is checked.
-        unsafe {
-            let aggregate = self.aggregate_of_rows()?;
-            let constant = expression_at((*aggregate).args, position + 1)?;
-            let constant =
-                is_a(constant, NodeTag::T_Const).then(|| &*constant.cast::<pg_sys::Const>())?;
-            (constant.consttype == pg_sys::FLOAT8OID && !constant.constisnull)
-                .then(|| float8_of(constant.constvalue))
-        }
+    /// In a final function, the aggregate's argument at `position` if it is a constant.
+    /// This is how to learn it when there were no rows.
+    pub fn constant(&self, position: usize) -> Option<Value<'_>> {
+        // SAFETY: the nodes belong to the running plan.
+        let argument =
+            unsafe { expression_at((*self.aggregate_of_rows()?).args, position as i16 + 1)? };
+        Node::of(argument)
+            .cast::<pg_sys::Const>()
+            .map(|constant| constant.value())
     }
 
     /// The `Aggref` that has the query's own arguments. In a parallel plan that is the partial
     /// aggregate, further down. A window function has none.
     fn aggregate_of_rows(&self) -> Option<*mut pg_sys::Aggref> {
-        // SAFETY: as in `constant_float8`. An Aggref comes back only if the context is an AggState.
+        // SAFETY: the nodes belong to the running plan. An Aggref comes back only if the context is an AggState.
         unsafe {
             let aggregate = pg_sys::AggGetAggref(self.fcinfo).as_mut()?;
             if aggregate.aggsplit != pg_sys::AggSplit::AGGSPLIT_FINAL_DESERIAL {
@@ -250,11 +249,6 @@ impl<'a> Arguments<'a> {
     #[inline(always)]
     pub fn int4(self, position: usize) -> Option<i32> {
         datum_of(self.values[position]).map(|datum| datum.value() as i32)
-    }
-
-    #[inline(always)]
-    pub fn boolean(self, position: usize) -> Option<bool> {
-        datum_of(self.values[position]).map(|datum| datum.value() != 0)
     }
 
     /// The first argument, which must be of a number type.

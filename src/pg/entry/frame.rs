@@ -6,6 +6,7 @@ use pgrx::{FromDatum, IntoDatum, PgMemoryContexts, PgSqlErrorCode, is_a};
 use crate::pg::data::value::Value;
 use crate::pg::error::report::Report;
 use crate::pg::storage::heap;
+use crate::pg::tree::{Node, Ptr};
 
 /// Exports each `fn(&Frame) -> Option<Datum>` under a C symbol. `None` is NULL.
 macro_rules! export_functions {
@@ -33,12 +34,14 @@ pub struct Frame(FunctionCallInfo);
 /// The argument types and state of one call site, kept in `fn_extra` across its calls.
 struct Site<T> {
     types: Vec<Oid>,
+    call: Option<Node>,
     state: Option<T>,
 }
 
 /// The arguments of one call.
 pub struct Arguments<'a> {
     types: &'a [Oid],
+    call: Option<Node>,
     datums: &'a [pg_sys::NullableDatum],
 }
 
@@ -72,15 +75,17 @@ impl Frame {
                 let types = (0..count).map(|i| pg_sys::get_fn_expr_argtype(info, i.into()));
                 let site = Site::<T> {
                     types: types.collect(),
+                    call: Ptr::new((*info).fn_expr),
                     state: None,
                 };
                 let mut context = PgMemoryContexts::For((*info).fn_mcxt);
                 (*info).fn_extra = context.leak_and_drop_on_delete(site).cast();
             }
-            let Site { types, state } = &mut *(*info).fn_extra.cast::<Site<T>>();
+            let Site { types, call, state } = &mut *(*info).fn_extra.cast::<Site<T>>();
             work(
                 &Arguments {
                     types,
+                    call: *call,
                     datums: (*self.0).args.as_slice(count as usize),
                 },
                 state,
@@ -92,6 +97,21 @@ impl Frame {
     pub fn first_argument(&self) -> Option<Oid> {
         // SAFETY: such a function makes no other use of a state.
         unsafe { self.with_state(|arguments, _: &mut Option<()>| arguments.get(0)) }
+    }
+
+    /// For a planner support function: the call that is to be simplified, unless it is part of a query.
+    ///
+    /// # Safety
+    /// The function is declared to take `internal`.
+    pub unsafe fn call_to_simplify(&self) -> Option<Ptr<pg_sys::FuncExpr>> {
+        // SAFETY: the server passes a node.
+        let request = Node::new(
+            unsafe { (*self.0).args.as_slice(1) }[0]
+                .value
+                .cast_mut_ptr(),
+        )?;
+        let request = request.cast::<pg_sys::SupportRequestSimplify>()?;
+        Ptr::new(request.fcall).filter(|_| request.root.is_null())
     }
 
     /// The node that describes a trigger or an event. An error if there is none with `tag`.
@@ -128,6 +148,24 @@ impl<'a> Arguments<'a> {
                 (!argument.isnull).then_some(argument.value),
             )
         }
+    }
+
+    /// The expressions of the arguments.
+    pub fn expressions(&self) -> Vec<Node> {
+        self.call.map_or_else(Vec::new, Node::children)
+    }
+
+    /// The elements of an array of `double precision`, with NaN for a NULL. None for another type.
+    pub fn float8_elements(&self, position: usize) -> Vec<f64> {
+        let array = self.datum(position, pg_sys::FLOAT8ARRAYOID);
+        // SAFETY: the type has been checked.
+        let elements =
+            array.and_then(|array| unsafe { Vec::<Option<f64>>::from_datum(array, false) });
+        elements
+            .into_iter()
+            .flatten()
+            .map(|number| number.unwrap_or(f64::NAN))
+            .collect()
     }
 
     /// The argument, if it is there, is not NULL and is of type `T`.

@@ -8,7 +8,7 @@ use std::marker::PhantomData;
 
 use pgrx::{PgMemoryContexts, pg_guard, pg_sys};
 
-use super::plan_state::ScanState;
+use super::plan_state::{READ_AGAIN, ScanState};
 use crate::pg::data::text;
 use crate::pg::error::copy_on_return;
 use crate::pg::tree::{Node, Plan, Ptr, Target, list_of, members};
@@ -129,14 +129,11 @@ unsafe extern "C-unwind" fn begin<T: CustomScan>(
     executor: *mut pg_sys::EState,
     flags: c_int,
 ) {
-    // The plan below is read once, forwards.
-    let ours =
-        (pg_sys::EXEC_FLAG_BACKWARD | pg_sys::EXEC_FLAG_REWIND | pg_sys::EXEC_FLAG_MARK) as c_int;
     // SAFETY: the server calls this with a node from `create::<T>`, whose plan belongs to `executor`.
     unsafe {
         copy_on_return::entry(|| {
             let below = (*(*node).ss.ps.plan).lefttree;
-            (*node).ss.ps.lefttree = pg_sys::ExecInitNode(below, executor, flags & !ours);
+            (*node).ss.ps.lefttree = pg_sys::ExecInitNode(below, executor, flags & !READ_AGAIN);
             let state = T::begin(ScanState::new(node));
             let mut memory = PgMemoryContexts::For((*executor).es_query_cxt);
             (*node.cast::<Extended<T>>()).ours = memory.leak_and_drop_on_delete(state);

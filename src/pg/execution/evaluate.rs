@@ -86,21 +86,7 @@ impl Evaluator {
             .iter()
             .chain(groups)
             .all(|&e| Node::from(e).is_pure());
-        Self::prepare(columns, (!is_pure).then_some(owner), measures, groups)
-    }
-
-    /// An evaluator of `groups` that never changes role. `None` unless they are pure.
-    pub fn of_pure(columns: &[Column], groups: &[Expression]) -> Option<Self> {
-        let is_pure = groups.iter().all(|&group| Node::from(group).is_pure());
-        is_pure.then(|| Self::prepare(columns, None, &[], groups))?
-    }
-
-    fn prepare(
-        columns: &[Column],
-        owner: Option<Oid>,
-        measures: &[Expression],
-        groups: &[Expression],
-    ) -> Option<Self> {
+        let owner = (!is_pure).then_some(owner);
         let all = || measures.iter().chain(groups);
         let column = |number| Column::find(columns, number).cloned();
         let hasher = |group: &Expression| GroupHasher::new(group.type_oid(), group.collation());
@@ -313,7 +299,7 @@ impl Drop for Memory {
 /// Runs a pure computation, and returns false if a bad value raises an error. No subtransaction is
 /// needed: it holds nothing that an abort would have to release.
 #[inline]
-fn runs_without_value_error(work: impl FnOnce()) -> bool {
+pub(super) fn runs_without_value_error(work: impl FnOnce()) -> bool {
     let Err(payload) = catch_unwind(AssertUnwindSafe(work)) else {
         return true;
     };

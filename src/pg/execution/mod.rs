@@ -5,4 +5,5 @@ pub mod evaluate;
 pub mod expression;
 pub mod plan_state;
 pub mod result;
+pub mod scalar;
 pub mod spi;

@@ -11,7 +11,12 @@ use crate::pg::catalog::relation::{Lock, Open};
 use crate::pg::data::row::Row;
 use crate::pg::error::copy_on_return;
 use crate::pg::hooks::planner::Arguments;
-use crate::pg::tree::{Aggref, Node, Plan, Ptr, Query, Rte, c_bytes, member, members};
+use crate::pg::storage::snapshot::Snapshot;
+use crate::pg::tree::{Aggref, Node, Plan, Ptr, Rte, c_bytes, member, members};
+
+/// The flags that ask a plan for more than one pass forwards, which is all that our nodes ask of theirs.
+pub(super) const READ_AGAIN: c_int =
+    (pg_sys::EXEC_FLAG_BACKWARD | pg_sys::EXEC_FLAG_REWIND | pg_sys::EXEC_FLAG_MARK) as c_int;
 
 /// The server's state of a custom scan.
 #[derive(Clone, Copy)]
@@ -22,7 +27,7 @@ impl ScanState {
         Self(Ptr::of(node.cast()))
     }
 
-    fn executor(self) -> Ptr<pg_sys::EState> {
+    pub(super) fn executor(self) -> Ptr<pg_sys::EState> {
         Ptr::of(self.0.state)
     }
 
@@ -58,12 +63,13 @@ impl ScanState {
         )
     }
 
-    /// Runs the plan below to its end, adds its rows to `rows` and counts them.
+    /// Runs the plan below to its end, replaces `rows` by its rows and counts them.
     pub fn run_below(self, rows: &mut HeldRows) -> u64 {
         let (below, executor) = (self.0.lefttree, self.executor());
         let direction = executor.es_direction;
         executor.edit(|executor| executor.es_direction = ScanDirection::ForwardScanDirection);
         let mut count = 0;
+        rows.clear();
         // SAFETY: the plan has been started, and each row is copied before the next is asked for.
         unsafe {
             let next = || {
@@ -108,16 +114,47 @@ impl ScanState {
         })
     }
 
-    /// Plans a copy of `query` with this statement's parameters and the cursor `options`.
-    pub fn plan(self, query: Query, options: i32) -> Plan {
+    /// The plan of the whole statement.
+    pub fn statement(self) -> Plan {
+        Ptr::of(self.executor().es_plannedstmt)
+    }
+
+    pub fn snapshot(self) -> Snapshot {
+        // SAFETY: a running plan has an MVCC snapshot.
+        unsafe { Snapshot::register(self.executor().es_snapshot) }
+    }
+
+    /// What the planner needs to plan this statement again, with the cursor `options`.
+    pub fn planner_arguments(self, options: i32) -> Arguments {
         let executor = self.executor();
-        let arguments = Arguments {
+        Arguments {
             text: executor.es_sourceText,
             options,
             parameters: executor.es_param_list_info,
-        };
-        // Without an identifier, pg_stat_statements does not count the statement twice.
-        arguments.plan(query.copy().edit(|query| query.queryId = 0))
+        }
+    }
+
+    pub fn cost_below(self) -> f64 {
+        Ptr::of(Ptr::of(self.0.plan).lefttree).total_cost
+    }
+
+    /// Whether [`Self::restart_below`] may be called. Subplans have a state outside the plan below.
+    pub fn can_restart_below(self) -> bool {
+        self.statement().subplans.is_null()
+    }
+
+    /// Makes the plan below compute its rows anew. A rescan would let a sort return those that it holds.
+    pub fn restart_below(self) {
+        let (executor, plan) = (self.executor(), Ptr::of(self.0.plan).lefttree);
+        // SAFETY: the plan below has been started, and is started again as it was then.
+        unsafe {
+            pg_sys::ExecEndNode(self.0.lefttree);
+            let outer = pg_sys::MemoryContextSwitchTo(executor.es_query_cxt);
+            let below =
+                pg_sys::ExecInitNode(plan, executor.raw(), executor.es_top_eflags & !READ_AGAIN);
+            pg_sys::MemoryContextSwitchTo(outer);
+            self.0.edit(|node| node.lefttree = below);
+        }
     }
 
     /// Replaces `rows` by the result of `plan`, with this statement's snapshot and parameters and the privileges of `role`.

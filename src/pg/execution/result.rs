@@ -77,7 +77,7 @@ impl HeldRows {
         let (mut outer_role, mut flags) = (pg_sys::InvalidOid, 0);
         // SAFETY: the executor's calls in their usual order. After an error, the abort puts the role back.
         unsafe {
-            pg_sys::tuplestore_clear(self.store);
+            self.clear();
             let receiver = pg_sys::CreateDestReceiver(pg_sys::CommandDest::DestTuplestore);
             let (store, context) = (self.store, pg_sys::CurrentMemoryContext);
             pg_sys::ffi::pg_guard_ffi_boundary(|| {
@@ -130,6 +130,16 @@ impl HeldRows {
         // SAFETY: the slot is of the kind that a tuplestore fills.
         unsafe { pg_sys::tuplestore_gettupleslot(self.store, forward, false, self.slot.raw()) };
         self.slot
+    }
+
+    pub(in crate::pg) fn clear(&mut self) {
+        // SAFETY: the store is live, and no row of it is in the slot yet.
+        unsafe { pg_sys::tuplestore_clear(self.store) };
+    }
+
+    pub fn is_empty(&self) -> bool {
+        // SAFETY: the store is live.
+        unsafe { pg_sys::tuplestore_tuple_count(self.store) == 0 }
     }
 
     pub fn rewind(&mut self) {

@@ -190,7 +190,7 @@ impl Grouping {
             pg_sys::examine_variable(self.root.raw(), column.node().raw(), 0, &mut data);
             let distinct = pg_sys::get_variable_numdistinct(&mut data, &mut false);
             if !data.statsTuple.is_null() {
-                statistics::for_each_listed(data.statsTuple, |datum, type_oid, _| {
+                statistics::for_each_listed(data.statsTuple, |datum, type_oid| {
                     if let Some(value) = tree::magnitude(datum, type_oid) {
                         (least, greatest) = (least.min(value), greatest.max(value));
                     }

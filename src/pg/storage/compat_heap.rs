@@ -70,7 +70,7 @@ pub unsafe fn update(
 }
 
 /// Locks the row at `place` for an update. False if another transaction has locked or changed it.
-fn try_lock_row(table: &Open, mut place: pg_sys::ItemPointerData) -> bool {
+pub fn try_lock_row(table: &Open, mut place: pg_sys::ItemPointerData) -> bool {
     let (table, now) = (table.as_ptr(), &raw mut pg_sys::SnapshotSelfData);
     let mut failure = pg_sys::TM_FailureData::default();
     // SAFETY: the arguments are those of `table_tuple_lock`, on an open table and with a slot of its kind.

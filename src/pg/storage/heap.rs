@@ -62,13 +62,19 @@ impl Version {
 
     /// Deletes this version from `table`, where it was found. Returns false, and does not
     /// wait, if another transaction has locked or changed it.
-    pub fn delete(mut self, table: &Open) -> bool {
+    pub fn delete(self, table: &Open) -> bool {
         if self.is_own_write {
             // A command cannot delete what it wrote itself.
             transaction::next_command();
         }
+        // Told not to wait, the server gives up even on a lock of our own, which an update leaves.
+        self.try_delete(table, false)
+            || compat_heap::try_lock_row(table, self.place) && self.try_delete(table, true)
+    }
+
+    fn try_delete(mut self, table: &Open, wait: bool) -> bool {
         let (table, mut failure) = (table.as_ptr(), pg_sys::TM_FailureData::default());
-        let (now, no_check, wait) = (&raw mut pg_sys::SnapshotSelfData, null_mut(), false);
+        let (now, no_check) = (&raw mut pg_sys::SnapshotSelfData, null_mut());
         // SAFETY: the arguments are those of `table_tuple_delete`, on an open table.
         let outcome = unsafe {
             let delete = (*(*table).rd_tableam)

@@ -4,7 +4,7 @@
 //! but a system catalog, and serializable transactions would then fail over our bookkeeping.
 //! So every version of a row is fetched, and its visibility is tested afterwards.
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, RangeInclusive};
 
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -13,12 +13,11 @@ use crate::pg::catalog::relation::{Lock, Open};
 use crate::pg::data::row::Row;
 use crate::pg::storage::snapshot::Snapshot;
 
-/// A condition `column = value`, and an index that the column leads. Columns count from 1.
+/// Conditions on the leading columns of an index. Columns are the table's, and count from 1.
 pub struct Key {
     index: Oid,
-    column: i16,
-    equals: u32,
-    value: Datum,
+    /// Each is a column, a B-tree strategy, the function of that comparison, and a value.
+    conditions: Vec<(u32, u32, u32, Datum)>,
 }
 
 impl Key {
@@ -39,13 +38,26 @@ impl Key {
         )
     }
 
+    /// Adds that the next column of the index, a `bigint`, lies in `range`.
+    pub fn and_within(mut self, column: u32, range: RangeInclusive<i64>) -> Self {
+        let (low, high) = range.into_inner();
+        let mut add = |strategy, function, value: i64| {
+            self.conditions
+                .push((column, strategy, function, value.into()))
+        };
+        if low == high {
+            add(pg_sys::BTEqualStrategyNumber, pg_sys::F_INT8EQ, low);
+        } else {
+            add(pg_sys::BTGreaterEqualStrategyNumber, pg_sys::F_INT8GE, low);
+            add(pg_sys::BTLessEqualStrategyNumber, pg_sys::F_INT8LE, high);
+        }
+        self
+    }
+
     fn new(index: Oid, column: u32, equals: u32, value: Datum) -> Self {
-        let column = column as i16;
         Self {
             index,
-            column,
-            equals,
-            value,
+            conditions: vec![(column, pg_sys::BTEqualStrategyNumber, equals, value)],
         }
     }
 }
@@ -87,18 +99,18 @@ fn run(
     };
     let latest = snapshot.is_none().then(|| Snapshot::of_catalog(table));
     let snapshot = snapshot.or(latest.as_ref()).expect("one is set").as_ptr();
-    let mut condition = pg_sys::ScanKeyData::default();
+    let wanted = key.map_or(&[][..], |key| &key.conditions);
+    let mut conditions = vec![pg_sys::ScanKeyData::default(); wanted.len()];
     let (relation, index) = (open.as_ptr(), key.map_or(Oid::INVALID, |key| key.index));
-    // SAFETY: the condition outlives the scan, and each row is read while its slot is filled.
+    // SAFETY: the conditions outlive the scan, and each row is read while its slot is filled.
     unsafe {
-        if let Some(key) = key {
-            let strategy = pg_sys::BTEqualStrategyNumber as u16;
+        for (condition, &(column, strategy, function, value)) in conditions.iter_mut().zip(wanted) {
             pg_sys::ScanKeyInit(
-                &mut condition,
-                key.column,
-                strategy,
-                key.equals.into(),
-                key.value,
+                condition,
+                column as i16,
+                strategy as u16,
+                function.into(),
+                value,
             );
         }
         let (every_version, keyed) = (&raw mut pg_sys::SnapshotAnyData, key.is_some());
@@ -107,8 +119,8 @@ fn run(
             index,
             keyed,
             every_version,
-            keyed.into(),
-            &mut condition,
+            conditions.len() as i32,
+            conditions.as_mut_ptr(),
         );
         let is_visible = (*(*relation).rd_tableam)
             .tuple_satisfies_snapshot

@@ -1,8 +1,8 @@
 //! The current transaction, and the moments at which it and its subtransactions end.
 
+use std::cell::RefCell;
 use std::ffi::c_void;
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::Once;
 
 use pgrx::pg_sys::{self, SubTransactionId, SubXactEvent, XactEvent};
 
@@ -15,7 +15,9 @@ pub enum Moment {
         preparing: bool,
     },
     /// The transaction has committed, been prepared or been rolled back. The listener must not raise an error.
-    Over,
+    Over {
+        committed: bool,
+    },
     SubtransactionCommit {
         child: SubTransactionId,
         parent: SubTransactionId,
@@ -25,21 +27,27 @@ pub enum Moment {
     },
 }
 
-static LISTENER: OnceLock<fn(Moment)> = OnceLock::new();
+thread_local! {
+    /// The listeners of the current transaction.
+    static LISTENERS: RefCell<Vec<fn(Moment)>> = const { RefCell::new(Vec::new()) };
+}
 
-/// Whether the current transaction has asked for the listener. The server has one thread.
-static IS_LISTENING: AtomicBool = AtomicBool::new(false);
-
-/// Calls `listener` until this transaction ends. A process keeps the first listener that it is given.
+/// Calls `listener` until this transaction ends.
 pub fn listen(listener: fn(Moment)) {
-    if LISTENER.get().is_none() && LISTENER.set(listener).is_ok() {
-        // SAFETY: both callbacks are plain functions that ignore their argument.
-        unsafe {
-            pg_sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
-            pg_sys::RegisterSubXactCallback(Some(subtransaction_event), std::ptr::null_mut());
+    static REGISTER: Once = Once::new();
+    // SAFETY: both callbacks are plain functions that ignore their argument.
+    REGISTER.call_once(|| unsafe {
+        pg_sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
+        pg_sys::RegisterSubXactCallback(Some(subtransaction_event), std::ptr::null_mut());
+    });
+    LISTENERS.with_borrow_mut(|listeners| {
+        if !listeners
+            .iter()
+            .any(|&known| std::ptr::fn_addr_eq(known, listener))
+        {
+            listeners.push(listener);
         }
-    }
-    IS_LISTENING.store(true, Ordering::Relaxed);
+    });
 }
 
 /// The id of the top transaction, or 0 if it has written nothing.
@@ -89,10 +97,14 @@ pub fn has_writing_leader() -> bool {
 
 #[inline]
 fn call_listener(moment: Moment) {
-    if let (true, Some(listener)) = (IS_LISTENING.load(Ordering::Relaxed), LISTENER.get()) {
-        IS_LISTENING.store(!matches!(moment, Moment::Over), Ordering::Relaxed);
+    // A listener may add another. The list is gone only while the process exits.
+    let nth = |position| LISTENERS.try_with(|listeners| listeners.borrow().get(position).copied());
+    for listener in (0..).map_while(|position: usize| nth(position).ok()?) {
         // SAFETY: the server called our caller, which owns nothing that needs dropping.
         unsafe { pg_sys::panic::pgrx_extern_c_guard(|| listener(moment)) };
+    }
+    if let Moment::Over { .. } = moment {
+        let _ = LISTENERS.try_with(|listeners| listeners.borrow_mut().clear());
     }
 }
 
@@ -101,7 +113,9 @@ extern "C-unwind" fn transaction_event(event: XactEvent::Type, _argument: *mut c
         XactEvent::XACT_EVENT_PRE_COMMIT => call_listener(Moment::Closing { preparing: false }),
         XactEvent::XACT_EVENT_PRE_PREPARE => call_listener(Moment::Closing { preparing: true }),
         XactEvent::XACT_EVENT_PARALLEL_PRE_COMMIT => {}
-        _ => call_listener(Moment::Over),
+        _ => call_listener(Moment::Over {
+            committed: event == XactEvent::XACT_EVENT_COMMIT,
+        }),
     }
 }
 

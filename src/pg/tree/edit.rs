@@ -10,7 +10,7 @@ use super::{
 use crate::pg::tree::compat_tree;
 
 /// The name of a column that we add.
-const ADDED: &str = "?column?";
+pub(super) const ADDED: &str = "?column?";
 
 pub(super) fn alias(name: &str, columns: *mut pg_sys::List) -> *mut pg_sys::Alias {
     // SAFETY: the name is terminated, and `columns` is a list of strings.
@@ -19,7 +19,7 @@ pub(super) fn alias(name: &str, columns: *mut pg_sys::List) -> *mut pg_sys::Alia
 
 impl Query {
     /// `SELECT outputs FROM rte`, where `rte` has index 1.
-    fn select(rte: Rte, outputs: impl IntoIterator<Item = Node>) -> Query {
+    pub(super) fn select(rte: Rte, outputs: impl IntoIterator<Item = Node>) -> Query {
         let from = list_of([Ptr::<pg_sys::RangeTblRef>::make().edit(|leaf| leaf.rtindex = 1)]);
         let targets = outputs
             .into_iter()
@@ -122,7 +122,7 @@ impl Query {
     }
 
     /// Adjusts references to enclosing queries for a move of `levels` down.
-    fn push_down(self, levels: u32) {
+    pub(super) fn push_down(self, levels: u32) {
         // SAFETY: the query is live, and nothing else shares its nodes.
         unsafe { pg_sys::IncrementVarSublevelsUp(self.node().raw(), levels as i32, 1) }
     }
@@ -179,6 +179,11 @@ impl Query {
         last.iter()
             .map(|target| target.expr().column_like(index, target.resno))
             .collect()
+    }
+
+    /// A copy without an identifier, so that pg_stat_statements does not count the statement twice.
+    pub fn anonymous_copy(self) -> Query {
+        self.copy().edit(|query| query.queryId = 0)
     }
 
     /// Makes output columns of the expressions that the query only sorts or groups by.

@@ -7,6 +7,7 @@ use pgrx::{IntoDatum, pg_guard};
 
 use super::{Aggref, Node, Ptr, Query, Target, Var, append, list_of, members};
 use crate::pg::data::row;
+use crate::pg::data::value::Value;
 use crate::pg::execution::expression::Expression;
 
 /// The operators `=` and `<` on double precision.
@@ -67,6 +68,12 @@ impl Node {
     pub fn without_implicit_casts(self) -> Node {
         // SAFETY: the node is live.
         Ptr::of(unsafe { pg_sys::strip_implicit_coercions(self.raw()) })
+    }
+
+    /// This expression without the casts around it that leave a value as it is.
+    pub fn without_relabelling(self) -> Node {
+        self.cast::<pg_sys::RelabelType>()
+            .map_or(self, |cast| Ptr::of(cast.arg).node().without_relabelling())
     }
 
     /// Whether this expression or query calls a volatile function.
@@ -147,6 +154,16 @@ impl Ptr<pg_sys::CaseExpr> {
 }
 
 impl Ptr<pg_sys::Const> {
+    pub fn value<'a>(self) -> Value<'a> {
+        // SAFETY: a constant's datum is of its type, and lasts as long as its tree.
+        unsafe {
+            Value::new(
+                self.consttype,
+                (!self.constisnull).then_some(self.constvalue),
+            )
+        }
+    }
+
     /// The value as its type prints it; none for NULL.
     pub fn text(self) -> Option<String> {
         // SAFETY: a constant's datum is of its type.
@@ -187,6 +204,27 @@ pub(in crate::pg) unsafe fn magnitude(datum: Datum, type_oid: Oid) -> Option<f64
             unsafe { row::print(datum, type_oid) }.parse().ok()
         }
         _ => None,
+    }
+}
+
+impl Node {
+    /// For a reference to a whole row: its range table index, and the table of that row.
+    pub fn whole_row(self) -> Option<(usize, Oid)> {
+        let inner = self
+            .cast::<pg_sys::ConvertRowtypeExpr>()
+            .map_or(self, |cast| Ptr::of(cast.arg).node());
+        let Some(var) = inner.cast::<pg_sys::Var>().filter(|var| var.varattno == 0) else {
+            return (inner != self).then(|| inner.whole_row())?;
+        };
+        // SAFETY: a catalog lookup.
+        Some((var.index(), unsafe {
+            pg_sys::get_typ_typrelid(var.vartype)
+        }))
+    }
+
+    /// The node as the result of a function that returns `internal`.
+    pub fn into_datum(self) -> Datum {
+        self.raw().into()
     }
 }
 

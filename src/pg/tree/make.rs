@@ -1,8 +1,9 @@
-//! Making the expressions of a HAVING clause.
+//! Making the expressions of WHERE and HAVING clauses.
 
 use pgrx::pg_sys::{self, CoercionContext, CoercionForm, FLOAT8OID, Oid};
 
 use super::{Aggref, Node, Ptr, Query, list_of};
+use crate::pg::data::value::Value;
 
 impl Node {
     /// The double precision field `number`, from 1, of this composite value.
@@ -45,7 +46,7 @@ impl Node {
     }
 
     /// A call of `function`, which returns a boolean and ignores collations.
-    pub fn predicate_call(function: Oid, arguments: [Node; 2]) -> Node {
+    pub fn predicate_call(function: Oid, arguments: Vec<Node>) -> Node {
         let (none, form) = (Oid::INVALID, CoercionForm::COERCE_EXPLICIT_CALL);
         // SAFETY: only fills in a new node.
         Ptr::of(unsafe {
@@ -59,6 +60,98 @@ impl Node {
             )
         })
         .node()
+    }
+
+    /// A constant that shares the memory of `value`.
+    pub fn of_value(value: Value, collation: Oid) -> Node {
+        let (mut length, mut by_value) = (0, false);
+        // SAFETY: the datum is of the type that is looked up.
+        Ptr::of(unsafe {
+            pg_sys::get_typlenbyval(value.type_oid, &mut length, &mut by_value);
+            let (datum, is_null) = (value.datum.unwrap_or(0.into()), value.datum.is_none());
+            pg_sys::makeConst(
+                value.type_oid,
+                -1,
+                collation,
+                length.into(),
+                datum,
+                is_null,
+                by_value,
+            )
+        })
+        .node()
+    }
+
+    pub fn collation(self) -> Oid {
+        // SAFETY: the node is live; one that is no expression raises an error.
+        unsafe { pg_sys::exprCollation(self.raw()) }
+    }
+
+    /// `self IS NOT DISTINCT FROM value`, in a form that an index can serve. `None` if the type has no equality.
+    pub fn is_same_as(self, value: Value) -> Option<Node> {
+        if value.datum.is_none() {
+            let test = Ptr::<pg_sys::NullTest>::make()
+                .edit(|test| (test.arg, test.location) = (self.copy().raw().cast(), -1));
+            return Some(test.node());
+        }
+        self.compared(value, |entry| entry.eq_opr)
+    }
+
+    /// `self BETWEEN low AND high`.
+    pub fn is_between(self, low: Value, high: Value) -> Option<Node> {
+        // SAFETY: a catalog lookup.
+        let negated = |operator| unsafe { pg_sys::get_negator(operator) };
+        let from = self.compared(low, |entry| negated(entry.lt_opr))?;
+        Some(Node::all_of(vec![
+            from,
+            self.compared(high, |entry| negated(entry.gt_opr))?,
+        ]))
+    }
+
+    fn compared(
+        self,
+        value: Value,
+        choose: impl FnOnce(&pg_sys::TypeCacheEntry) -> Oid,
+    ) -> Option<Node> {
+        let (wanted, collation) = (
+            pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_LT_OPR | pg_sys::TYPECACHE_GT_OPR,
+            self.collation(),
+        );
+        let (mut input, mut other) = (Oid::INVALID, Oid::INVALID);
+        // SAFETY: catalog lookups. The operands get the operator's type, to which theirs is binary compatible.
+        unsafe {
+            let entry =
+                pg_sys::lookup_type_cache(pg_sys::getBaseType(self.type_oid()), wanted as i32);
+            let operator = Some(choose(&*entry)).filter(|&operator| operator != Oid::INVALID)?;
+            pg_sys::op_input_types(operator, &mut input, &mut other);
+            let operand = |node: Node| {
+                pg_sys::canonicalize_ec_expression(node.raw().cast(), input, collation)
+            };
+            let (left, right) = (
+                operand(self.copy()),
+                operand(Node::of_value(value, collation)),
+            );
+            let call = pg_sys::make_opclause(
+                operator,
+                pg_sys::BOOLOID,
+                false,
+                left,
+                right,
+                Oid::INVALID,
+                collation,
+            );
+            Some(Ptr::of(call).node())
+        }
+    }
+
+    /// The OR of `conditions`, which is false if there are none.
+    pub fn any_of(conditions: Vec<Node>) -> Node {
+        match conditions[..] {
+            [] => Node::boolean(false),
+            [only] => only,
+            // SAFETY: the members are live.
+            _ => Ptr::of(unsafe { pg_sys::make_orclause(list_of(conditions)) }).node(),
+        }
     }
 
     /// The AND of `conditions`, which is true if there are none.
@@ -93,6 +186,12 @@ impl Aggref {
 }
 
 impl Query {
+    /// Adds `condition` to WHERE.
+    pub fn add_filter(self, condition: Node) {
+        let all = Node::all_of(self.filter().into_iter().chain([condition]).collect());
+        Ptr::of(self.jointree).edit(|from| from.quals = all.raw());
+    }
+
     pub fn set_having(self, condition: Node) {
         self.edit(|query| query.havingQual = condition.raw());
     }

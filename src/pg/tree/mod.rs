@@ -4,6 +4,7 @@
 //! function call that is given it, and never frees single nodes. A handle is
 //! therefore a plain copyable pointer. It must not be kept beyond that call.
 
+mod bucket;
 pub(in crate::pg) mod compat_tree;
 mod edit;
 mod expr;
@@ -14,6 +15,7 @@ mod parse;
 mod plan;
 mod purity;
 mod query;
+mod union;
 mod walk;
 
 use std::ffi::{CStr, c_char};
@@ -70,6 +72,7 @@ tagged! {
     AlterExtensionStmt = T_AlterExtensionStmt, AlterObjectSchemaStmt = T_AlterObjectSchemaStmt,
     RefreshMatViewStmt = T_RefreshMatViewStmt, Append = T_Append, NullTest = T_NullTest, RelabelType = T_RelabelType, SubPlan = T_SubPlan,
     String = T_String, ArrayExpr = T_ArrayExpr, CoalesceExpr = T_CoalesceExpr,
+    ConvertRowtypeExpr = T_ConvertRowtypeExpr, SupportRequestSimplify = T_SupportRequestSimplify,
 }
 
 impl<T> Clone for Ptr<T> {

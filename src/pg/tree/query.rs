@@ -169,15 +169,25 @@ impl Query {
 
     /// WHERE and every ON.
     pub fn conditions(self) -> Vec<Node> {
+        self.join_conditions()
+            .into_iter()
+            .map(|(condition, _)| condition)
+            .collect()
+    }
+
+    /// As [`Self::conditions`], each with whether it removes the rows that fail it, which that of an outer join does not.
+    pub fn join_conditions(self) -> Vec<(Node, bool)> {
         let mut conditions = Vec::new();
         let mut pending = Vec::from_iter(self.join_tree());
         while let Some(node) = pending.pop() {
-            let (children, condition) = match node.as_join_node() {
-                Some(JoinNode::List(items, condition)) => (items, condition),
-                Some(JoinNode::Join(_, sides, condition)) => (sides.to_vec(), condition),
+            let (children, condition, is_inner) = match node.as_join_node() {
+                Some(JoinNode::List(items, condition)) => (items, condition, true),
+                Some(JoinNode::Join(kind, sides, condition)) => {
+                    (sides.to_vec(), condition, kind == JoinType::JOIN_INNER)
+                }
                 _ => continue,
             };
-            conditions.extend(condition);
+            conditions.extend(condition.map(|condition| (condition, is_inner)));
             pending.extend(children);
         }
         conditions

@@ -209,6 +209,11 @@ fn drop(store: &mut Store, entry: &mut Entry, dropped: &[Column]) {
         .key
         .iter_mut()
         .for_each(|at| *at -= dropped_before(*at));
+    for position in &mut layout.whole_columns {
+        *position = position
+            .filter(|&at| !is_dropped(at))
+            .map(|at| at - dropped_before(at));
+    }
     layout.columns -= dropped_before(layout.columns);
     layout.shown_columns -= dropped_before(layout.shown_columns);
     layout.dropped_columns += dropped.len() as u32;

@@ -82,7 +82,7 @@ impl Status {
             outlier_rows,
             sample_rows,
             budget_rows: metadata.options.budget.rows(metadata.table_rows),
-            size_bytes: entry.parts.size(),
+            size_bytes: entry.parts.size() + entry.blobs(&extension).size(&Snapshot::active()),
             maintained: metadata.follows != Follows::Nothing,
             follows: describe_follows(&entry),
             staleness: changes.staleness(metadata.table_rows),

@@ -128,6 +128,11 @@ impl WriteClassifier {
         indexes.take(1 + usize::from(among_outliers))
     }
 
+    /// Adds the values of a row to the summaries, for a write that is not followed.
+    pub fn see(&self, row: &Row) {
+        self.assess(row);
+    }
+
     fn assess(&self, row: &Row) -> (InclusionProbability, u64) {
         let input = |at: usize| Value::in_row(row, self.mapping.inputs[at]);
         self.mapping.rules.assess(input)

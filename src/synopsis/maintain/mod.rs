@@ -36,9 +36,10 @@ pub fn uninstall(extension: &Extension, entry: &Entry) {
     erase_records(extension, entry);
 }
 
-/// Forgets all that was counted for a synopsis, whose id may be used again.
+/// Forgets all that was counted or derived for a synopsis, whose id may be used again.
 pub fn erase_records(extension: &Extension, entry: &Entry) {
     Log::of(extension, entry.id).take(&Snapshot::snapshot_self());
+    entry.blobs(extension).remove_all_builds();
     pending::replace(entry.id, entry.parts.stored, Changes::default());
 }
 

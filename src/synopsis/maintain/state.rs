@@ -22,14 +22,17 @@ use crate::synopsis::definition::Definition;
 use crate::synopsis::health;
 use crate::synopsis::metadata::Follows;
 use crate::synopsis::staleness::{Changes, Invalidation, pending};
+use crate::synopsis::store::blobs::Blobs;
+use crate::synopsis::summary::tracker::Tracker;
 use stats::admission::{Admission, InclusionProbability};
 use stats::poisson::{self, PoissonSampler};
 
 /// A row for which a measure or group raises an error is always stored.
 const UNCLASSIFIED: InclusionProbability = InclusionProbability {
     probability: 1.0,
+    size: f64::INFINITY,
     outlier: false,
-    group_is_whole: false,
+    whole: 0,
 };
 
 thread_local! {
@@ -55,10 +58,9 @@ pub struct Rules {
     column_names: Vec<String>,
     /// Their attribute numbers in `t_stored`.
     pub stored: Vec<i16>,
-    /// The evaluator's inputs.
-    inputs: Vec<Column>,
-    /// The inputs of all measures and groups, which the insert trigger passes to its filter.
-    filter_arguments: Vec<Column>,
+    tracker: Tracker,
+    /// The columns that [`Self::assess`] reads: the evaluator's inputs, and then the tracker's.
+    pub inputs: Vec<Column>,
     /// The indexes on the key of the sample and of the outliers. Empty if the table has no key.
     pub indexes: Vec<KeyIndex>,
     /// Whether [`Self::assess`] is cheap and always gives one answer for one row. Only then may a prefilter
@@ -153,8 +155,9 @@ impl Synopsis {
     }
 
     fn load(id: i32, validity: &Validity) -> Option<Rc<Self>> {
-        let found = match Extension::readable() {
-            Some(extension) => Entry::with_admission(&extension, id),
+        let extension = Extension::readable();
+        let found = match &extension {
+            Some(extension) => Entry::with_admission(extension, id),
             None => {
                 // This library cannot read the catalog. The write must not go unnoticed.
                 pending::add(
@@ -171,10 +174,13 @@ impl Synopsis {
         };
         validity.depend_on([entry.relation]);
         validity.depend_on(entry.parts.in_use());
-        let follows = entry.metadata.follows != Follows::Nothing;
+        let (follows, blobs) = (
+            entry.metadata.follows != Follows::Nothing,
+            entry.blobs(&extension?),
+        );
         Some(Rc::new(Self {
             rules: follows.then(|| {
-                Rules::load(&entry, admission)
+                Rules::load(&entry, admission, blobs, validity)
                     .map(Rc::new)
                     .ok_or(Invalidation::Parts)
             }),
@@ -214,19 +220,24 @@ impl Synopsis {
 impl Rules {
     /// Does not lock the parent table: a writer to a partition would then deadlock with a TRUNCATE of the
     /// parent. The writer's lock on the partition keeps the columns from changing.
-    fn load(entry: &Entry, mut admission: Admission) -> Option<Self> {
+    fn load(
+        entry: &Entry,
+        mut admission: Admission,
+        blobs: Blobs,
+        validity: &Validity,
+    ) -> Option<Self> {
         let (columns, owner) = (
             attributes::columns(entry.relation),
             relation::owner(entry.relation)?,
         );
         let mut definition = Definition::read(entry)?;
-        let column = |number| Column::find(&columns, number).cloned();
-        let filter_arguments = definition
-            .inputs()
-            .into_iter()
-            .map(column)
+        let mut tracker = Tracker::load(blobs, entry, &definition, &columns, validity)?;
+        let kept = admission.keep_entries(|at| tracker.tracks_entry(at));
+        tracker.keep_entries(&kept);
+        definition.groups = kept
+            .iter()
+            .map(|&at| definition.groups.get(at).copied())
             .collect::<Option<_>>()?;
-        definition.groups = admission.keep_entries_with_rules(definition.groups);
         let evaluator = Evaluator::new(&columns, owner, &definition.measures, &definition.groups)?;
         let key = entry
             .metadata
@@ -249,39 +260,39 @@ impl Rules {
                 .all(|&e| Node::from(e).is_deterministic()),
             column_names: definition.columns.iter().map(name).collect::<Option<_>>()?,
             stored: definition.stored,
-            inputs: evaluator.inputs().to_vec(),
-            filter_arguments,
+            inputs: [evaluator.inputs(), &tracker.columns].concat(),
+            tracker,
             evaluator: RefCell::new((evaluator, Features::default())),
             indexes,
         })
     }
 
-    /// For each input of [`Self::assess`], its position among the filter's arguments, if they are of these `types`.
-    /// A trigger that 0.1.0 made passes just the inputs.
-    pub fn positions_among(&self, types: &[Oid]) -> Option<Vec<usize>> {
-        let has_types =
-            |columns: &&Vec<Column>| columns.iter().map(|column| &column.type_oid).eq(types);
-        let passed = [&self.filter_arguments, &self.inputs]
-            .into_iter()
-            .find(has_types)?;
-        self.inputs
-            .iter()
-            .map(|input| passed.iter().position(|column| column == input))
-            .collect()
+    pub fn tracks_columns(&self) -> bool {
+        !self.tracker.columns.is_empty()
     }
 
     /// The inclusion probability of a row with these inputs, and one hash of all its groups.
+    /// The summaries get any value of the row that they lack.
     #[inline(always)]
     pub fn assess<'a>(&self, input: impl Fn(usize) -> Value<'a>) -> (InclusionProbability, u64) {
+        let first_tracked = self.inputs.len() - self.tracker.columns.len();
+        let whole = self.tracker.see_values(|at| input(first_tracked + at));
         // The evaluator is already borrowed if a measure's function writes to the table itself.
         if let Ok((evaluator, features)) = self.evaluator.try_borrow_mut().as_deref_mut()
             && evaluator.evaluate(input, features)
         {
             let Features { measures, groups } = features;
             let hash = (groups.iter()).fold(0, |hash, group| poisson::split_mix(hash) ^ group);
-            return (self.admission.inclusion(measures, groups), hash);
+            self.tracker.see_groups(groups);
+            return (self.admission.inclusion(measures, groups, whole), hash);
         }
-        (UNCLASSIFIED, 0)
+        (
+            InclusionProbability {
+                whole,
+                ..UNCLASSIFIED
+            },
+            0,
+        )
     }
 }
 

@@ -49,7 +49,8 @@ pub fn follow(firing: &Firing) {
         (TriggerKind::Change, write, Action::Follow(mapping)) if mapping.key.is_some() => {
             writer(mapping).change(write)
         }
-        _ => return state.note(Changes::rows(1)),
+        (_, Write::Delete(_), _) => return state.note(Changes::rows(1)),
+        _ => return state.note(Changes::unseen_row()),
     };
     if let Err(cause) = outcome {
         state.note(Changes::invalidation(cause));

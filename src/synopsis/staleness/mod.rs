@@ -66,6 +66,9 @@ impl fmt::Display for Invalidation {
 /// One more bit of `approx.change_log.flaws`: a TRUNCATE may have removed all the rows that the build counted.
 const SHRUNK: i32 = 1 << 9;
 
+/// Another bit: a write may have brought values that the summaries do not list.
+const UNLISTED: i32 = 1 << 13;
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Changes {
     /// Rows inserted, updated or deleted without the synopsis following.
@@ -91,6 +94,18 @@ impl Changes {
             rows: 0,
             invalidations: SHRUNK,
         }
+    }
+
+    /// One write, whose new row has not been looked at.
+    pub fn unseen_row() -> Self {
+        Self {
+            rows: 1,
+            invalidations: UNLISTED,
+        }
+    }
+
+    pub fn may_have_unlisted_values(self) -> bool {
+        self.invalidations & UNLISTED != 0
     }
 
     pub fn with(self, cause: Invalidation) -> Self {

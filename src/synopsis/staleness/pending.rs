@@ -148,7 +148,7 @@ fn at(moment: Moment) {
                 write(id, note, preparing);
             }
         }
-        Moment::Over => drop(state.take()),
+        Moment::Over { .. } => drop(state.take()),
         Moment::SubtransactionCommit { child, parent } => {
             let mut state = state.borrow_mut();
             if let Some(notes) = state.leave(child) {

@@ -6,6 +6,7 @@
 //! A refresh changes only rows. Changing a relation takes a lock that would wait for a running
 //! `pg_dump`, or cancel one on a standby, so that is done when the table itself is changed.
 
+pub mod blobs;
 pub mod expressions;
 pub mod format1;
 pub mod indexes;

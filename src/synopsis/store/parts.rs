@@ -89,11 +89,6 @@ impl Parts {
         ]
     }
 
-    /// The tables that have statistics of the sampled rows. Autovacuum analyses a partition, but not its parent.
-    pub fn with_statistics(&self) -> [Oid; 2] {
-        [self.stored, self.sample]
-    }
-
     /// Whether `relation` is `t_outliers`. A restore refreshes that last of all.
     pub fn is_outlier_view(&self, relation: Oid) -> bool {
         relation == self.outliers

@@ -91,6 +91,12 @@ impl Balance {
         }
     }
 
+    /// The probability that a row would have if it could exceed 1. Infinite for a row without a weight.
+    pub fn size(&self, record: Record, weight: Option<f64>) -> f64 {
+        let factor = self.factors[record.group(self.leading)];
+        weight.map_or(f64::INFINITY, |weight| self.scale.uncapped(weight) * factor)
+    }
+
     /// Adds up each group under `scale`, in one pass. Leaves `factors` empty.
     fn unscaled(
         request: &Request,

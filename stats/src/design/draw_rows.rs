@@ -5,8 +5,9 @@ use super::certain::{CertainRows, is_outlier};
 use super::new_rows;
 use super::types::{Draw, Method, Request, SampleDesign, Shortfall};
 use super::weigh::RowWeights;
-use crate::admission::Admission;
+use crate::admission::{Admission, InclusionProbability};
 use crate::draw_mark;
+use crate::poisson::split_mix;
 use crate::records::{Record, Records};
 use crate::sampler::Sampler;
 
@@ -119,8 +120,21 @@ pub fn draw_rows(
                 sizes.add(record.finite(index).abs(), stands_for);
             }
         } else {
-            let is_whole = whole[record.group(balance.leading)];
-            mark = draw_mark::certain(is_outlier(&windows, record), is_whole);
+            let in_group = if whole[record.group(balance.leading)] {
+                draw_mark::WHOLE_GROUP
+            } else {
+                0
+            };
+            let measures = Vec::from_iter((0..request.measures).map(|index| record.measure(index)));
+            // A new row with these measures would get this size, and a query may rely on that.
+            let least_size = admission.inclusion(&measures, &[], 0).size;
+            let inclusion = InclusionProbability {
+                probability,
+                size: balance.size(record, weight).max(least_size),
+                outlier: is_outlier(&windows, record),
+                whole: in_group | request.rare_rows.get(&record.location()).unwrap_or(&0),
+            };
+            mark = inclusion.certain_mark(split_mix(split_mix(request.seed) ^ record.location()));
         }
         let draw = Draw {
             location: record.location(),

@@ -63,6 +63,7 @@ fn design(rows: &[TableRow], options: Options, seed: u64) -> SampleDesign {
         method: options.method,
         budget: options.budget,
         outlier_cap: options.outlier_cap,
+        rare_rows: &Default::default(),
         measures: 1,
         group_by: options.group_by,
         seed,

@@ -1,5 +1,6 @@
 //! The input and the output of a sample design.
 
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::admission::{Admission, MeasureRule};
@@ -27,9 +28,19 @@ pub struct Request<'a> {
     /// synopsis's own. The rest come from the workload.
     pub measures: usize,
     pub group_by: usize,
+    /// The rows with a value that is to be stored whole: their locations, and the bits for their marks.
+    /// They are at most [`Request::room_for_rare_rows`].
+    pub rare_rows: &'a FxHashMap<u64, i32>,
     pub seed: u64,
     /// Bytes for the tables of groups and queries.
     pub memory: usize,
+}
+
+impl Request<'_> {
+    /// How much of `budget` may go to rare values: a twentieth of what one row for each of `groups` leaves.
+    pub fn room_for_rare_rows(budget: usize, groups: usize) -> usize {
+        budget.saturating_sub(groups) / 20
+    }
 }
 
 /// A row to store, whether certain or drawn.

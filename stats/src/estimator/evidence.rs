@@ -1,14 +1,25 @@
 //! The input of an interval.
 
+use serde::{Deserialize, Serialize};
+
 use super::{Certain, Moments, Pairs, Sample};
+use crate::summary::Tails;
 
 /// What one draw typically stands for, which sets the scale of what a sample may be missing.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Unseen {
     /// The rows that a draw stands for. Zero if every row was seen, infinite if unknown.
     pub rows: f64,
     /// The absolute value that a draw adds to a sum. Known only for a measure.
     pub value: Option<f64>,
+}
+
+/// The tails of a column that an aggregate's argument grows with, and whose rare values the design ignores.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ColumnTails {
+    pub tails: Tails,
+    /// Whether the argument is just this column.
+    pub is_argument: bool,
 }
 
 /// All that is known about the rows of one result.
@@ -20,6 +31,7 @@ pub struct Evidence<'a> {
     /// Absent if the rows were drawn independently.
     pub pairs: Option<&'a Pairs>,
     pub unseen: Unseen,
+    pub tails: &'a [ColumnTails],
 }
 
 impl Evidence<'_> {

@@ -17,7 +17,7 @@ mod spread;
 mod tests;
 
 pub use constants::Constants;
-pub use evidence::{Evidence, Unseen};
+pub use evidence::{ColumnTails, Evidence, Unseen};
 pub use interval::Estimate;
 pub use moments::Moments;
 pub use pairs::Pairs;

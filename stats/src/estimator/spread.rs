@@ -19,16 +19,23 @@ impl Spread {
     pub fn of(evidence: &Evidence, statistic: Statistic, constants: &Constants) -> Self {
         let typical = typical_draw(evidence, statistic);
         let Some(observed) = Observed::of(evidence, statistic) else {
+            let rare = rare_draws(evidence, statistic, evidence.draws());
+            let typical = if typical > 0.0 {
+                typical.max(rare[0]).max(rare[1])
+            } else {
+                0.0
+            };
             return Self::from_design(typical, constants);
         };
         let (missing_below, missing_above) =
             missing_draws(evidence, statistic, &observed, typical, constants);
+        let [rare_below, rare_above] = rare_draws(evidence, statistic, observed.draws);
         let degrees_of_freedom = observed.degrees_of_freedom.min(observed.draws);
         Self {
             variance: observed.variance,
             degrees_of_freedom: degrees_of_freedom.max(constants.min_degrees_of_freedom),
-            missing_below,
-            missing_above,
+            missing_below: missing_below.max(rare_below),
+            missing_above: missing_above.max(rare_above),
         }
     }
 
@@ -45,6 +52,37 @@ impl Spread {
             missing_above: constants.missing_draw_ratio * draw,
         }
     }
+}
+
+/// The sizes of a missing draw below and above, if it were one of the rare values of the table's columns.
+fn rare_draws(evidence: &Evidence, statistic: Statistic, draws: f64) -> [f64; 2] {
+    /// An interval reaches about four missing draws out. With this factor, that allows a group
+    /// three times its share of values that are too rare for any group to expect one.
+    const SHARES: f64 = 0.8;
+    let (sample, moments) = (evidence.sample, evidence.moments);
+    let mut sizes = [0.0f64; 2];
+    if statistic == Statistic::Count || sample.rows == 0.0 {
+        return sizes;
+    }
+    let mean = sample.sum / sample.weight;
+    let root_mean_square = (moments.of_sum().squares / moments.of_count().squares).sqrt();
+    for column in evidence.tails {
+        let (excess, common_size) = column.tails.beyond(draws);
+        let [below, above] = excess.map(|excess| excess.size.min(SHARES * excess.mean * draws));
+        let values = if column.is_argument {
+            // A group of small values is taken to have a tail in proportion.
+            let scale = Some(root_mean_square / common_size)
+                .filter(|&scale| scale > 0.0)
+                .unwrap_or(1.0)
+                .min(1.0);
+            [below * scale, above * scale]
+        } else {
+            let size = below.max(above) * mean.abs() / common_size;
+            if mean < 0.0 { [size, 0.0] } else { [0.0, size] }
+        };
+        sizes = [0, 1].map(|side| sizes[side].max(values[side] * sample.weight / draws));
+    }
+    sizes
 }
 
 /// The sizes of a missing draw below and above. The side that the values lie on gets the larger.

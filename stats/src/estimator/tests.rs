@@ -26,6 +26,7 @@ impl Summaries {
             moments: &self.1,
             pairs: paired.then_some(&self.2),
             unseen: Unseen::default(),
+            tails: &[],
         };
         evidence.estimate(statistic, confidence)
     }

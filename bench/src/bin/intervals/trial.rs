@@ -60,6 +60,7 @@ impl Sampling {
             },
             budget,
             outlier_cap: None,
+            rare_rows: &Default::default(),
             measures: usize::from(self != NotAMeasure),
             group_by,
             seed,
@@ -116,6 +117,7 @@ impl Trial {
             moments: &self.moments,
             pairs: self.pairs.as_ref(),
             unseen: self.unseen,
+            tails: &[],
         })
     }
 }
@@ -159,7 +161,7 @@ pub fn run(population: &Population, sampling: Sampling, seeds: std::ops::Range<u
         }
         for draw in &design.draws {
             let row = draw.location as usize;
-            let is_whole = draw.probability == 1.0 && draw_mark::group_is_whole(draw.mark);
+            let is_whole = draw.probability == 1.0 && draw_mark::whole_groups(draw.mark) != 0;
             for key in keys(population, row, median) {
                 let trial = trials.get_mut(&key).expect("every group has a truth");
                 trial.add(population.rows[row].0, draw);

@@ -18,7 +18,7 @@ use crate::pg::entry::condition::{self, Event};
 use crate::pg::entry::trigger::Write;
 use crate::pg::hooks::executor::{self, Execution};
 use crate::pg::storage::heap::Version;
-use crate::synopsis::staleness::Changes;
+use crate::synopsis::staleness::{Changes, Invalidation};
 use crate::synopsis::triggers::{self, Installed, TriggerKind};
 
 /// Installs the hook, during `_PG_init`.
@@ -43,8 +43,10 @@ fn start(execution: Execution) {
 enum Handling {
     Queue,
     Ignore,
-    /// The writes are not followed, so each one is recorded as these changes.
-    Count(Rc<MaintenanceState>, Changes),
+    /// The writes invalidate the synopsis.
+    Fail(Rc<MaintenanceState>, Invalidation),
+    /// The writes are counted and not followed. A classifier can still list their values.
+    Count(Rc<MaintenanceState>, Option<WriteClassifier>),
     Classify(WriteClassifier),
 }
 
@@ -53,12 +55,16 @@ fn condition_for(ours: Installed, table: Oid) -> impl FnMut(&Event) -> bool {
     let mut handling = None;
     move |event| {
         handling
-            .take_if(|handling| matches!(handling, Handling::Classify(classifier) if !classifier.is_current()));
+            .take_if(|handling| matches!(handling, Handling::Classify(classifier) | Handling::Count(_, Some(classifier)) if !classifier.is_current()));
         match handling.get_or_insert_with(|| choose(ours, table)) {
             Handling::Queue => true,
             Handling::Ignore => false,
-            Handling::Count(state, changes) => {
-                state.note(*changes);
+            Handling::Fail(state, cause) => {
+                state.note(Changes::invalidation(*cause));
+                false
+            }
+            Handling::Count(state, classifier) => {
+                state.note(count(classifier.as_ref(), event));
                 false
             }
             Handling::Classify(classifier) => touches_stored_row(classifier, ours.kind, event),
@@ -72,15 +78,31 @@ fn choose(ours: Installed, table: Oid) -> Handling {
     };
     match state.action() {
         Action::Ignore => Handling::Ignore,
-        Action::Fail(cause) => Handling::Count(state.clone(), Changes::invalidation(cause)),
+        Action::Fail(cause) => Handling::Fail(state.clone(), cause),
         Action::Follow(mapping) if ours.kind == TriggerKind::Insert || mapping.key.is_some() => {
             match mapping.rules.is_repeatable {
                 true => Handling::Classify(WriteClassifier::new(&state, mapping)),
                 false => Handling::Queue,
             }
         }
-        Action::Follow(_) | Action::Count => Handling::Count(state.clone(), Changes::rows(1)),
+        Action::Follow(mapping) => {
+            Handling::Count(state.clone(), Some(WriteClassifier::new(&state, mapping)))
+        }
+        Action::Count => Handling::Count(state.clone(), None),
     }
+}
+
+fn count(classifier: Option<&WriteClassifier>, event: &Event) -> Changes {
+    let classifier = classifier.filter(|classifier| classifier.mapping.rules.is_repeatable);
+    match (
+        event.write(classifier.map_or(0, |classifier| classifier.mapping.width)),
+        classifier,
+    ) {
+        (Some(Write::Delete(_)), _) => {}
+        (Some(Write::Update { new, .. }), Some(classifier)) => classifier.see(&new),
+        _ => return Changes::unseen_row(),
+    }
+    Changes::rows(1)
 }
 
 /// A version from an earlier transaction can be decided at once: no trigger for its key is waiting, so it

@@ -9,13 +9,15 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::backend::role;
-use crate::pg::catalog::relation;
+use crate::pg::catalog::relation::{self, Column};
+use crate::pg::data::value::Value;
 use crate::pg::entry::frame::Arguments;
 use crate::pg::storage::transaction;
-use crate::synopsis::maintain::state::{Action, MaintenanceState, Rules, Synopsis};
+use crate::pg::tree::Node;
+use crate::synopsis::maintain::state::{Action, MaintenanceState, Mapping, Rules, Synopsis};
 use crate::synopsis::staleness::Changes;
-use crate::synopsis::triggers::{self, FIXED_ARGUMENTS, TriggerKind};
-use stats::poisson::PoissonSampler;
+use crate::synopsis::triggers::{self, TriggerKind};
+use stats::poisson::{self, PoissonSampler};
 
 /// The state of one statement's calls.
 pub struct Filter {
@@ -25,11 +27,80 @@ pub struct Filter {
 
 enum Selection {
     Always(bool),
-    /// The positions say which argument holds each input of the rules.
-    Draw(Rc<Rules>, PoissonSampler, Vec<usize>),
+    /// The inputs of the rules are the arguments from this position on.
+    Draw(Rc<Rules>, PoissonSampler, usize),
 }
 
-/// Takes the row's `ctid` and `tableoid`, and the columns of its measures and groups.
+/// The arguments of `approx.is_drawn` before those about the row's columns.
+const FIXED_ARGUMENTS: usize = 2;
+
+/// Replaces the whole row in a call of `approx.is_drawn` by a fingerprint of the columns that are needed, and those columns.
+///
+/// A trigger that named columns would keep them from being altered, and a whole row would have its TOASTed values
+/// fetched. So the trigger names the row, and this runs when a statement compiles the clause.
+pub fn pass_columns(function: Oid, mut arguments: Vec<Node>) -> Option<Node> {
+    let (index, table) = arguments
+        .pop()?
+        .whole_row()
+        .filter(|_| arguments.len() == FIXED_ARGUMENTS)?;
+    let state = transaction::may_write()
+        .then(|| only_state(table))
+        .flatten();
+    if let Some(Action::Follow(mapping)) = state.as_ref().map(|state| state.action())
+        && FIXED_ARGUMENTS + mapping.inputs.len() < pg_sys::FUNC_MAX_ARGS as usize
+    {
+        arguments.push(Node::of_value(fingerprint(&mapping.inputs), Oid::INVALID));
+        for (&number, column) in mapping.inputs.iter().zip(&mapping.rules.inputs) {
+            arguments.push(Node::column(
+                index,
+                number,
+                column.type_oid,
+                column.typmod,
+                column.collation,
+            ));
+        }
+    }
+    Some(Node::predicate_call(function, arguments))
+}
+
+/// It is of a type that no trigger of 0.1.0 has reason to pass.
+fn fingerprint(numbers: &[i16]) -> Value<'static> {
+    let hash = numbers
+        .iter()
+        .fold(0, |hash, &number| poisson::split_mix(hash ^ number as u64));
+    Value::parse(pg_sys::CIDOID, &(hash >> 33).to_string())
+}
+
+/// The state of the one synopsis whose insert trigger `table` has.
+fn only_state(table: Oid) -> Option<Rc<MaintenanceState>> {
+    let installed = triggers::installed(table);
+    let mut callers = installed
+        .iter()
+        .filter(|ours| ours.kind == TriggerKind::Insert);
+    match (callers.next(), callers.next()) {
+        (Some(only), None) => MaintenanceState::find(only.synopsis, table),
+        _ => None,
+    }
+}
+
+/// The position of the first input of `mapping` among `arguments`, if those are the rest of them.
+/// A trigger that 0.1.0 made passes no fingerprint.
+fn first_input(mapping: &Mapping, arguments: &Arguments) -> Option<usize> {
+    let first = arguments.count().checked_sub(mapping.inputs.len())?;
+    let is_announced = match first.checked_sub(FIXED_ARGUMENTS)? {
+        0 => !mapping.rules.tracks_columns(),
+        1 => {
+            let passed = arguments.value(FIXED_ARGUMENTS);
+            passed.type_oid() == pg_sys::CIDOID && passed.is_identical(fingerprint(&mapping.inputs))
+        }
+        _ => false,
+    };
+    let has_type =
+        |(column, at): (&Column, usize)| arguments.value(at).type_oid() == column.type_oid;
+    (is_announced && mapping.rules.inputs.iter().zip(first..).all(has_type)).then_some(first)
+}
+
+/// Takes the row's `ctid` and `tableoid`, and what [`pass_columns`] adds.
 ///
 /// The server parses the clause again for each statement, which is most of the cost of a one-row insert. To
 /// keep the clause short, it does not name the synopsis.
@@ -45,8 +116,8 @@ pub fn is_drawn(arguments: &Arguments, state: &mut Option<Filter>) -> bool {
     });
     match &filter.selection {
         Selection::Always(answer) => *answer,
-        Selection::Draw(rules, sampler, positions) => {
-            let input = |input: usize| arguments.value(FIXED_ARGUMENTS + positions[input]);
+        Selection::Draw(rules, sampler, first) => {
+            let input = |input: usize| arguments.value(first + input);
             sampler.draw(address, rules.assess(input).0).is_some()
         }
     }
@@ -55,15 +126,8 @@ pub fn is_drawn(arguments: &Arguments, state: &mut Option<Filter>) -> bool {
 impl Selection {
     #[inline(never)]
     fn of(table: Oid, arguments: &Arguments) -> Self {
-        let installed = triggers::installed(table);
-        let mut callers = installed
-            .iter()
-            .filter(|ours| ours.kind == TriggerKind::Insert);
-        let (Some(only), None) = (callers.next(), callers.next()) else {
+        let Some(state) = only_state(table) else {
             return Self::Always(true);
-        };
-        let Some(state) = MaintenanceState::find(only.synopsis, table) else {
-            return Self::Always(false);
         };
         // The results reveal outlier thresholds and small groups, so only a role that may insert gets them.
         let tables = [state.synopsis.entry.relation, table];
@@ -72,16 +136,12 @@ impl Selection {
                 .iter()
                 .any(|&table| role::has_privilege(table, pg_sys::ACL_INSERT))
         };
-        let types: Vec<Oid> = (FIXED_ARGUMENTS..arguments.count())
-            .map(|at| arguments.value(at).type_oid())
-            .collect();
         match state.action() {
             Action::Ignore => Self::Always(false),
             Action::Follow(mapping) if mapping.rules.is_repeatable && may_write() => {
                 let (rules, sampler) = (mapping.rules.clone(), state.sampler(&mapping.rules));
-                let positions = rules.positions_among(&types);
-                positions.map_or(Self::Always(true), |positions| {
-                    Self::Draw(rules, sampler, positions)
+                first_input(mapping, arguments).map_or(Self::Always(true), |first| {
+                    Self::Draw(rules, sampler, first)
                 })
             }
             _ => Self::Always(true),
@@ -118,7 +178,7 @@ pub fn count_write(arguments: &Arguments, state: &mut Option<Counter>) -> bool {
         return true;
     };
     if !synopsis.ignores_writes() {
-        synopsis.entry.note(Changes::rows(1));
+        synopsis.entry.note(Changes::unseen_row());
     }
     false
 }

@@ -17,10 +17,10 @@ const CALLS: [&str; 11] = [
     "(approx_avg_ci(x, p){}).low",
     "(approx_avg_ci(x, p){}).high",
     "(approx_count_ci(x, p){}).std_error",
-    "approx.estimate_sum(x, p, id, 10, 'NaN', false){}::float8",
-    "(approx.estimate_sum_ci(x, p, id, 10, 'NaN', false){}).high",
-    "(approx.estimate_avg_ci(x, p, id, 10, 'NaN', false){}).low",
-    "(approx.estimate_count_ci(x, p, id, 10, 'NaN', false){}).high",
+    "approx.estimate_sum(x, p, id, 10, 'NaN', 0, ''){}::float8",
+    "(approx.estimate_sum_ci(x, p, id, 10, 'NaN', 0, ''){}).high",
+    "(approx.estimate_avg_ci(x, p, id, 10, 'NaN', 0, ''){}).low",
+    "(approx.estimate_count_ci(x, p, id, 10, 'NaN', 0, ''){}).high",
 ];
 
 fn session_with_rows() -> Session {
@@ -74,7 +74,7 @@ fn parallel_workers_give_the_serial_result() {
 fn an_empty_count_learns_its_scale_from_the_call_in_a_parallel_plan_too() {
     let mut session = session_with_rows();
     let query = "SELECT approx_count_ci(1, 1), approx_count_ci(1, 0.01),
-                        approx.estimate_count_ci(1, p, id, 100, 'NaN', false)
+                        approx.estimate_count_ci(1, p, id, 100, 'NaN', 0, '')
                  FROM t WHERE id + g = 0 OR id + g < 0";
     let serial = session.rows(query).concat();
     assert_eq!(serial[0], "(0,0,0,0,0)");

@@ -9,8 +9,8 @@ use crate::generated::variable;
 
 /// The hard cases that auto mode is held to. The benchmark runs them all.
 const CASES: Cases = Cases {
-    thin_groups: false,
-    rare_large_values: false,
+    thin_groups: true,
+    rare_large_values: true,
 };
 
 #[test]

@@ -1,0 +1,267 @@
+//! Collecting the summaries during a scan of the table.
+
+use pgrx::pg_sys::{self, Oid};
+use rustc_hash::FxHashMap;
+
+use super::{Stored, Subject};
+use crate::pg::backend::session;
+use crate::pg::catalog::relation::Column;
+use crate::pg::catalog::{attributes, relation};
+use crate::pg::data::hash::GroupHasher;
+use crate::pg::data::image::Codec;
+use crate::pg::data::numeric::NumberType;
+use crate::pg::data::value::Value;
+use crate::pg::execution::evaluate::{Evaluator, Features};
+use crate::pg::execution::expression::Expression;
+use crate::pg::storage::{scan, transaction};
+use crate::pg::tree::Node;
+use crate::synopsis::catalog::Entry;
+use crate::synopsis::definition::Definition;
+use crate::synopsis::store::blobs::{Blobs, Kind};
+use crate::synopsis::store::rows::Inclusion;
+use stats::draw_mark;
+use stats::image::{Image, OwnedImage};
+use stats::summary::{self, Collector, ColumnSummary, Histogram, Role};
+
+/// Longer than any value that is listed.
+const TOO_LONG: Image = Image::Bytes(&[0; 1024]);
+
+struct ColumnCollector {
+    codec: Codec,
+    values: Collector,
+    histogram: Option<(NumberType, Histogram)>,
+    /// Whether all rows of its rare values may be stored. That tells nothing of a group unless equal values are identical.
+    may_be_whole: bool,
+    whole: Vec<OwnedImage>,
+}
+
+pub struct Summariser {
+    /// In stored order.
+    columns: Vec<ColumnCollector>,
+    /// The `group_by` entries whose groups the summary of a column does not give, each with its position.
+    entries: Vec<(usize, Collector)>,
+}
+
+impl Summariser {
+    /// `table` has the table's columns.
+    pub fn new(table: &[Column], definition: &Definition) -> Self {
+        let locations = session::maintenance_memory() / 128 / definition.columns.len().max(1);
+        let is_among = |expressions: &[Expression], number| {
+            expressions
+                .iter()
+                .any(|expression| expression.as_column() == Some(number))
+        };
+        let collector = |column: &Column| {
+            let codec = Codec::of(column.type_oid).expect("no column is a C string");
+            let is_measure = is_among(&definition.measures, column.number);
+            let role = match codec.time_scale() {
+                Some(scale) => Role::Time(scale),
+                None if is_among(&definition.groups, column.number) => Role::GroupBy,
+                None => Role::Plain,
+            };
+            let may_be_whole = !is_measure
+                && codec.time_scale().is_none()
+                && codec.has_bitwise_equality(column.collation);
+            ColumnCollector {
+                codec,
+                values: Collector::new(role, if may_be_whole { locations } else { 0 }),
+                histogram: NumberType::of(column.type_oid)
+                    .filter(|_| !is_measure)
+                    .map(|kind| (kind, Histogram::default())),
+                may_be_whole,
+                whole: Vec::new(),
+            }
+        };
+        let columns = definition
+            .columns
+            .iter()
+            .filter_map(|&number| Column::find(table, number));
+        let entries = definition
+            .groups
+            .iter()
+            .enumerate()
+            .filter(|(_, entry)| needs_hashes(**entry));
+        Self {
+            columns: columns.map(collector).collect(),
+            entries: entries
+                .map(|(at, _)| (at, Collector::new(Role::GroupBy, 0)))
+                .collect(),
+        }
+    }
+
+    /// Takes in a row, given its value at each stored position and the hash of each of its groups.
+    #[inline]
+    pub fn add<'a>(&mut self, value: impl Fn(usize) -> Value<'a>, groups: &[u64], location: u64) {
+        for (at, column) in self.columns.iter_mut().enumerate() {
+            if !column.values.is_listing() && column.histogram.is_none() {
+                continue;
+            }
+            let image = column.codec.inline_image(value(at));
+            if column.values.is_listing() {
+                column.values.add(image.unwrap_or(TOO_LONG), location);
+            }
+            if let Some((kind, histogram)) = &mut column.histogram
+                && let Some(number) = image.and_then(|image| kind.of_image(image))
+            {
+                histogram.add(number.to_f64_roughly());
+            }
+        }
+        for (at, hashes) in self
+            .entries
+            .iter_mut()
+            .filter(|(_, hashes)| hashes.is_listing())
+        {
+            hashes.add(
+                Image::Word(groups.get(*at).map_or(0, |&hash| hash as i64)),
+                location,
+            );
+        }
+    }
+
+    /// Chooses rare values with at most `max_rows` rows in all. Returns the bits for the marks of those rows by location.
+    pub fn choose_rare_rows(&mut self, table_rows: u64, max_rows: usize) -> FxHashMap<u64, i32> {
+        let candidates =
+            Vec::from_iter((0..self.columns.len()).filter(|&at| self.columns[at].may_be_whole));
+        let collectors = Vec::from_iter(candidates.iter().map(|&at| &self.columns[at].values));
+        let chosen = summary::rare_values(&collectors, table_rows, max_rows);
+        let with_values = candidates
+            .into_iter()
+            .zip(chosen)
+            .filter(|(_, values)| !values.is_empty());
+        let (mut rows, mut whole) = (FxHashMap::default(), Vec::new());
+        for (number, (at, values)) in with_values.take(draw_mark::MAX_WHOLE_COLUMNS).enumerate() {
+            for (value, locations) in values {
+                locations.iter().for_each(|&row| {
+                    *rows.entry(row).or_default() |= draw_mark::whole_value(number)
+                });
+                whole.push((at, value));
+            }
+        }
+        whole
+            .into_iter()
+            .for_each(|(at, value)| self.columns[at].whole.push(value));
+        rows
+    }
+
+    /// The stored positions of the columns with values that are stored whole, in the order of their bits.
+    pub fn whole_columns(&self) -> Vec<Option<usize>> {
+        (0..self.columns.len())
+            .filter(|&at| !self.columns[at].whole.is_empty())
+            .map(Some)
+            .collect()
+    }
+
+    /// `stored` has the attribute number in `t_stored` of each column.
+    pub fn save(self, blobs: &Blobs, stored: &[i16]) {
+        let put = |subject: Subject, type_oid: Oid, summary| {
+            blobs.put_value(
+                Kind::Summary,
+                subject.number(),
+                &Stored {
+                    type_oid: type_oid.to_u32(),
+                    summary,
+                },
+            );
+        };
+        for (column, &number) in self.columns.into_iter().zip(stored) {
+            let (domain, tails) = (
+                column.values.finish(&column.whole),
+                column.histogram.map(|(_, histogram)| histogram.finish()),
+            );
+            put(
+                Subject::Column(number),
+                column.codec.type_oid,
+                ColumnSummary { domain, tails },
+            );
+        }
+        for (at, hashes) in self.entries {
+            put(
+                Subject::Entry(at),
+                pg_sys::INT8OID,
+                ColumnSummary {
+                    domain: hashes.finish(&[]),
+                    tails: None,
+                },
+            );
+        }
+        transaction::next_command();
+    }
+}
+
+/// Whether the hash of a group of `entry` depends on no setting, and stays the same for good.
+pub fn has_lasting_hashes(entry: Expression) -> bool {
+    ignores_settings(entry)
+        && GroupHasher::new(entry.type_oid(), entry.collation())
+            .is_some_and(|hasher| hasher.is_lasting())
+}
+
+pub fn ignores_settings(entry: Expression) -> bool {
+    Node::from(entry).is_deterministic() || !Node::from(entry).is_pure() && entry.is_immutable()
+}
+
+fn needs_hashes(entry: Expression) -> bool {
+    let is_of_time = entry.columns().len() == 1 && Node::from(entry).shortest_bucket().is_some();
+    entry.as_column().is_none() && !is_of_time && has_lasting_hashes(entry)
+}
+
+/// Collects the summaries of a synopsis whose rows are there already, from the table as it is now.
+pub fn from_table(entry: &Entry, blobs: &Blobs) -> Option<()> {
+    let (definition, table) = (
+        Definition::read(entry)?,
+        attributes::columns(entry.relation),
+    );
+    let mut summariser = Summariser::new(&table, &definition);
+    let groups = if summariser.entries.is_empty() {
+        &[][..]
+    } else {
+        &definition.groups
+    };
+    let mut evaluator = Evaluator::new(&table, relation::owner(entry.relation)?, &[], groups)?;
+    let mut features = Features::default();
+    for &member in &entry.members {
+        let own = attributes::columns(member);
+        let number =
+            |source: &Column| Some(own.iter().find(|column| column.name == source.name)?.number);
+        let columns: Vec<i16> = definition
+            .columns
+            .iter()
+            .map(|&at| number(Column::find(&table, at)?))
+            .collect::<Option<_>>()?;
+        let inputs: Vec<i16> = evaluator
+            .inputs()
+            .iter()
+            .map(number)
+            .collect::<Option<_>>()?;
+        scan::all(member, None, |row| {
+            if !groups.is_empty() {
+                session::in_scratch_memory(|| {
+                    evaluator.evaluate(|at| Value::in_row(row, inputs[at]), &mut features)
+                });
+            }
+            summariser.add(|at| Value::in_row(row, columns[at]), &features.groups, 0);
+        });
+    }
+    for partition in entry.parts.partitions() {
+        scan::all(partition, None, |row| {
+            let certain = Inclusion::read(row).filter(|inclusion| inclusion.probability == 1.0);
+            let bits = certain.map_or(0, |inclusion| draw_mark::whole_groups(inclusion.mark));
+            for (at, _) in entry
+                .metadata
+                .layout
+                .whole_bits()
+                .filter(|(_, bit)| bits & bit != 0)
+            {
+                let column = &mut summariser.columns[at];
+                let value = column
+                    .codec
+                    .image(Value::in_row(row, definition.stored[at]))
+                    .into_owned();
+                if !column.whole.contains(&value) {
+                    column.whole.push(value);
+                }
+            }
+        });
+    }
+    summariser.save(blobs, &definition.stored);
+    Some(())
+}
