@@ -110,14 +110,18 @@ BEGIN
         SELECT s.relation
         FROM approx.synopses AS s
         JOIN pg_catalog.pg_class AS c ON c.oid OPERATOR(pg_catalog.=) s.relation::pg_catalog.oid
-        WHERE s.needs_refresh AND pg_catalog.pg_has_role(c.relowner, 'USAGE')
+        WHERE pg_catalog.pg_has_role(c.relowner, 'USAGE')
         ORDER BY s.built_at)
     LOOP
         IF approx.may_commit() THEN
             COMMIT;
         END IF;
         BEGIN
-            PERFORM approx.refresh_synopsis(target);
+            IF (SELECT s.needs_refresh FROM approx.synopses AS s WHERE s.relation OPERATOR(pg_catalog.=) target) THEN
+                PERFORM approx.refresh_synopsis(target);
+            ELSE
+                PERFORM approx.fold_writes(target);
+            END IF;
         EXCEPTION WHEN OTHERS THEN
             RAISE WARNING 'could not refresh the synopsis of %: %', target, SQLERRM USING ERRCODE = SQLSTATE;
         END;

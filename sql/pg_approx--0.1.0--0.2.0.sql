@@ -107,6 +107,37 @@ CREATE FUNCTION approx.check_group(level integer, VARIADIC bounds_and_keys "any"
 COMMENT ON FUNCTION approx.check_group IS 'internal: holds one group of an estimated query against the error target';
 GRANT EXECUTE ON FUNCTION approx.check_group TO PUBLIC;
 
+CREATE FUNCTION approx.fold_writes(relation regclass) RETURNS boolean
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'fold_writes_wrapper';
+COMMENT ON FUNCTION approx.fold_writes IS 'brings the column segments of a table''s synopsis up to date with recent writes';
+
+CREATE OR REPLACE PROCEDURE approx.refresh_stale() LANGUAGE plpgsql AS $$
+DECLARE
+    target pg_catalog.regclass;
+BEGIN
+    FOREACH target IN ARRAY ARRAY(
+        SELECT s.relation
+        FROM approx.synopses AS s
+        JOIN pg_catalog.pg_class AS c ON c.oid OPERATOR(pg_catalog.=) s.relation::pg_catalog.oid
+        WHERE pg_catalog.pg_has_role(c.relowner, 'USAGE')
+        ORDER BY s.built_at)
+    LOOP
+        IF approx.may_commit() THEN
+            COMMIT;
+        END IF;
+        BEGIN
+            IF (SELECT s.needs_refresh FROM approx.synopses AS s WHERE s.relation OPERATOR(pg_catalog.=) target) THEN
+                PERFORM approx.refresh_synopsis(target);
+            ELSE
+                PERFORM approx.fold_writes(target);
+            END IF;
+        EXCEPTION WHEN OTHERS THEN
+            RAISE WARNING 'could not refresh the synopsis of %: %', target, SQLERRM USING ERRCODE = SQLSTATE;
+        END;
+    END LOOP;
+END
+$$;
+
 -- The aggregates that estimate their error take other arguments.
 DO $$
 DECLARE

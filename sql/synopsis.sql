@@ -17,6 +17,10 @@ CREATE FUNCTION approx.refresh_synopsis(relation regclass, seed bigint DEFAULT N
     LANGUAGE c AS 'MODULE_PATHNAME', 'refresh_synopsis_wrapper';
 COMMENT ON FUNCTION approx.refresh_synopsis IS 'builds a table''s synopsis again, with the same options and the current workload';
 
+CREATE FUNCTION approx.fold_writes(relation regclass) RETURNS boolean
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'fold_writes_wrapper';
+COMMENT ON FUNCTION approx.fold_writes IS 'brings the column segments of a table''s synopsis up to date with recent writes';
+
 CREATE FUNCTION approx.drop_synopsis(relation regclass, if_exists boolean DEFAULT false) RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'drop_synopsis_wrapper';
 COMMENT ON FUNCTION approx.drop_synopsis IS 'removes a table''s synopsis and keeps its workload';

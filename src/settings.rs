@@ -30,6 +30,7 @@ pub static MIN_SPEEDUP: GucSetting<f64> = GucSetting::<f64>::new(2.0);
 pub static MAX_ERROR: GucSetting<f64> = GucSetting::<f64>::new(0.0);
 pub static AUTO_MAX_ERROR: GucSetting<f64> = GucSetting::<f64>::new(0.05);
 pub static REPORT: GucSetting<bool> = GucSetting::<bool>::new(false);
+pub static VECTORIZE: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ON_MISS: GucSetting<OnMiss> = GucSetting::<OnMiss>::new(OnMiss::Exact);
 pub static MAX_STALENESS: GucSetting<f64> = GucSetting::<f64>::new(0.01);
 pub static CAPTURE: GucSetting<bool> = GucSetting::<bool>::new(false);
@@ -66,6 +67,11 @@ pub fn define() {
         c"approx.report",
         c"Sends a notice with the rows read and the error reached for each estimated answer.",
         watched!(REPORT: bool),
+    );
+    guc::define_bool(
+        c"approx.vectorize",
+        c"Lets estimates read the column segments of a synopsis instead of its rows.",
+        watched!(VECTORIZE: bool),
     );
     guc::define_enum(
         c"approx.on_miss",

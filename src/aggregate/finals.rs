@@ -3,24 +3,46 @@
 
 use std::cell::Cell;
 
-use pgrx::pg_sys::{BYTEAOID, Datum};
+use pgrx::pg_sys::{BYTEAOID, Datum, Oid};
 
 use super::check::{self, Finding};
 use super::state::State;
 use super::totals::in_range;
 use super::variance::{HasInterval, Paired, Plain, TAILS, VarianceState};
 use crate::pg::backend::session;
-use crate::pg::entry::aggregate::{SupportCall, leader_statement_start};
+use crate::pg::data::value::Value;
+use crate::pg::entry::aggregate::{SupportCall, estimate_datum, leader_statement_start};
 use crate::pg::error::report::Report;
 use crate::settings;
 use stats::estimator::{ColumnTails, Estimate, Evidence, Statistic, Unseen};
 
+/// What a final function works from.
+pub struct Ending<'a, D> {
+    /// `None` if no row reached the aggregate.
+    pub state: Option<&'a State<D>>,
+    /// The number of table rows that one sampled row stands for, if that is known without a state.
+    pub unseen_rows: Option<f64>,
+    pub tails: &'a [ColumnTails],
+}
+
+impl<D: HasInterval> Ending<'_, D> {
+    pub fn examine(&self, statistic: Statistic) -> Finding {
+        match self.state {
+            Some(state) => examine_state(state, state.variance.unseen(), self.tails, statistic),
+            None => {
+                let unseen = Unseen {
+                    rows: self.unseen_rows.unwrap_or(f64::INFINITY),
+                    value: None,
+                };
+                examine_state(&State::<D>::default(), unseen, &[], statistic)
+            }
+        }
+    }
+}
+
 /// The estimate alone, in the built-in aggregate's type.
-pub fn value<D: VarianceState>(
-    call: &SupportCall<State<D>>,
-    statistic: Statistic,
-) -> Option<Datum> {
-    match call.state() {
+pub fn value<D: VarianceState>(state: Option<&State<D>>, statistic: Statistic) -> Option<Datum> {
+    match state {
         Some(state) => state.totals.to_datum(statistic),
         None => (statistic == Statistic::Count).then(|| 0i64.into()),
     }
@@ -31,7 +53,11 @@ pub fn interval<D: HasInterval>(
     call: SupportCall<State<D>>,
     statistic: Statistic,
 ) -> Option<Datum> {
-    estimate_row(&call, examine(&call, statistic).estimate)
+    estimate_row(
+        call.result_type(),
+        call.state(),
+        examine(&call, statistic).estimate,
+    )
 }
 
 /// As [`value`], and checked against the error target if there is one.
@@ -39,20 +65,20 @@ pub fn checked(call: SupportCall<State<Paired>>, statistic: Statistic) -> Option
     if check::is_watched() {
         check::record(&examine(&call, statistic));
     }
-    value(&call, statistic)
+    value(call.state(), statistic)
 }
 
 /// As [`interval`], and checked against the error target if there is one.
 pub fn checked_interval(call: SupportCall<State<Paired>>, statistic: Statistic) -> Option<Datum> {
     let finding = examine(&call, statistic);
     check::record(&finding);
-    estimate_row(&call, finding.estimate)
+    estimate_row(call.result_type(), call.state(), finding.estimate)
 }
 
 /// The exact result, for an `approx_` call that the planner hook did not replace.
 pub fn exact(call: SupportCall<State<Plain>>, statistic: Statistic) -> Option<Datum> {
     explain_exact_answer();
-    value(&call, statistic)
+    value(call.state(), statistic)
 }
 
 /// As [`exact`], with an interval of no width.
@@ -62,43 +88,49 @@ pub fn exact_interval(call: SupportCall<State<Plain>>, statistic: Statistic) -> 
         Some(state) if !state.totals.is_empty() => Some(state.totals.to_f64(statistic)),
         _ => (statistic == Statistic::Count).then_some(0.0),
     };
-    estimate_row(&call, result.map(Estimate::exact))
+    estimate_row(
+        call.result_type(),
+        call.state(),
+        result.map(Estimate::exact),
+    )
 }
 
-fn estimate_row<D: VarianceState>(
-    call: &SupportCall<State<D>>,
+pub fn estimate_row<D>(
+    row_type: Oid,
+    state: Option<&State<D>>,
     estimate: Option<Estimate>,
 ) -> Option<Datum> {
-    let estimate = estimate?;
-    let numbers = [
-        estimate.value,
-        estimate.std_error,
-        estimate.low,
-        estimate.high,
-    ];
-    let sample_rows = call
-        .state()
-        .map_or(0, |state| state.totals.counters.sample.rows());
-    Some(call.estimate_row(numbers, sample_rows))
+    let Estimate {
+        value,
+        std_error,
+        low,
+        high,
+    } = estimate?;
+    let sample_rows = state.map_or(0, |state| state.totals.counters.sample.rows());
+    Some(estimate_datum(
+        row_type,
+        [value, std_error, low, high],
+        sample_rows,
+    ))
+}
+
+/// The tails in an aggregate's argument of that name.
+pub fn tails_in(argument: Option<Value>) -> Vec<ColumnTails> {
+    let bytes = argument
+        .filter(|tails| tails.type_oid() == BYTEAOID)
+        .and_then(Value::bytes);
+    bytes
+        .and_then(|bytes| postcard::from_bytes(bytes).ok())
+        .unwrap_or_default()
 }
 
 fn examine<D: HasInterval>(call: &SupportCall<State<D>>, statistic: Statistic) -> Finding {
-    if let Some(state) = call.state() {
-        let tails = call
-            .constant(TAILS)
-            .filter(|tails| tails.type_oid() == BYTEAOID)
-            .and_then(|tails| tails.bytes());
-        let tails: Vec<ColumnTails> = tails
-            .and_then(|tails| postcard::from_bytes(tails).ok())
-            .unwrap_or_default();
-        return examine_state(state, state.variance.unseen(), &tails, statistic);
-    }
-    let rows = D::unseen_rows(|position| call.constant(position)?.get());
-    let unseen = Unseen {
-        rows: rows.unwrap_or(f64::INFINITY),
-        value: None,
+    let ending = Ending {
+        state: call.state(),
+        unseen_rows: D::unseen_rows(|position| call.constant(position)?.get()),
+        tails: &tails_in(call.constant(TAILS)),
     };
-    examine_state(&State::<D>::default(), unseen, &[], statistic)
+    ending.examine(statistic)
 }
 
 fn examine_state<D: HasInterval>(

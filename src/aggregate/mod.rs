@@ -10,6 +10,7 @@
 //! | independent | `approx_sum_ci(x, probability)` | drawn independently |
 //! | paired | `approx.estimate_sum(x, probability, draw, ...)` | those of a synopsis |
 
+pub mod batch;
 pub mod check;
 mod finals;
 pub mod kind;
@@ -38,9 +39,9 @@ export_support_functions! {
     approx_plain_combine: State<Plain> => SupportCall::combine;
     approx_plain_serialize: State<Plain> => SupportCall::serialize;
     approx_plain_deserialize: State<Plain> => SupportCall::deserialize;
-    approx_plain_sum: State<Plain> => |call| finals::value(&call, Sum);
-    approx_plain_count: State<Plain> => |call| finals::value(&call, Count);
-    approx_plain_avg: State<Plain> => |call| finals::value(&call, Average);
+    approx_plain_sum: State<Plain> => |call| finals::value(call.state(), Sum);
+    approx_plain_count: State<Plain> => |call| finals::value(call.state(), Count);
+    approx_plain_avg: State<Plain> => |call| finals::value(call.state(), Average);
 
     approx_independent_add_count: State<Independent> => |call| call.transition(State::add_count);
     approx_independent_add_value: State<Independent> => |call| call.transition(State::add_value);

@@ -3,7 +3,8 @@
 use pgrx::PgSqlErrorCode;
 
 use super::totals::{Counters, Totals};
-use super::variance::{PROBABILITY, Plain, VarianceState};
+use super::variance::{Draw, PROBABILITY, Plain, VarianceState};
+use crate::pg::data::numeric::{Number, NumberType};
 use crate::pg::entry::aggregate::{AggregateState, Arguments};
 use crate::pg::error::report::Report;
 
@@ -36,35 +37,45 @@ impl State<Plain> {
 }
 
 impl<D: VarianceState> State<D> {
-    /// Adds a row to a count.
+    /// The transition function of a count.
     #[inline(always)]
     pub fn add_count(&mut self, arguments: Arguments) {
-        let probability = probability_of(arguments);
-        self.variance.see(probability, arguments);
-        if arguments.is_null(0) {
-            return;
-        }
-        if probability == 1.0 {
+        self.count_row(!arguments.is_null(0), probability_of(arguments), arguments);
+    }
+
+    /// The transition function of a sum or an average.
+    #[inline(always)]
+    pub fn add_value(&mut self, arguments: Arguments) {
+        self.add_number(arguments.number(), probability_of(arguments), arguments);
+    }
+
+    #[inline(always)]
+    pub fn count_row(&mut self, has_value: bool, probability: f64, draw: impl Draw) {
+        self.variance.see(probability, draw);
+        if has_value && probability == 1.0 {
             self.totals.count_certain();
-        } else {
+        } else if has_value {
             let row = self.totals.count_sampled(probability);
-            self.variance.add(row, arguments);
+            self.variance.add(row, draw);
         }
     }
 
-    /// Adds a row to a sum or an average.
     #[inline(always)]
-    pub fn add_value(&mut self, arguments: Arguments) {
-        let probability = probability_of(arguments);
-        self.variance.see(probability, arguments);
-        let Some((number_type, value)) = arguments.number() else {
+    pub fn add_number(
+        &mut self,
+        number: Option<(NumberType, Number)>,
+        probability: f64,
+        draw: impl Draw,
+    ) {
+        self.variance.see(probability, draw);
+        let Some((number_type, value)) = number else {
             return;
         };
         if probability == 1.0 {
             self.totals.add_certain(number_type, value);
         } else {
             let row = self.totals.add_sampled(number_type, value, probability);
-            self.variance.add(row, arguments);
+            self.variance.add(row, draw);
         }
     }
 }

@@ -60,6 +60,10 @@ impl Totals {
                 counters.scale = counters.scale.max(value.scale);
                 self.exact.add_decimal(value);
             }
+            Number::Scaled(coefficient, scale) => {
+                counters.scale = counters.scale.max(scale as u16);
+                self.exact.add(coefficient.into(), -(scale as i32));
+            }
         }
     }
 
@@ -79,6 +83,10 @@ impl Totals {
                     self.add_beyond_doubles(value, probability);
                     0.0
                 })
+            }
+            Number::Scaled(_, scale) => {
+                self.counters.scale = self.counters.scale.max(scale as u16);
+                value.to_f64()
             }
         };
         self.counters.sample.add(value, probability)

@@ -6,19 +6,54 @@ use stats::estimator::{Moments, Pairs, Row, Unseen};
 
 // The positions of the aggregates' arguments after the value.
 pub const PROBABILITY: usize = 1;
-const DRAW: usize = 2;
-const UNSEEN_ROWS: usize = 3;
-const UNSEEN_VALUE: usize = 4;
-const WHOLE_GROUPS: usize = 5;
+pub const DRAW: usize = 2;
+pub const UNSEEN_ROWS: usize = 3;
+pub const UNSEEN_VALUE: usize = 4;
+pub const WHOLE_GROUPS: usize = 5;
 pub const TAILS: usize = 6;
+
+/// What an aggregate over a synopsis is told with each row, beside its value and its probability.
+pub trait Draw: Copy {
+    fn mark(self) -> i32;
+
+    /// The bits of a mark which show that the row's group is stored whole.
+    fn whole_groups(self) -> i32;
+
+    fn unseen(self) -> Unseen;
+}
+
+impl Draw for Arguments<'_> {
+    /// It is never null in a synopsis. Rows with a null count as copies of one row.
+    #[inline(always)]
+    fn mark(self) -> i32 {
+        self.int4(DRAW).unwrap_or(0)
+    }
+
+    #[inline(always)]
+    fn whole_groups(self) -> i32 {
+        self.int4(WHOLE_GROUPS).unwrap_or(0)
+    }
+
+    fn unseen(self) -> Unseen {
+        unseen_of(self.float8(UNSEEN_ROWS), self.float8(UNSEEN_VALUE))
+    }
+}
+
+/// From the arguments of an aggregate, in which NaN stands for what is unknown.
+pub fn unseen_of(rows: Option<f64>, value: Option<f64>) -> Unseen {
+    Unseen {
+        rows: rows.filter(|&rows| rows >= 0.0).unwrap_or(f64::INFINITY),
+        value: value.filter(|&value| value >= 0.0),
+    }
+}
 
 /// A sampling design, with the summary statistics that its variance estimate needs.
 pub trait VarianceState: Copy + Default {
     /// Called for every input row, whether its probability is 1 or less, and even if its value is null.
-    fn see(&mut self, probability: f64, arguments: Arguments);
+    fn see(&mut self, probability: f64, draw: impl Draw);
 
     /// Adds a sampled row that is not null.
-    fn add(&mut self, row: Row, arguments: Arguments);
+    fn add(&mut self, row: Row, draw: impl Draw);
 
     /// Adds the summaries of another sample, whose origin (see `Sample`) lies `shift` above this one's.
     fn merge(&mut self, other: &Self, shift: f64);
@@ -44,10 +79,10 @@ pub struct Plain;
 
 impl VarianceState for Plain {
     #[inline(always)]
-    fn see(&mut self, _: f64, _: Arguments) {}
+    fn see(&mut self, _: f64, _: impl Draw) {}
 
     #[inline(always)]
-    fn add(&mut self, _: Row, _: Arguments) {}
+    fn add(&mut self, _: Row, _: impl Draw) {}
 
     fn merge(&mut self, _: &Self, _: f64) {}
 }
@@ -70,14 +105,14 @@ impl Default for Independent {
 
 impl VarianceState for Independent {
     #[inline(always)]
-    fn see(&mut self, probability: f64, _: Arguments) {
+    fn see(&mut self, probability: f64, _: impl Draw) {
         if probability < self.least_probability {
             self.least_probability = probability;
         }
     }
 
     #[inline(always)]
-    fn add(&mut self, row: Row, _: Arguments) {
+    fn add(&mut self, row: Row, _: impl Draw) {
         self.moments.add(row);
     }
 
@@ -128,27 +163,19 @@ pub struct Paired {
 
 impl VarianceState for Paired {
     #[inline(always)]
-    fn see(&mut self, probability: f64, arguments: Arguments) {
+    fn see(&mut self, probability: f64, draw: impl Draw) {
         if self.unseen.is_some() {
             return;
         }
-        let whole = probability == 1.0
-            && arguments.int4(WHOLE_GROUPS).unwrap_or(0)
-                & draw_mark::whole_groups(draw_of(arguments))
-                != 0;
-        if !whole {
-            let scale_at = |position| arguments.float8(position).filter(|&scale| scale >= 0.0);
-            self.unseen = Some(Unseen {
-                rows: scale_at(UNSEEN_ROWS).unwrap_or(f64::INFINITY),
-                value: scale_at(UNSEEN_VALUE),
-            });
+        if probability < 1.0 || draw.whole_groups() & draw_mark::whole_groups(draw.mark()) == 0 {
+            self.unseen = Some(draw.unseen());
         }
     }
 
     #[inline(always)]
-    fn add(&mut self, row: Row, arguments: Arguments) {
+    fn add(&mut self, row: Row, draw: impl Draw) {
         self.moments.add(row);
-        self.pairs.add(row, draw_of(arguments));
+        self.pairs.add(row, draw.mark());
     }
 
     fn merge(&mut self, other: &Self, shift: f64) {
@@ -174,10 +201,4 @@ impl HasInterval for Paired {
     fn unseen_rows(constant_at: impl Fn(usize) -> Option<f64>) -> Option<f64> {
         constant_at(UNSEEN_ROWS).filter(|&rows| rows >= 0.0)
     }
-}
-
-/// The row's draw number. It is never null in a synopsis; rows with a null count as copies of one row.
-#[inline(always)]
-fn draw_of(arguments: Arguments) -> i32 {
-    arguments.int4(DRAW).unwrap_or(0)
 }

@@ -1,4 +1,4 @@
-//! `approx.create_synopsis`, `approx.refresh_synopsis` and `approx.drop_synopsis`.
+//! `approx.create_synopsis`, `approx.refresh_synopsis`, `approx.fold_writes` and `approx.drop_synopsis`.
 
 use pgrx::{pg_extern, pg_sys::Oid};
 
@@ -57,6 +57,14 @@ fn refresh_synopsis(relation: Option<Oid>, seed: Option<i64>) -> Oid {
 }
 
 #[pg_extern(sql = false)]
+fn fold_writes(relation: Oid) -> bool {
+    enter(|| {
+        session::require_writable(c"approx.fold_writes()");
+        build::fold(relation)
+    })
+}
+
+#[pg_extern(sql = false)]
 fn drop_synopsis(relation: Option<Oid>, if_exists: Option<bool>) {
     enter(|| {
         session::require_writable(c"approx.drop_synopsis()");
@@ -80,7 +88,7 @@ fn parse_method(word: &str) -> Method {
 
 fn parse_budget(max_rows: Option<i64>, fraction: Option<f64>) -> Budget {
     match (max_rows, fraction) {
-        (None, None) => Budget::Default,
+        (None, None) => Budget::Tenth,
         (Some(rows), None) => Budget::Rows(at_least("max_rows", rows, 1)),
         (None, Some(share)) if share > 0.0 && share <= 1.0 => Budget::Fraction(share),
         (None, Some(share)) => Report::invalid("fraction must be above 0 and at most 1")

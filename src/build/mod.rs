@@ -18,12 +18,12 @@ use crate::pg::error::report::Report;
 use crate::pg::storage::snapshot::Snapshot;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::leftovers::Leftovers;
-use crate::synopsis::maintain;
 use crate::synopsis::metadata::{Follows, Options};
 use crate::synopsis::own_ddl::OwnDdl;
 use crate::synopsis::source::{self, Source};
 use crate::synopsis::specification::{Arguments, Specification};
 use crate::synopsis::store::relations;
+use crate::synopsis::{health, maintain, segments};
 
 /// Builds the first synopsis of a table, and returns its view.
 pub fn create(relation: Oid, options: Options, arguments: &Arguments) -> Oid {
@@ -65,6 +65,23 @@ pub fn refresh(relation: Oid, seed: Option<i64>) -> Oid {
         Some(old.parts),
         |table| Specification::of(table, &old, seed),
     )
+}
+
+/// Brings the column segments of a table's synopsis up to date. False if there was nothing to do, or if it cannot be done now.
+pub fn fold(relation: Oid) -> bool {
+    let (extension, table) = (
+        Extension::require(),
+        Table::open(relation, Lock::AccessShare),
+    );
+    role::require_owner(&table);
+    let entry =
+        Entry::of_table(&extension, relation, None).unwrap_or_else(|| absent(&table).raise());
+    entry.metadata.ladder.is_some()
+        && Snapshot::of_transaction().is_none()
+        && !health::is_subscribed(&entry)
+        && entry.metadata.restoring.is_none()
+        && segments::write::unfolded_rows(&extension, &entry) != Some(0)
+        && segments::write::fold(&extension, &entry)
 }
 
 pub fn drop(relation: Oid, if_exists: bool) {

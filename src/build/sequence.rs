@@ -22,8 +22,9 @@ use crate::synopsis::store::parts::Parts;
 use crate::synopsis::store::relations::Store;
 use crate::synopsis::store::{self, indexes, outlier_view, privileges};
 use crate::synopsis::summary::collect::{self, Summariser};
-use crate::synopsis::triggers;
+use crate::synopsis::{segments, triggers};
 use crate::workload::Workload;
+use stats::ladder::Ladder;
 
 /// Settings that make a scan read the same rows in the same order every time.
 const SCAN_SETTINGS: [(&std::ffi::CStr, &str); 3] = [
@@ -191,6 +192,9 @@ impl Build<'_> {
             whole_groups_of: sample
                 .whole_groups_of
                 .filter(|&at| stays_whole(definition.groups[at], self.follows)),
+            // A crash would empty unlogged rows and leave their segments. Smaller samples of a whole table are of no use.
+            ladder: (!source.is_unlogged())
+                .then(|| Ladder::new(sample.admission.salt, sample.draws.len() as u64)),
             is_summarised: summariser.is_some(),
             restoring: None,
             shard_reader: has_shards.then(|| role::name(table.owner)),
@@ -225,6 +229,8 @@ impl Build<'_> {
             privileges::grant_to_readers(&parts, relation);
         }
         outlier_view::populate(&parts);
+        self.progress.enter("storing columns");
+        segments::write::rebuild(self.extension, &entry);
         entry
     }
 }

@@ -1,14 +1,14 @@
 //! Describing the GROUP BY keys of a level, so that the error-check scan can tell which groups should be there.
 
-use pgrx::pg_sys::{self, INT2OID, INT4OID, INT8OID};
+use pgrx::pg_sys;
 
 use super::fact::Fact;
 use super::route::Route;
 use super::sources::{SAMPLED, Sources, is_same_column, only_column, same};
 use crate::exec::error_check::keys::{Build, Carried, Dimension, Key, KeyColumn, LevelKeys};
 use crate::pg::backend::role;
+use crate::pg::catalog::access;
 use crate::pg::catalog::relation::{self, Kind};
-use crate::pg::catalog::{access, function};
 use crate::pg::data::image::Codec;
 use crate::pg::tree::{Node, Query, Var};
 use crate::synopsis::metadata::Follows;
@@ -158,29 +158,10 @@ impl Describer<'_> {
 
 /// For a condition that a column of the sampled table and one of another have the same image: the two.
 fn link(condition: Node) -> Option<(Var, Var)> {
-    let operator = condition.cast::<pg_sys::OpExpr>()?;
-    let column = |side: &Node| side.without_relabelling().cast::<pg_sys::Var>();
-    let mut sides: Vec<Var> = condition
-        .children()
-        .iter()
-        .map(column)
-        .collect::<Option<_>>()?;
+    let [left, right] = condition
+        .equality_of_images()?
+        .map(Node::cast::<pg_sys::Var>);
+    let mut sides = [left?, right?];
     sides.sort_by_key(|side| side.index());
-    let [own, theirs] = sides[..] else {
-        return None;
-    };
-    let [this, that] = [Codec::of(own.vartype)?, Codec::of(theirs.vartype)?];
-    let is_integer = |codec: Codec| [INT2OID, INT4OID, INT8OID].contains(&codec.base_type);
-    let is_text = |codec: Codec| [pg_sys::TEXTOID, pg_sys::VARCHAROID].contains(&codec.base_type);
-    let is_alike = this.base_type == that.base_type
-        || is_integer(this) && is_integer(that)
-        || is_text(this) && is_text(that);
-    let is_equality =
-        function::is_built_in(operator.opno) && condition.built_in_name().ends_with("eq");
-    (own.index() == SAMPLED
-        && theirs.index() != SAMPLED
-        && is_alike
-        && is_equality
-        && this.has_bitwise_equality(operator.inputcollid))
-    .then_some((own, theirs))
+    (sides[0].index() == SAMPLED && sides[1].index() != SAMPLED).then_some(sides.into())
 }

@@ -4,14 +4,15 @@ use std::ffi::CStr;
 
 use super::decision::{self, Decision, Request};
 use super::estimate::{self, Estimate, LEVEL, facts};
+use super::fact::Fact;
 use super::outputs::OutputClassifier;
 use super::reason::Reason;
 use super::revalidation::Assumptions;
 use super::scope::Scope;
 use super::{aggregates, groups, levels};
-use crate::exec::error_check;
 use crate::exec::error_check::missing::ExactGroups;
 use crate::exec::error_check::target::{Setting, Target};
+use crate::exec::{aggregate, error_check};
 use crate::pg::catalog::extension::Extension;
 use crate::pg::execution::plan_state::ScanState;
 use crate::pg::hooks::grouping::{self, Grouping};
@@ -84,13 +85,31 @@ pub fn plan_with_exact_groups(node: ScanState, groups: &ExactGroups) -> Option<P
     };
     let decisions = decision::decide(query, request, &extension);
     let query = estimate::with_exact_groups(query, &decisions, groups, &extension)?;
+    let plan_serially = |query, planner: Planner| {
+        let observer = |grouping| vectorise(grouping, &decisions, true);
+        grouping::observe(observer, || planner.read_once().serial().plan(query))
+    };
     let plan = node
         .planner_arguments(assumptions.options)
-        .plan_with(query.anonymous_copy(), |query, planner| {
-            planner.read_once().serial().plan(query)
-        });
+        .plan_with(query.anonymous_copy(), plan_serially);
     plan.raise_jit_threshold(JIT_FACTOR);
     Some(plan)
+}
+
+/// The position of the decision on the level of `grouping`, and the tables whose synopses that level reads.
+fn facts_of(grouping: Grouping, decisions: &[Decision]) -> Option<(usize, Vec<&Fact>)> {
+    let position: usize = grouping.query().note(LEVEL)?.first()?.parse().ok()?;
+    Some((position, decisions.get(position)?.route.as_ref()?.facts()))
+}
+
+fn vectorise(grouping: Grouping, decisions: &[Decision], is_checked: bool) {
+    if let Some((_, facts)) = facts_of(grouping, decisions) {
+        aggregate::plan::replace(
+            grouping,
+            &Vec::from_iter(facts.iter().map(|fact| &fact.entry)),
+            is_checked,
+        );
+    }
 }
 
 /// A plan on the synopses.
@@ -190,8 +209,10 @@ impl Planning<'_> {
         let plan_with = |planner: Planner| {
             let estimate = estimate::of(self.query, &self.decisions, checked, self.extension);
             let mut thin = Vec::new();
-            let observer =
-                |grouping| thin.extend(look_for_thin.then(|| self.thin(grouping)).flatten());
+            let observer = |grouping| {
+                thin.extend(look_for_thin.then(|| self.thin(grouping)).flatten());
+                vectorise(grouping, &self.decisions, checked);
+            };
             let plan = grouping::observe(observer, || {
                 planner::with_sample_costs(|| planner.plan(estimate.query))
             });
@@ -214,8 +235,7 @@ impl Planning<'_> {
     }
 
     fn thin(&self, grouping: Grouping) -> Option<(usize, f64)> {
-        let position: usize = grouping.query().note(LEVEL)?.first()?.parse().ok()?;
-        let facts = self.decisions.get(position)?.route.as_ref()?.facts();
+        let (position, facts) = facts_of(grouping, &self.decisions)?;
         if facts.iter().all(|fact| fact.is_whole()) {
             return None;
         }

@@ -206,9 +206,12 @@ pub fn finish_restore(extension: &Extension, mut entry: Entry) {
     {
         entry.note(Changes::invalidation(Invalidation::Incomplete));
         store::clear(&entry.parts);
-    } else if entry.metadata.is_summarised {
+    } else {
         entry.blobs(extension).remove_all_builds();
-        collect::from_table(&entry, &entry.blobs(extension));
+        if entry.metadata.is_summarised {
+            collect::from_table(&entry, &entry.blobs(extension));
+        }
+        super::segments::write::rebuild(extension, &entry);
     }
     entry.update(extension);
     if extension.is_current() {

@@ -11,6 +11,7 @@ use super::metadata::{FORMAT, Metadata};
 use super::source;
 use super::staleness::{Changes, pending};
 use super::store::blobs::Blobs;
+use super::store::changes::ChangeLog;
 use super::store::parts::Parts;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::{self, Lock, Open};
@@ -50,6 +51,14 @@ impl Entry {
 
     pub fn blobs(&self, extension: &Extension) -> Blobs {
         Blobs::of(extension, self.id, self.built_at)
+    }
+
+    pub fn change_log(&self, extension: &Extension) -> ChangeLog {
+        ChangeLog {
+            blobs: self.blobs(extension),
+            ladder: self.metadata.ladder,
+            stored: self.parts.stored,
+        }
     }
 
     /// Whether its members are just these, in any order.

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::pg::error::report::Report;
 pub use stats::design::Method;
 use stats::draw_mark;
+use stats::ladder::Ladder;
 
 /// The version of the stored form that this library writes. It reads all earlier ones.
 pub const FORMAT: u32 = 2;
@@ -15,7 +16,10 @@ pub const FORMAT: u32 = 2;
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Budget {
+    /// The default of 0.1.0, which a synopsis built then keeps.
     Default,
+    /// The default since 0.2.0.
+    Tenth,
     Rows(u64),
     Fraction(f64),
 }
@@ -25,6 +29,7 @@ impl Budget {
     pub fn rows(self, table_rows: u64) -> u64 {
         match self {
             Self::Default => (table_rows / 100).clamp(10_000, 250_000),
+            Self::Tenth => (table_rows / 10).clamp(10_000, 2_000_000),
             Self::Rows(rows) => rows,
             Self::Fraction(share) => ((table_rows as f64 * share).round() as u64).max(1),
         }
@@ -134,6 +139,9 @@ pub struct Metadata {
     /// Whether the build saw every row and summarised each column (see `summary`).
     #[serde(default)]
     pub is_summarised: bool,
+    /// The ladder of samples. `None` if the synopsis has no column segments.
+    #[serde(default)]
+    pub ladder: Option<Ladder>,
     /// Set until a restore has been checked. It lists the tables that had rows when they were
     /// dumped, by their positions in [`super::catalog::Entry::tables`].
     #[serde(default)]

@@ -13,6 +13,7 @@ pub mod metadata;
 mod names;
 pub mod own_ddl;
 pub mod progress;
+pub mod segments;
 pub mod source;
 pub mod specification;
 pub mod staleness;

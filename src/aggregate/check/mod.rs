@@ -89,6 +89,25 @@ pub fn watch<T>(check: Check, run: impl FnOnce() -> T) -> (T, Check) {
     (result, check)
 }
 
+/// Chooses the level of the ladder that a scan of the checked plan reads. Its synopsis has levels down to `lowest`.
+pub fn choose_ladder_level(lowest: u8) -> u8 {
+    let choose = |check: &mut Check| {
+        let level = check.lowest_level.min(lowest);
+        check.goal.ladder_level = check.goal.ladder_level.max(level);
+        level
+    };
+    ACTIVE_CHECK.with_borrow_mut(|check| check.as_mut().map_or(0, choose))
+}
+
+/// Records that a scan of the checked plan has read `rows` rows of a synopsis that was built with `built_rows`.
+pub fn add_rows_read(rows: u64, built_rows: u64) {
+    ACTIVE_CHECK.with_borrow_mut(|check| {
+        if let Some(Check { rows_read, .. }) = check {
+            *rows_read = (rows_read.0 + rows, rows_read.1 + built_rows);
+        }
+    });
+}
+
 pub(super) fn is_watched() -> bool {
     ACTIVE_CHECK.with_borrow(Option::is_some)
 }

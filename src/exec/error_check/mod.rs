@@ -263,7 +263,7 @@ impl CustomScan for ErrorCheck {
         self.rows().step(node.reads_forwards())
     }
 
-    fn rescan(&mut self) {
+    fn rescan(&mut self, _: ScanState) {
         self.rows().rewind();
     }
 

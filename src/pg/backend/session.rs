@@ -13,6 +13,12 @@ pub fn maintenance_memory() -> usize {
     unsafe { pg_sys::maintenance_work_mem as usize * 1024 }
 }
 
+/// `work_mem`, in bytes.
+pub fn work_memory() -> usize {
+    // SAFETY: reads a setting.
+    unsafe { pg_sys::work_mem as usize * 1024 }
+}
+
 pub fn is_superuser() -> bool {
     // SAFETY: a catalog lookup.
     unsafe { pg_sys::superuser() }

@@ -4,6 +4,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::numeric::varlena_bytes;
 use super::value::Value;
+use kernel::values::Form;
 use stats::image::Image;
 use stats::summary::TimeScale;
 
@@ -51,8 +52,13 @@ impl Codec {
         })
     }
 
-    pub fn is_word(self) -> bool {
-        self.by_value
+    /// How the kernel holds values of this type.
+    pub fn form(self) -> Form {
+        match self.base_type {
+            _ if self.by_value => Form::Word,
+            pg_sys::NUMERICOID => Form::Decimal,
+            _ => Form::Interned,
+        }
     }
 
     pub fn is_enum(self) -> bool {
@@ -119,6 +125,15 @@ impl Codec {
         };
         (self.length != -1 || !value.datum_of(self.type_oid).is_some_and(is_toasted))
             .then(|| self.image(value))
+    }
+
+    /// About the bytes that the value with this image takes in a row.
+    pub fn stored_bytes(self, image: Image) -> usize {
+        match image {
+            Image::Null => 0,
+            Image::Word(_) => self.length as usize,
+            Image::Bytes(bytes) => bytes.len() + 1,
+        }
     }
 
     /// The value with this image, in the current memory context. The image must have been taken from a

@@ -40,6 +40,8 @@ pub enum Number<'a> {
     /// A floating-point value, or a `numeric` that is NaN or infinite.
     Float(f64),
     Decimal(Decimal<'a>),
+    /// A `numeric` as its digits and its number of decimal places.
+    Scaled(i64, u32),
 }
 
 impl NumberType {
@@ -119,6 +121,7 @@ impl Number<'_> {
             Self::Integer(value) => value as f64,
             Self::Float(value) => value,
             Self::Decimal(value) => value.to_f64(),
+            Self::Scaled(coefficient, scale) => kernel::decimal::to_f64(coefficient, scale),
         }
     }
 }

@@ -13,7 +13,7 @@ use std::marker::PhantomData;
 use std::ptr;
 
 use pgrx::pg_sys::{self, Datum, NodeTag, NullableDatum};
-use pgrx::{PgMemoryContexts, is_a, pg_guard};
+use pgrx::{is_a, pg_guard};
 
 use crate::pg::data::numeric::{Number, NumberType, varlena_bytes};
 use crate::pg::data::value::Value;
@@ -206,33 +206,38 @@ impl<S: AggregateState> SupportCall<S> {
         }
     }
 
-    /// The result of a final function that returns `approx_estimate`.
-    pub fn estimate_row(&self, numbers: [f64; 4], sample_rows: i64) -> Datum {
-        let [estimate, std_error, low, high] = numbers.map(float8_datum);
-        let mut values = [estimate, std_error, low, high, sample_rows.into()];
-        let mut nulls = [false; 5];
-        // SAFETY: `fn_extra` is this function's own, and what it points to lasts as long as
-        // `fn_mcxt`. The row is formed only if its type has the columns that we fill.
-        unsafe {
-            let function = (*self.fcinfo).flinfo;
-            if (*function).fn_extra.is_null() {
-                let row_type = pg_sys::get_func_rettype((*function).fn_oid);
-                let descriptor = PgMemoryContexts::For((*function).fn_mcxt)
-                    .switch_to(|_| pg_sys::lookup_rowtype_tupdesc_copy(row_type, -1));
-                let columns = (1..=(*descriptor).natts)
-                    .map(|column| pg_sys::SPI_gettypeid(descriptor, column));
-                let expected = [pg_sys::FLOAT8OID; 4].into_iter().chain([pg_sys::INT8OID]);
-                assert!(
-                    columns.eq(expected),
-                    "type approx_estimate has been altered"
-                );
-                (*function).fn_extra = descriptor.cast();
-            }
-            let descriptor = (*function).fn_extra.cast();
-            let row = pg_sys::heap_form_tuple(descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
-            (*row).t_data.into()
-        }
+    /// The type that the function returns.
+    pub fn result_type(&self) -> pg_sys::Oid {
+        // SAFETY: a catalog lookup for the running function.
+        unsafe { pg_sys::get_func_rettype((*(*self.fcinfo).flinfo).fn_oid) }
     }
+}
+
+/// A value of `row_type`, which is `approx_estimate`.
+pub fn estimate_datum(row_type: pg_sys::Oid, numbers: [f64; 4], sample_rows: i64) -> Datum {
+    let [estimate, std_error, low, high] = numbers.map(float8_datum);
+    let (mut values, mut nulls) = (
+        [estimate, std_error, low, high, sample_rows.into()],
+        [false; 5],
+    );
+    // SAFETY: the descriptor is released when it is dropped. The row is formed only if its type has the columns that we fill.
+    unsafe {
+        let descriptor = pgrx::PgTupleDesc::from_pg(pg_sys::lookup_rowtype_tupdesc(row_type, -1));
+        let expected = [pg_sys::FLOAT8OID; 4].into_iter().chain([pg_sys::INT8OID]);
+        assert!(
+            descriptor.iter().map(|column| column.atttypid).eq(expected),
+            "type approx_estimate has been altered"
+        );
+        let row =
+            pg_sys::heap_form_tuple(descriptor.as_ptr(), values.as_mut_ptr(), nulls.as_mut_ptr());
+        (*row).t_data.into()
+    }
+}
+
+/// The result of one of our aggregates, which is declared to return `type_oid`.
+pub fn result_value<'a>(type_oid: pg_sys::Oid, datum: Option<Datum>) -> Value<'a> {
+    // SAFETY: as for a final function, the install script pairs each result with its type.
+    unsafe { Value::new(type_oid, datum) }
 }
 
 impl<'a> Arguments<'a> {

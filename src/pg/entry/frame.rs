@@ -99,7 +99,7 @@ impl Frame {
         unsafe { self.with_state(|arguments, _: &mut Option<()>| arguments.get(0)) }
     }
 
-    /// For a planner support function: the call that is to be simplified, unless it is part of a query.
+    /// For a planner support function: the call that is to be simplified.
     ///
     /// # Safety
     /// The function is declared to take `internal`.
@@ -111,7 +111,7 @@ impl Frame {
                 .cast_mut_ptr(),
         )?;
         let request = request.cast::<pg_sys::SupportRequestSimplify>()?;
-        Ptr::new(request.fcall).filter(|_| request.root.is_null())
+        Ptr::new(request.fcall)
     }
 
     /// The node that describes a trigger or an event. An error if there is none with `tag`.

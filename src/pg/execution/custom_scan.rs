@@ -30,7 +30,7 @@ pub trait CustomScan: Sized + 'static {
     fn next_row(&mut self, node: ScanState) -> Slot;
 
     /// Starts the rows again from the first.
-    fn rescan(&mut self);
+    fn rescan(&mut self, node: ScanState);
 
     /// The labels and values of the lines that EXPLAIN shows under the node.
     fn explain(&self) -> Vec<(&'static CStr, String)>;
@@ -57,8 +57,7 @@ pub fn add_on_top<T: CustomScan>(plan: Plan, private: &[Node]) {
                 .edit(|target| target.expr = column.raw().cast())
         }))
     };
-    let node = Ptr::<pg_sys::CustomScan>::make().edit(|node| {
-        node.methods = Methods::<T>::PLAN;
+    let node = new_node::<T>().edit(|node| {
         node.flags = pg_sys::CUSTOMPATH_SUPPORT_BACKWARD_SCAN;
         node.custom_private = list_of(private.iter().copied());
         node.custom_scan_tlist = outputs(pg_sys::OUTER_VAR);
@@ -68,6 +67,10 @@ pub fn add_on_top<T: CustomScan>(plan: Plan, private: &[Node]) {
         (top.plan_rows, top.plan_width) = (below.plan_rows, below.plan_width);
     });
     plan.edit(|plan| plan.planTree = node.raw().cast());
+}
+
+pub(in crate::pg) fn new_node<T: CustomScan>() -> Ptr<pg_sys::CustomScan> {
+    Ptr::<pg_sys::CustomScan>::make().edit(|node| node.methods = Methods::<T>::PLAN)
 }
 
 struct Methods<T>(PhantomData<T>);
@@ -152,7 +155,7 @@ unsafe extern "C-unwind" fn next_row<T: CustomScan>(node: RawState) -> *mut pg_s
 
 unsafe extern "C-unwind" fn rescan<T: CustomScan>(node: RawState) {
     // SAFETY: the server calls this.
-    unsafe { with(node, T::rescan) }
+    unsafe { with(node, |ours: &mut T| ours.rescan(ScanState::new(node))) }
 }
 
 unsafe extern "C-unwind" fn end<T: CustomScan>(node: RawState) {
@@ -160,6 +163,8 @@ unsafe extern "C-unwind" fn end<T: CustomScan>(node: RawState) {
     unsafe {
         with(node, |ours: &mut T| {
             pg_sys::ExecEndNode((*node).ss.ps.lefttree);
+            members::<pg_sys::PlanState>((*node).custom_ps)
+                .for_each(|child| pg_sys::ExecEndNode(child.raw()));
             ours.end();
         })
     }

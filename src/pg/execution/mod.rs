@@ -1,5 +1,6 @@
 //! Running SQL, plans and expressions.
 
+pub mod children;
 pub mod custom_scan;
 pub mod evaluate;
 pub mod expression;

@@ -14,13 +14,16 @@ use crate::pg::hooks::planner::Arguments;
 use crate::pg::storage::snapshot::Snapshot;
 use crate::pg::tree::{Aggref, Node, Plan, Ptr, Rte, c_bytes, member, members};
 
+/// The name of our node that aggregates.
+pub const AGGREGATE_NODE: &std::ffi::CStr = c"Synopsis Aggregate";
+
 /// The flags that ask a plan for more than one pass forwards, which is all that our nodes ask of theirs.
 pub(super) const READ_AGAIN: c_int =
     (pg_sys::EXEC_FLAG_BACKWARD | pg_sys::EXEC_FLAG_REWIND | pg_sys::EXEC_FLAG_MARK) as c_int;
 
 /// The server's state of a custom scan.
 #[derive(Clone, Copy)]
-pub struct ScanState(Ptr<pg_sys::PlanState>);
+pub struct ScanState(pub(super) Ptr<pg_sys::PlanState>);
 
 impl ScanState {
     pub(super) fn new(node: *mut pg_sys::CustomScanState) -> Self {
@@ -170,7 +173,7 @@ impl ScanState {
         rows.replace(plan, &environment);
     }
 
-    /// The Agg nodes below that finalize an aggregate which is not built in.
+    /// The nodes below that finalize an aggregate which is not built in.
     fn aggregations(self) -> Vec<Ptr<pg_sys::PlanState>> {
         #[pg_guard]
         unsafe extern "C-unwind" fn collect(
@@ -184,6 +187,14 @@ impl ScanState {
                     let ours = members(state.aggs)
                         .any(|call: Aggref| !function::is_built_in(call.aggfnoid));
                     if ours && state.aggsplit & pg_sys::AGGSPLITOP_SKIPFINAL == 0 {
+                        (*found.cast::<Vec<Ptr<pg_sys::PlanState>>>()).push(Ptr::of(step));
+                    }
+                }
+                if (*step).type_ == pg_sys::NodeTag::T_CustomScanState
+                    && (*(*step).plan.cast::<pg_sys::Scan>()).scanrelid == 0
+                {
+                    let state = step.cast::<pg_sys::CustomScanState>();
+                    if c_bytes((*(*state).methods).CustomName) == AGGREGATE_NODE.to_bytes() {
                         (*found.cast::<Vec<Ptr<pg_sys::PlanState>>>()).push(Ptr::of(step));
                     }
                 }

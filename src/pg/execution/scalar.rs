@@ -21,7 +21,7 @@ pub struct Scalar {
 }
 
 /// Restores the memory context when dropped, also when an error unwinds.
-struct OuterMemory(pg_sys::MemoryContext);
+pub(super) struct OuterMemory(pub(super) pg_sys::MemoryContext);
 
 impl Drop for OuterMemory {
     fn drop(&mut self) {

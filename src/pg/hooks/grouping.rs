@@ -67,6 +67,9 @@ unsafe extern "C-unwind" fn hook(
         let grouping = Grouping {
             root: Ptr::of(root),
             input: Ptr::of(input),
+            output: Ptr::of(output),
+            having: Ptr::new(extra.cast::<pg_sys::GroupPathExtraData>())
+                .and_then(|extra| Ptr::new(extra.havingQual)),
         };
         // SAFETY: `observe` is still running, and nothing else can reach the observer while it is taken.
         unsafe { observer.cast::<Observer>().as_mut()(grouping) };
@@ -76,8 +79,10 @@ unsafe extern "C-unwind" fn hook(
 /// A query level whose joins have been planned.
 #[derive(Clone, Copy)]
 pub struct Grouping {
-    root: Ptr<pg_sys::PlannerInfo>,
+    pub(super) root: Ptr<pg_sys::PlannerInfo>,
     input: Ptr<pg_sys::RelOptInfo>,
+    pub(super) output: Ptr<pg_sys::RelOptInfo>,
+    pub(super) having: Option<Node>,
 }
 
 impl Grouping {
@@ -91,7 +96,7 @@ impl Grouping {
         self.input.rows
     }
 
-    fn relation(self, index: usize) -> Option<Ptr<pg_sys::RelOptInfo>> {
+    pub(super) fn relation(self, index: usize) -> Option<Ptr<pg_sys::RelOptInfo>> {
         // SAFETY: the array has the stated size.
         (index < self.root.simple_rel_array_size as usize)
             .then(|| Ptr::new(unsafe { *self.root.simple_rel_array.add(index) }))?

@@ -8,4 +8,5 @@ pub mod dump;
 pub mod executor;
 pub mod function_calls;
 pub mod grouping;
+pub mod grouping_path;
 pub mod planner;

@@ -26,10 +26,10 @@ thread_local! {
     static DEMANDS: Cache<Oid, Rc<Demands>> = Cache::default();
 }
 
-/// Inserts `values`, or with `replaced` updates that version to them. Returns false and
-/// changes nothing if they do not fit the table's columns, a page or an index.
+/// Inserts `values`, or with `replaced` updates that version to them. Returns the address of the new row.
+/// It returns `None` and changes nothing if they do not fit the table's columns, a page or an index.
 #[must_use]
-pub fn try_write(table: &Open, values: &[Value], replaced: Option<Version>) -> bool {
+pub fn try_write(table: &Open, values: &[Value], replaced: Option<Version>) -> Option<u64> {
     let oid = table.class().oid;
     let demands = DEMANDS.with(|cache| {
         cache.get(oid, |validity| {
@@ -44,7 +44,7 @@ pub fn try_write(table: &Open, values: &[Value], replaced: Option<Version>) -> b
     let (mut row_bytes, mut entry_bytes) = (0, 0);
     for (value, attribute) in values.iter().zip(columns) {
         if value.type_oid() != attribute.atttypid {
-            return false;
+            return None;
         }
         let Some(datum) = value.datum_of(attribute.atttypid) else {
             continue;
@@ -66,7 +66,7 @@ pub fn try_write(table: &Open, values: &[Value], replaced: Option<Version>) -> b
     let write = || heap::write(table, values, replaced);
     // Whether large values fit after compression is known only by trying the write.
     match demands.may_refuse || row_bytes > SAFE_ROW_BYTES || entry_bytes > SAFE_ENTRY_BYTES {
-        true => report::attempt(|| role::run_as(table.class().relowner, write)).unwrap_or(false),
+        true => report::attempt(|| role::run_as(table.class().relowner, write)).unwrap_or(None),
         false => write(),
     }
 }

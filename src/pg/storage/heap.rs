@@ -10,6 +10,7 @@ use crate::pg::data::row::Row;
 use crate::pg::data::value::Value;
 use crate::pg::error::unguarded;
 use crate::pg::storage::compat_heap::{self, Indexes};
+use crate::pg::storage::snapshot::Snapshot;
 use crate::pg::storage::transaction;
 
 /// One version of a row.
@@ -41,6 +42,10 @@ impl Version {
                 is_own_write,
             }
         }
+    }
+
+    pub fn address(self) -> u64 {
+        address(self.place)
     }
 
     /// Fetches this version from `table`, where it was found, and passes the row to `read`.
@@ -117,9 +122,13 @@ pub fn insert(table: &Open, values: &[Value]) {
 }
 
 /// As [`insert`], or with `replaced` an update of that version. An update reuses TOAST pointers
-/// that are passed back unchanged. It returns false, and does not wait, if another transaction has
-/// locked or changed the version.
-pub(in crate::pg) fn write(table: &Open, values: &[Value], replaced: Option<Version>) -> bool {
+/// that are passed back unchanged. Returns the address of the new version, or without waiting `None` if another
+/// transaction has locked or changed the old one.
+pub(in crate::pg) fn write(
+    table: &Open,
+    values: &[Value],
+    replaced: Option<Version>,
+) -> Option<u64> {
     let descriptor = table.descriptor();
     assert!(table.is_heap());
     if replaced.is_some_and(|version| version.is_own_write) {
@@ -163,16 +172,17 @@ pub(in crate::pg) fn write(table: &Open, values: &[Value], replaced: Option<Vers
             }
             pg_sys::ExecCloseIndices(&mut target);
         }
+        let place = (*slot).tts_tid;
         pg_sys::ExecDropSingleTupleTableSlot(slot);
         pg_sys::MemoryContextSwitchTo(outer);
         pg_sys::FreeExecutorState(state);
-        outcome.is_some()
+        outcome.map(|_| address(place))
     }
 }
 
 /// Deletes the rows of `table` that are visible to `SnapshotSelf` and pass `should_delete`. It
 /// takes no predicate lock. False if another transaction has locked or changed one of them.
-pub fn delete_where(table: &Open, should_delete: impl Fn(&Row) -> bool) -> bool {
+pub fn delete_where(table: &Open, mut should_delete: impl FnMut(&Row) -> bool) -> bool {
     let (now, no_index) = (&raw mut pg_sys::SnapshotSelfData, pg_sys::InvalidOid);
     let mut is_complete = true;
     // SAFETY: each row is read while its slot is filled.
@@ -186,6 +196,44 @@ pub fn delete_where(table: &Open, should_delete: impl Fn(&Row) -> bool) -> bool 
         pg_sys::systable_endscan(scan);
     }
     is_complete
+}
+
+/// Visits those of the rows at `addresses` that `snapshot` sees, with their first `width` columns.
+pub fn fetch_each(
+    table: &Open,
+    addresses: impl Iterator<Item = u64>,
+    snapshot: &Snapshot,
+    width: usize,
+    mut visit: impl FnMut(&Row),
+) {
+    let (end, relation) = (u64::from(pages(table)) << 16, table.as_ptr());
+    // SAFETY: the steps of `table_tuple_fetch_row_version`, on pages that exist. Each row is read while the slot is filled.
+    unsafe {
+        let slot = pg_sys::table_slot_create(relation, null_mut());
+        let fetch = (*(*relation).rd_tableam)
+            .tuple_fetch_row_version
+            .expect("every table has the routine");
+        for address in addresses.filter(|&address| address < end) {
+            pgrx::check_for_interrupts!();
+            let mut place = crate::pg::data::columns::tid(address);
+            if pg_guard_ffi_boundary(|| fetch(relation, &mut place, snapshot.as_ptr(), slot)) {
+                visit(&Row::leading(slot, width));
+            }
+        }
+        pg_sys::ExecDropSingleTupleTableSlot(slot);
+    }
+}
+
+/// Identifies the files of a table among those of all servers. While it stays the same, rows keep their addresses.
+pub fn storage_of(table: &Open) -> (u64, u32) {
+    unsafe extern "C-unwind" {
+        fn GetSystemIdentifier() -> u64;
+    }
+    // SAFETY: reads the server's control data.
+    (
+        unsafe { GetSystemIdentifier() },
+        table.class().relfilenode.to_u32(),
+    )
 }
 
 /// The size of a table in pages. 0 for a relation without storage.

@@ -89,6 +89,11 @@ pub fn may_write() -> bool {
     unsafe { !pg_sys::XactReadOnly && !pg_sys::IsInParallelMode() }
 }
 
+pub fn is_serializable() -> bool {
+    // SAFETY: reads the transaction's state.
+    unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
+}
+
 /// Whether this process is a parallel worker whose leader has written in this transaction.
 pub fn has_writing_leader() -> bool {
     // SAFETY: reads the process's state.

@@ -6,6 +6,7 @@ use pgrx::pg_sys::{self, BoolExprType, Datum, NodeTag, Oid};
 use pgrx::{IntoDatum, pg_guard};
 
 use super::{Aggref, Node, Ptr, Query, Target, Var, append, list_of, members};
+use crate::pg::data::image::Codec;
 use crate::pg::data::row;
 use crate::pg::data::value::Value;
 use crate::pg::execution::expression::Expression;
@@ -76,6 +77,29 @@ impl Node {
             .map_or(self, |cast| Ptr::of(cast.arg).node().without_relabelling())
     }
 
+    /// The two sides of a condition that holds just if they are not NULL and have the same image.
+    pub fn equality_of_images(self) -> Option<[Node; 2]> {
+        let operator = self.cast::<pg_sys::OpExpr>()?;
+        let sides = <[Node; 2]>::try_from(self.children())
+            .ok()?
+            .map(Node::without_relabelling);
+        let [this, that] = [
+            Codec::of(sides[0].type_oid())?,
+            Codec::of(sides[1].type_oid())?,
+        ];
+        let are_among =
+            |types: &[Oid]| types.contains(&this.base_type) && types.contains(&that.base_type);
+        let is_alike = this.base_type == that.base_type
+            || are_among(&[pg_sys::INT2OID, pg_sys::INT4OID, pg_sys::INT8OID])
+            || are_among(&[pg_sys::TEXTOID, pg_sys::VARCHAROID]);
+        let name = self.built_in_name();
+        (is_alike
+            && name.ends_with("eq")
+            && name != "bpchareq"
+            && this.has_bitwise_equality(operator.inputcollid))
+        .then_some(sides)
+    }
+
     /// Whether this expression or query calls a volatile function.
     pub fn is_volatile(self) -> bool {
         // SAFETY: the node is live.
@@ -112,6 +136,12 @@ impl Node {
             Some(and) if and.boolop == BoolExprType::AND_EXPR => {
                 members(and.args).flat_map(Node::conjuncts).collect()
             }
+            // The planner turns such a condition into a list.
+            _ if self.is::<pg_sys::List>() => self
+                .children()
+                .into_iter()
+                .flat_map(Node::conjuncts)
+                .collect(),
             _ => vec![self],
         }
     }
@@ -208,8 +238,8 @@ pub(in crate::pg) unsafe fn magnitude(datum: Datum, type_oid: Oid) -> Option<f64
 }
 
 impl Node {
-    /// For a reference to a whole row: its range table index, and the table of that row.
-    pub fn whole_row(self) -> Option<(usize, Oid)> {
+    /// For a reference to a whole row: the bare reference, and the table of that row.
+    pub fn whole_row(self) -> Option<(Var, Oid)> {
         let inner = self
             .cast::<pg_sys::ConvertRowtypeExpr>()
             .map_or(self, |cast| Ptr::of(cast.arg).node());
@@ -217,9 +247,7 @@ impl Node {
             return (inner != self).then(|| inner.whole_row())?;
         };
         // SAFETY: a catalog lookup.
-        Some((var.index(), unsafe {
-            pg_sys::get_typ_typrelid(var.vartype)
-        }))
+        Some((var, unsafe { pg_sys::get_typ_typrelid(var.vartype) }))
     }
 
     /// The node as the result of a function that returns `internal`.
@@ -229,6 +257,16 @@ impl Node {
 }
 
 impl Var {
+    /// For a reference to a whole row: one to its attribute `number`, which has the type of `like`.
+    pub fn narrowed(self, number: i16, like: &crate::pg::catalog::relation::Column) -> Node {
+        let narrow = |var: &mut pg_sys::Var| {
+            (var.varattno, var.varattnosyn) = (number, number);
+            (var.vartype, var.vartypmod, var.varcollid) =
+                (like.type_oid, like.typmod, like.collation);
+        };
+        self.copy().edit(narrow).node()
+    }
+
     /// Makes this a reference to `column`, from as many query levels down as before.
     pub fn point_at(self, column: Var) {
         let varlevelsup = self.varlevelsup;
@@ -305,6 +343,10 @@ impl Aggref {
     /// The first argument; none for `count(*)`.
     pub fn argument(self) -> Option<Node> {
         members(self.args).next().map(Target::expr)
+    }
+
+    pub fn arguments(self) -> Vec<Node> {
+        members(self.args).map(Target::expr).collect()
     }
 
     /// The FILTER clause.

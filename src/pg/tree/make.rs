@@ -3,6 +3,7 @@
 use pgrx::pg_sys::{self, CoercionContext, CoercionForm, FLOAT8OID, Oid};
 
 use super::{Aggref, Node, Ptr, Query, list_of};
+use crate::pg::data::image::Codec;
 use crate::pg::data::value::Value;
 
 impl Node {
@@ -47,19 +48,44 @@ impl Node {
 
     /// A call of `function`, which returns a boolean and ignores collations.
     pub fn predicate_call(function: Oid, arguments: Vec<Node>) -> Node {
-        let (none, form) = (Oid::INVALID, CoercionForm::COERCE_EXPLICIT_CALL);
+        Node::call(function, pg_sys::BOOLOID, arguments, Oid::INVALID)
+    }
+
+    /// A call of `function`, whose result has no collation. `collation` is that of its arguments.
+    pub fn call(function: Oid, result: Oid, arguments: Vec<Node>, collation: Oid) -> Node {
+        let form = CoercionForm::COERCE_EXPLICIT_CALL;
         // SAFETY: only fills in a new node.
         Ptr::of(unsafe {
             pg_sys::makeFuncExpr(
                 function,
-                pg_sys::BOOLOID,
+                result,
                 list_of(arguments),
-                none,
-                none,
+                Oid::INVALID,
+                collation,
                 form,
             )
         })
         .node()
+    }
+
+    /// The hash of this value, and whether it equals `other`, by the operator class that GROUP BY uses.
+    /// `None` unless the type is a scalar that can be hashed.
+    pub fn hash_and_equality(self, other: Node) -> Option<[Node; 2]> {
+        let wanted = pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_HASH_PROC;
+        // SAFETY: catalog lookups. Both functions take values that are binary compatible with the type.
+        let (hash, equal) = unsafe {
+            let entry =
+                &*pg_sys::lookup_type_cache(pg_sys::getBaseType(self.type_oid()), wanted as i32);
+            (entry.hash_proc, pg_sys::get_opcode(entry.eq_opr))
+        };
+        let call =
+            |function, result, arguments| Node::call(function, result, arguments, self.collation());
+        (hash != Oid::INVALID && Codec::of(self.type_oid())?.is_scalar()).then(|| {
+            [
+                call(hash, pg_sys::INT4OID, vec![self]),
+                call(equal, pg_sys::BOOLOID, vec![self, other]),
+            ]
+        })
     }
 
     /// A constant that shares the memory of `value`.

@@ -72,7 +72,7 @@ tagged! {
     AlterExtensionStmt = T_AlterExtensionStmt, AlterObjectSchemaStmt = T_AlterObjectSchemaStmt,
     RefreshMatViewStmt = T_RefreshMatViewStmt, Append = T_Append, NullTest = T_NullTest, RelabelType = T_RelabelType, SubPlan = T_SubPlan,
     String = T_String, ArrayExpr = T_ArrayExpr, CoalesceExpr = T_CoalesceExpr,
-    ConvertRowtypeExpr = T_ConvertRowtypeExpr, SupportRequestSimplify = T_SupportRequestSimplify,
+    CustomPath = T_CustomPath, ConvertRowtypeExpr = T_ConvertRowtypeExpr, SupportRequestSimplify = T_SupportRequestSimplify,
 }
 
 impl<T> Clone for Ptr<T> {

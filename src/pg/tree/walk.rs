@@ -62,17 +62,17 @@ fn walk(roots: Vec<Node>, mut visit: impl FnMut(Node, u32, u32) -> Step) -> bool
     false
 }
 
-type Replace<'a> = &'a mut dyn FnMut(Var) -> Node;
+type Replace<'a> = &'a mut dyn FnMut(Node) -> Option<Node>;
 
 #[pg_guard]
 unsafe extern "C-unwind" fn mutator(
     node: *mut pg_sys::Node,
     context: *mut c_void,
 ) -> *mut pg_sys::Node {
-    // SAFETY: the context is the closure that `map_vars` passed, and the node is live or null.
+    // SAFETY: the context is the closure that `map` passed, and the node is live or null.
     unsafe {
-        match Ptr::new(node).and_then(Node::cast) {
-            Some(var) => (*context.cast::<Replace>())(var).raw(),
+        match Ptr::new(node).and_then(|node| (*context.cast::<Replace>())(node)) {
+            Some(replacement) => replacement.raw(),
             None => compat_tree::mutate_children(node, mutator, context),
         }
     }
@@ -132,6 +132,11 @@ impl Node {
 
     /// A copy of this expression with each column replaced. Subqueries are shared, not entered.
     pub fn map_vars(self, mut replace: impl FnMut(Var) -> Node) -> Node {
+        self.map(|node| node.cast().map(&mut replace))
+    }
+
+    /// As [`Self::map_vars`], for the outermost nodes for which `replace` has a replacement.
+    pub fn map(self, mut replace: impl FnMut(Node) -> Option<Node>) -> Node {
         let mut replace: Replace = &mut replace;
         // SAFETY: the node is live, and `mutator` casts the context back to the closure that it is.
         Ptr::of(unsafe { mutator(self.raw(), std::ptr::from_mut(&mut replace).cast()) })

@@ -238,6 +238,15 @@ pub fn before_stored_write(firing: &Firing) {
             }
         });
     }
+    if let Some((id, _)) =
+        triggers::TriggerKind::of_trigger(firing.name()).filter(|_| !OwnDdl::is_running())
+        && let Some(extension) = Extension::readable()
+        && let Some(entry) =
+            Entry::with_id(&extension, id).filter(|entry| entry.metadata.restoring.is_none())
+        && entry.parts.tables().contains(&table)
+    {
+        entry.change_log(&extension).note_any();
+    }
 }
 
 fn refuse_change(part: Oid) -> ! {

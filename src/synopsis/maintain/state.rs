@@ -23,6 +23,8 @@ use crate::synopsis::health;
 use crate::synopsis::metadata::Follows;
 use crate::synopsis::staleness::{Changes, Invalidation, pending};
 use crate::synopsis::store::blobs::Blobs;
+use crate::synopsis::store::changes::ChangeLog;
+use crate::synopsis::store::rows::StoredRows;
 use crate::synopsis::summary::tracker::Tracker;
 use stats::admission::{Admission, InclusionProbability};
 use stats::poisson::{self, PoissonSampler};
@@ -43,6 +45,7 @@ thread_local! {
 /// The maintenance state that all partitions of a table share.
 pub struct Synopsis {
     pub entry: Entry,
+    changes: ChangeLog,
     /// `None` if the synopsis follows no writes.
     rules: Option<Result<Rc<Rules>, Invalidation>>,
     /// Whether a subscription fills the synopsis, and the id of the transaction that last checked.
@@ -174,20 +177,31 @@ impl Synopsis {
         };
         validity.depend_on([entry.relation]);
         validity.depend_on(entry.parts.in_use());
-        let (follows, blobs) = (
+        let (follows, changes) = (
             entry.metadata.follows != Follows::Nothing,
-            entry.blobs(&extension?),
+            entry.change_log(&extension?),
         );
         Some(Rc::new(Self {
             rules: follows.then(|| {
-                Rules::load(&entry, admission, blobs, validity)
+                Rules::load(&entry, admission, changes.blobs, validity)
                     .map(Rc::new)
                     .ok_or(Invalidation::Parts)
             }),
             subscribed: Cell::new((health::is_subscribed(&entry), transaction::id())),
             validity: validity.clone(),
+            changes,
             entry,
         }))
+    }
+
+    /// The stored rows, for a transaction that is about to change them.
+    pub fn stored_rows(&self) -> StoredRows<'_> {
+        pending::mark_written(self.entry.id);
+        StoredRows {
+            parts: &self.entry.parts,
+            key: &self.entry.metadata.layout.key,
+            changes: &self.changes,
+        }
     }
 
     /// Whether no relation that this state was loaded from has changed since.

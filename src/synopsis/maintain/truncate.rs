@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::Oid;
 
-use super::state::{Action, MaintenanceState, Mapping};
+use super::state::{Action, MaintenanceState, Mapping, Synopsis};
 use crate::pg::backend::role;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::{self, Kind, Lock, Open, Table};
@@ -13,7 +13,6 @@ use crate::pg::error::report;
 use crate::pg::storage::partition::{self, Constraint};
 use crate::pg::storage::snapshot::Snapshot;
 use crate::pg::storage::{heap, lock, transaction};
-use crate::synopsis::catalog::Entry;
 use crate::synopsis::health;
 use crate::synopsis::metadata::Follows;
 use crate::synopsis::staleness::log::Log;
@@ -61,20 +60,21 @@ fn remove_rows(state: &MaintenanceState, action: &Action) -> Result<(), Invalida
     let is_emptied =
         |&member: &Oid| lock::open_if_exclusive(member).is_some_and(|open| heap::pages(&open) == 0);
     if entry.members.iter().all(is_emptied) {
-        return empty(entry);
+        return empty(&state.synopsis);
     }
     // A user's trigger may have fired first and put new rows in.
     let leaf = Open::new(state.table, Lock::AccessShare).filter(|open| heap::pages(open) == 0);
     let leaf = leaf.ok_or(Invalidation::Truncated)?;
     match leaf.class().relispartition {
         _ if Kind::of(state.table) == Kind::Partitioned => Ok(()),
-        true => forget_partition(entry, &leaf, mapping),
+        true => forget_partition(&state.synopsis, &leaf, mapping),
         false => Err(Invalidation::Truncated),
     }
 }
 
-fn empty(entry: &Entry) -> Result<(), Invalidation> {
-    rows::delete_where(&entry.parts, |_| true)?;
+fn empty(synopsis: &Synopsis) -> Result<(), Invalidation> {
+    let entry = &synopsis.entry;
+    synopsis.stored_rows().delete_where(|_| true)?;
     let logged = Extension::readable()
         .map(|extension| Log::of(&extension, entry.id).take(&Snapshot::snapshot_self()))
         .unwrap_or_default();
@@ -88,12 +88,12 @@ fn empty(entry: &Entry) -> Result<(), Invalidation> {
 /// Deletes the stored rows that meet the partition's constraint. That fails if
 /// the synopsis does not store a column of it.
 fn forget_partition(
-    entry: &Entry,
+    synopsis: &Synopsis,
     partition: &Open,
     mapping: &Mapping,
 ) -> Result<(), Invalidation> {
-    let sample =
-        Table::find(entry.parts.partitions()[0], Lock::RowExclusive).ok_or(Invalidation::Parts)?;
+    let sample = Table::find(synopsis.entry.parts.partitions()[0], Lock::RowExclusive)
+        .ok_or(Invalidation::Parts)?;
     // The partition key of another role's parent must not be evaluated as our owner. Waiting for a parent's
     // lock could deadlock.
     let is_readable = |parent| {
@@ -113,9 +113,9 @@ fn forget_partition(
             .iter()
             .map(stored_as)
             .collect::<Result<_, _>>()?;
-        rows::delete_where(&entry.parts, |row| {
-            constraint.admits(|at| Value::in_row(row, numbers[at]))
-        })
+        synopsis
+            .stored_rows()
+            .delete_where(|row| constraint.admits(|at| Value::in_row(row, numbers[at])))
     };
     report::attempt(|| role::run_as_owner(&sample, forget)).unwrap_or(Err(Invalidation::Truncated))
 }

@@ -22,7 +22,7 @@ use crate::pg::data::row::Row;
 use crate::pg::data::value::Value;
 use crate::pg::entry::trigger::{Firing, Write};
 use crate::pg::storage::heap::Version;
-use crate::synopsis::staleness::{Changes, Invalidation, pending};
+use crate::synopsis::staleness::{Changes, Invalidation};
 use crate::synopsis::store::rows::{Inclusion, NewValue, StoredRow, StoredRows, open};
 use crate::synopsis::triggers::TriggerKind;
 
@@ -188,11 +188,6 @@ impl Writer<'_> {
     }
 
     fn stored_rows(&self) -> StoredRows<'_> {
-        let entry = &self.classifier.state.synopsis.entry;
-        pending::mark_written(entry.id);
-        StoredRows {
-            parts: &entry.parts,
-            key: &entry.metadata.layout.key,
-        }
+        self.classifier.state.synopsis.stored_rows()
     }
 }

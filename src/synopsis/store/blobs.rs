@@ -35,6 +35,14 @@ pub enum Kind {
     Summary = 1,
     /// Values that a transaction added to the summaries.
     NewValues = 2,
+    /// The list of the column segments.
+    Manifest = 3,
+    /// One column of one segment.
+    SegmentColumn = 4,
+    /// The addresses of a few stored rows that were written after their segments.
+    FewChanges = 5,
+    /// The same for many rows.
+    ManyChanges = 6,
 }
 
 impl Kind {
@@ -165,7 +173,15 @@ impl Blobs {
 
     /// Deletes the latest version of a blob. The caller's lock must keep others from doing so.
     pub fn remove(&self, kind: Kind, number: u64) {
-        self.remove_where(self.key(kind.item(number)..=kind.item(number)));
+        self.remove_range(kind, number..=number);
+    }
+
+    pub fn remove_range(&self, kind: Kind, numbers: RangeInclusive<u64>) {
+        self.remove_where(self.key(kind.item(*numbers.start())..=kind.item(*numbers.end())));
+    }
+
+    pub fn remove_kind(&self, kind: Kind) {
+        self.remove_where(self.key(kind.items()));
     }
 
     /// Deletes the blobs of every build of the synopsis.

@@ -7,6 +7,7 @@
 //! `pg_dump`, or cancel one on a standby, so that is done when the table itself is changed.
 
 pub mod blobs;
+pub mod changes;
 pub mod expressions;
 pub mod format1;
 pub mod indexes;

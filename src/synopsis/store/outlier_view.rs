@@ -77,7 +77,7 @@ impl OutlierView {
                 {
                     values[at] = Value::in_row(row, at as i16 + 1);
                 }
-                try_write(&self.view, &values, Some(copy))
+                try_write(&self.view, &values, Some(copy)).is_some()
             })
         };
         if !columns.is_some_and(update) {

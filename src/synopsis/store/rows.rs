@@ -4,6 +4,7 @@
 
 use pgrx::pg_sys::Oid;
 
+use super::changes::ChangeLog;
 use super::outlier_view::{self, OutlierView};
 use super::parts::Parts;
 use super::{DRAW_COLUMN, PROBABILITY_COLUMN};
@@ -34,8 +35,8 @@ pub struct StoredRow {
 impl Inclusion {
     pub fn read(row: &Row) -> Option<Self> {
         Some(Self {
-            probability: row.get(PROBABILITY_COLUMN as usize - 1)?,
-            mark: row.get(DRAW_COLUMN as usize - 1)?,
+            probability: Value::in_row(row, PROBABILITY_COLUMN).get()?,
+            mark: Value::in_row(row, DRAW_COLUMN).get()?,
         })
     }
 }
@@ -53,6 +54,7 @@ pub struct StoredRows<'a> {
     pub parts: &'a Parts,
     /// The key's positions among the stored columns.
     pub key: &'a [usize],
+    pub changes: &'a ChangeLog,
 }
 
 impl StoredRows<'_> {
@@ -72,13 +74,12 @@ impl StoredRows<'_> {
         }
         match replaced {
             Some(stored) if stored.part.class().oid == part.class().oid => {
-                self.update(stored, &values, columns)
+                self.update(stored, inclusion, &values, columns)
             }
             elsewhere => {
                 elsewhere.map(|stored| self.delete(stored)).transpose()?;
-                try_write(&part, &values, None)
-                    .then_some(())
-                    .ok_or(Invalidation::MissedWrite)?;
+                let address = try_write(&part, &values, None).ok_or(Invalidation::MissedWrite)?;
+                self.note(&part, address, Some(inclusion));
                 self.outlier_view(&part)
                     .inspect(|view| view.add(&values[OWN_COLUMNS..]));
                 Ok(())
@@ -89,10 +90,12 @@ impl StoredRows<'_> {
     fn update(
         &self,
         replaced: StoredRow,
+        inclusion: Inclusion,
         values: &[Value],
         columns: &[NewValue],
     ) -> Result<(), Invalidation> {
         let part = &replaced.part;
+        self.note(part, replaced.version.address(), replaced.inclusion);
         let is_updated = replaced.version.read(part, |stored| {
             let mut values = values.to_vec();
             for (value, column) in values[OWN_COLUMNS..].iter_mut().zip(columns) {
@@ -101,7 +104,10 @@ impl StoredRows<'_> {
                     *value = held;
                 }
             }
-            let is_updated = try_write(part, &values, Some(replaced.version));
+            let address = try_write(part, &values, Some(replaced.version));
+            let is_updated = address
+                .inspect(|&address| self.note(part, address, Some(inclusion)))
+                .is_some();
             if let Some(view) = self.outlier_view(part).filter(|_| is_updated) {
                 view.replace(stored, self.key, Some(&values[OWN_COLUMNS..]));
             }
@@ -113,7 +119,15 @@ impl StoredRows<'_> {
         is_updated.then_some(()).ok_or(Invalidation::MissedWrite)
     }
 
-    pub fn delete(&self, StoredRow { part, version, .. }: StoredRow) -> Result<(), Invalidation> {
+    pub fn delete(
+        &self,
+        StoredRow {
+            part,
+            version,
+            inclusion,
+        }: StoredRow,
+    ) -> Result<(), Invalidation> {
+        self.note(&part, version.address(), inclusion);
         if let Some(view) = self.outlier_view(&part) {
             version.read(&part, |stored| view.replace(stored, self.key, None));
         }
@@ -123,22 +137,35 @@ impl StoredRows<'_> {
             .ok_or(Invalidation::MissedWrite)
     }
 
+    /// Deletes the stored rows that `is_deleted` accepts, for a TRUNCATE.
+    pub fn delete_where(&self, is_deleted: impl Fn(&Row) -> bool) -> Result<(), Invalidation> {
+        for part in self.parts.partitions() {
+            let part = open(part)?;
+            let note = |row: &Row| self.note(&part, heap::address_of(row), Inclusion::read(row));
+            if !heap::delete_where(&part, |row| is_deleted(row).then(|| note(row)).is_some()) {
+                return Err(Invalidation::Truncated);
+            }
+        }
+        outlier_view::fill(self.parts);
+        Ok(())
+    }
+
+    /// Tells the readers of the column segments that the row at `address` has changed.
+    fn note(&self, part: &Open, address: u64, inclusion: Option<Inclusion>) {
+        let partition = usize::from(part.class().oid == self.parts.live_outliers);
+        match inclusion {
+            Some(Inclusion { probability, mark }) => {
+                self.changes.note(partition, address, probability, mark)
+            }
+            None => self.changes.note_any(),
+        }
+    }
+
     /// The view that copies `part`, if there is one.
     fn outlier_view(&self, part: &Open) -> Option<OutlierView> {
         (part.class().oid == self.parts.live_outliers)
             .then(|| OutlierView::open(self.parts, part))?
     }
-}
-
-/// Deletes the stored rows that `is_deleted` accepts, for a TRUNCATE.
-pub fn delete_where(parts: &Parts, is_deleted: impl Fn(&Row) -> bool) -> Result<(), Invalidation> {
-    for part in parts.partitions() {
-        if !heap::delete_where(&open(part)?, &is_deleted) {
-            return Err(Invalidation::Truncated);
-        }
-    }
-    outlier_view::fill(parts);
-    Ok(())
 }
 
 /// Brings `t_outliers` up to date if `table`, which has been truncated, is the one that it copies.

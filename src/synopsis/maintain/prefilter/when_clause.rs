@@ -39,7 +39,7 @@ const FIXED_ARGUMENTS: usize = 2;
 /// A trigger that named columns would keep them from being altered, and a whole row would have its TOASTed values
 /// fetched. So the trigger names the row, and this runs when a statement compiles the clause.
 pub fn pass_columns(function: Oid, mut arguments: Vec<Node>) -> Option<Node> {
-    let (index, table) = arguments
+    let (row, table) = arguments
         .pop()?
         .whole_row()
         .filter(|_| arguments.len() == FIXED_ARGUMENTS)?;
@@ -49,25 +49,22 @@ pub fn pass_columns(function: Oid, mut arguments: Vec<Node>) -> Option<Node> {
     if let Some(Action::Follow(mapping)) = state.as_ref().map(|state| state.action())
         && FIXED_ARGUMENTS + mapping.inputs.len() < pg_sys::FUNC_MAX_ARGS as usize
     {
-        arguments.push(Node::of_value(fingerprint(&mapping.inputs), Oid::INVALID));
+        arguments.push(Node::of_value(
+            fingerprint(&mapping.rules.inputs),
+            Oid::INVALID,
+        ));
         for (&number, column) in mapping.inputs.iter().zip(&mapping.rules.inputs) {
-            arguments.push(Node::column(
-                index,
-                number,
-                column.type_oid,
-                column.typmod,
-                column.collation,
-            ));
+            arguments.push(row.narrowed(number, column));
         }
     }
     Some(Node::predicate_call(function, arguments))
 }
 
 /// It is of a type that no trigger of 0.1.0 has reason to pass.
-fn fingerprint(numbers: &[i16]) -> Value<'static> {
-    let hash = numbers
-        .iter()
-        .fold(0, |hash, &number| poisson::split_mix(hash ^ number as u64));
+fn fingerprint(columns: &[Column]) -> Value<'static> {
+    let hash = columns.iter().fold(0, |hash, column| {
+        poisson::split_mix(hash ^ column.number as u64)
+    });
     Value::parse(pg_sys::CIDOID, &(hash >> 33).to_string())
 }
 
@@ -91,7 +88,8 @@ fn first_input(mapping: &Mapping, arguments: &Arguments) -> Option<usize> {
         0 => !mapping.rules.tracks_columns(),
         1 => {
             let passed = arguments.value(FIXED_ARGUMENTS);
-            passed.type_oid() == pg_sys::CIDOID && passed.is_identical(fingerprint(&mapping.inputs))
+            passed.type_oid() == pg_sys::CIDOID
+                && passed.is_identical(fingerprint(&mapping.rules.inputs))
         }
         _ => false,
     };

@@ -34,7 +34,7 @@ fn interval(session: &mut Session, call: &str, rows: &str) -> Interval {
 }
 
 fn paired(statistic: &str, grouped_whole: bool) -> String {
-    format!("approx.estimate_{statistic}_ci(x, p, draw, 100, 'NaN', {grouped_whole})")
+    format!("approx.estimate_{statistic}_ci(x, p, draw, 100, 'NaN', {grouped_whole}::int, '')")
 }
 
 #[test]
@@ -70,7 +70,7 @@ fn certain_rows_have_no_width_only_when_nothing_else_can_exist() {
         "VALUES (5, 1, -2), (7, 1, 0)",
     );
     for statistic in ["sum", "count", "avg"] {
-        let whole_table = format!("approx.estimate_{statistic}_ci(x, p, draw, 0, 0, false)");
+        let whole_table = format!("approx.estimate_{statistic}_ci(x, p, draw, 0, 0, 0, '')");
         for (call, rows, exact) in [
             (format!("approx_{statistic}_ci(x, p)"), partial, true),
             (whole_table, partial, true),

@@ -21,7 +21,7 @@ fn assert_as_built_in(session: &mut Session, rows: &str) {
     assert_eq!(print("approx_", ""), expected, "{rows}");
     assert_eq!(print("approx_", ", 1"), expected, "{rows}");
     assert_eq!(
-        print("approx.estimate_", ", 1, 0, 0, 0, false"),
+        print("approx.estimate_", ", 1, 0, 0, 0, 0, ''"),
         expected,
         "{rows}"
     );

@@ -141,12 +141,13 @@ fn damage_to_a_part_fails_no_write() {
 }
 
 #[test]
-fn a_stored_column_changes_type_after_the_synopsis_is_dropped() {
+fn a_measure_changes_type_and_its_synopsis_is_set_aside() {
     let mut session = session(&table(100, WHOLE));
     let change = "ALTER TABLE t ALTER amount TYPE float8 USING amount / 2;";
-    assert_eq!(session.sqlstate(change), "0A000");
+    session.run(change);
+    session.assert_unused("t", "another type");
     session.run(&format!(
-        "BEGIN; SELECT approx.drop_synopsis('t'); {change} {} COMMIT",
+        "SELECT approx.drop_synopsis('t'); {}",
         build("t", WHOLE)
     ));
     session.assert_mirrors("t");

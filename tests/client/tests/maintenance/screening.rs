@@ -60,7 +60,7 @@ fn each_way_of_writing_stores_just_the_rows_that_the_coin_picks() {
              WHEN NOT MATCHED THEN INSERT VALUES (s.id, s.region, s.amount)"
         ),
     ];
-    let disagreements = "SELECT count(*) FILTER (WHERE approx.is_drawn(t.ctid, t.tableoid, t.amount) <> (s.id IS NOT NULL)),
+    let disagreements = "SELECT count(*) FILTER (WHERE approx.is_drawn(t.ctid, t.tableoid, t) <> (s.id IS NOT NULL)),
                                 count(s.id) > 0
                          FROM t LEFT JOIN t_stored AS s USING (id)
                          WHERE t.xmin = pg_current_xact_id()::xid";
