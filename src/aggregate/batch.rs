@@ -7,6 +7,8 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use super::check;
 use super::finals::{self, Ending};
 use super::state::State;
+use super::statistic::batch::Statistics;
+use super::statistic::{FRACTIONS, QUESTION, Question};
 use super::variance::{self, Draw, Paired, Plain, VarianceState};
 use crate::pg::catalog::function;
 use crate::pg::data::numeric::{Number, NumberType};
@@ -30,8 +32,11 @@ pub trait GroupStates {
 
 /// A call of one of our aggregates over the rows of a synopsis.
 pub struct Call {
-    statistic: Statistic,
+    /// `None` for `approx.estimate_statistic`.
+    statistic: Option<Statistic>,
     has_interval: bool,
+    /// The text of the direct argument of a percentile.
+    pub(super) fractions: Option<String>,
     pub result_type: Oid,
     pub filter: Option<Node>,
     /// `None` if every row counts.
@@ -58,18 +63,33 @@ impl Call {
             ("avg", Statistic::Average),
         ];
         let declared = *function::argument_types(call.aggfnoid).first()?;
+        let statistic = statistics
+            .into_iter()
+            .find(|(known, _)| *known == stem)
+            .map(|(_, statistic)| statistic);
+        let (mut declared, mut fractions) = (declared, None);
+        if statistic.is_none() {
+            fractions = design
+                .get(FRACTIONS)
+                .filter(|_| stem == "statistic")?
+                .cast::<pg_sys::Const>()?
+                .text();
+            declared = design[0].type_oid();
+            design.truncate(FRACTIONS);
+        }
         let argument = design.remove(0);
         let is_constant = declared == pg_sys::ANYOID
             && argument
                 .cast::<pg_sys::Const>()
                 .is_some_and(|constant| !constant.constisnull);
         Some(Self {
-            statistic: statistics.into_iter().find(|(known, _)| *known == stem)?.1,
+            statistic,
+            fractions,
             has_interval,
             result_type: call.aggtype,
             filter: call.filter(),
             argument: Some(argument).filter(|_| !is_constant),
-            number_type: NumberType::of(declared),
+            number_type: NumberType::of_measure(declared),
             design,
         })
     }
@@ -105,6 +125,12 @@ impl Call {
                     .value(),
             )
         };
+        if let (None, Some(number_type)) = (self.statistic, self.number_type) {
+            let question = constant(QUESTION)
+                .and_then(Question::of)
+                .expect("the rewriter made it");
+            return Box::new(Statistics::new(question, number_type));
+        }
         let number = |position| constant(position)?.get();
         let design = Design {
             unseen: variance::unseen_of(
@@ -223,7 +249,7 @@ trait Results: VarianceState {
 
 impl Results for Plain {
     fn result(states: &Sums<Self>, group: usize, call: &Call) -> Option<Datum> {
-        finals::value(states.state(group), call.statistic)
+        finals::value(states.state(group), call.statistic?)
     }
 }
 
@@ -235,12 +261,12 @@ impl Results for Paired {
             unseen_rows: Some((design, 0).unseen().rows),
             tails: &design.tails,
         };
-        let finding =
-            (call.has_interval || check::is_watched()).then(|| ending.examine(call.statistic));
+        let statistic = call.statistic?;
+        let finding = (call.has_interval || check::is_watched()).then(|| ending.examine(statistic));
         finding.iter().for_each(check::record);
         match call.has_interval {
             true => finals::estimate_row(call.result_type, state, finding?.estimate),
-            false => finals::value(state, call.statistic),
+            false => finals::value(state, call.statistic?),
         }
     }
 }
@@ -261,7 +287,7 @@ impl<D: Results> GroupStates for Sums<D> {
             None => self.each_row(input, |state, word, probability, draw| {
                 state.count_row(word.is_some(), probability, draw)
             }),
-            Some(kind @ NumberType::Numeric) => {
+            Some(kind @ (NumberType::Numeric | NumberType::Interval)) => {
                 self.add_numbers(input, kind, |word| number_of(kind, word, input))
             }
             Some(kind @ NumberType::Float8) => self.add_numbers(input, kind, |word| {
@@ -280,12 +306,13 @@ impl<D: Results> GroupStates for Sums<D> {
 }
 
 #[inline(always)]
-fn number_of<'a>(kind: NumberType, word: i64, input: &Input<'a>) -> Option<Number<'a>> {
+pub(super) fn number_of<'a>(kind: NumberType, word: i64, input: &Input<'a>) -> Option<Number<'a>> {
     match (kind, decimal::unpack(word)) {
         (NumberType::Numeric, Ok((coefficient, scale))) => Some(Number::Scaled(coefficient, scale)),
         (NumberType::Numeric, Err(interned)) => {
             kind.of_image(Image::Bytes(input.interner.value(interned)))
         }
+        (NumberType::Interval, _) => kind.of_image(Image::Bytes(input.interner.value(word as _))),
         _ => kind.of_image(Image::Word(word)),
     }
 }

@@ -106,10 +106,11 @@ pub fn estimate_row<D>(
         low,
         high,
     } = estimate?;
+    let unit = state.map_or(1.0, |state| state.totals.counters.unit());
     let sample_rows = state.map_or(0, |state| state.totals.counters.sample.rows());
     Some(estimate_datum(
         row_type,
-        [value, std_error, low, high],
+        [value, std_error, low, high].map(|number| number * unit),
         sample_rows,
     ))
 }

@@ -4,39 +4,95 @@ use pgrx::pg_sys::Oid;
 
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::function;
+use stats::dispersion::Form;
+
+/// How the result of an aggregate is found from the stored rows.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+pub enum Estimator {
+    /// From weighted totals.
+    Total,
+    Dispersion(Form),
+    Percentile {
+        is_continuous: bool,
+    },
+    /// It is never estimated, only proven by the outlier index.
+    Extreme {
+        is_greatest: bool,
+    },
+}
 
 /// An aggregate that can be estimated, and what its estimate is computed from.
 #[derive(Debug)]
 pub struct Kind {
-    /// The name of the built-in aggregate. `sql/aggregates.sql` derives the names of ours from it.
+    /// The name of the built-in aggregate. The install script derives the names of ours from it.
     pub name: &'static str,
+    pub estimator: Estimator,
     /// Whether the estimate depends on the values of the argument.
     pub uses_values: bool,
     /// Whether the estimate depends on the number of rows.
     pub uses_count: bool,
+}
+
+impl Kind {
+    const fn new(name: &'static str, estimator: Estimator) -> Self {
+        Self {
+            name,
+            estimator,
+            uses_values: true,
+            uses_count: true,
+        }
+    }
+
+    const fn dispersion(name: &'static str, is_root: bool, of_population: bool) -> Self {
+        Self::new(
+            name,
+            Estimator::Dispersion(Form {
+                is_root,
+                of_population,
+            }),
+        )
+    }
+
+    pub fn is_extreme(&self) -> bool {
+        matches!(self.estimator, Estimator::Extreme { .. })
+    }
+
     /// Whether its state is that of `sum`, which a count of the same argument can then use too.
-    pub has_sum_state: bool,
+    pub fn has_sum_state(&self) -> bool {
+        self.estimator == Estimator::Total && self.uses_values
+    }
 }
 
 const KINDS: &[Kind] = &[
     Kind {
-        name: "sum",
-        uses_values: true,
         uses_count: false,
-        has_sum_state: true,
+        ..Kind::new("sum", Estimator::Total)
     },
     Kind {
-        name: "count",
         uses_values: false,
-        uses_count: true,
-        has_sum_state: false,
+        ..Kind::new("count", Estimator::Total)
     },
-    Kind {
-        name: "avg",
-        uses_values: true,
-        uses_count: true,
-        has_sum_state: true,
-    },
+    Kind::new("avg", Estimator::Total),
+    Kind::dispersion("stddev", true, false),
+    Kind::dispersion("stddev_samp", true, false),
+    Kind::dispersion("stddev_pop", true, true),
+    Kind::dispersion("variance", false, false),
+    Kind::dispersion("var_samp", false, false),
+    Kind::dispersion("var_pop", false, true),
+    Kind::new(
+        "percentile_cont",
+        Estimator::Percentile {
+            is_continuous: true,
+        },
+    ),
+    Kind::new(
+        "percentile_disc",
+        Estimator::Percentile {
+            is_continuous: false,
+        },
+    ),
+    Kind::new("min", Estimator::Extreme { is_greatest: false }),
+    Kind::new("max", Estimator::Extreme { is_greatest: true }),
 ];
 
 /// An aggregate function of a listed [`Kind`], as a query may call it.
@@ -47,7 +103,7 @@ pub struct Signature {
     pub explicit: bool,
     /// Whether it is a `_ci` form.
     pub interval: bool,
-    /// `None` for `*`.
+    /// The declared type of the aggregated argument. `None` for `*`.
     pub argument_type: Option<Oid>,
 }
 
@@ -67,6 +123,7 @@ impl Signature {
         let argument_type = match function::argument_types(aggregate)[..] {
             [] if !kind.uses_values => None,
             [only] => Some(only),
+            [_, sorted] if matches!(kind.estimator, Estimator::Percentile { .. }) => Some(sorted),
             _ => return None,
         };
         Some(Self {

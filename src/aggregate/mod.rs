@@ -9,17 +9,22 @@
 //! | plain | `approx_sum(x, probability)` | drawn in any way |
 //! | independent | `approx_sum_ci(x, probability)` | drawn independently |
 //! | paired | `approx.estimate_sum(x, probability, draw, ...)` | those of a synopsis |
+//!
+//! Those are the sums, counts and averages. `statistic` has the other aggregates.
 
 pub mod batch;
 pub mod check;
 mod finals;
 pub mod kind;
 mod state;
+pub mod statistic;
 mod totals;
 mod variance;
 
-use crate::pg::entry::aggregate::export_support_functions;
+use crate::pg::entry::aggregate::{OrderedSetFinal, export_support_functions};
 use state::State;
+use statistic::rows;
+use stats::dispersion::Dispersion;
 use stats::estimator::Statistic::{Average, Count, Sum};
 use variance::{Independent, Paired, Plain};
 
@@ -63,4 +68,15 @@ export_support_functions! {
     approx_paired_sum_ci: State<Paired> => |call| finals::checked_interval(call, Sum);
     approx_paired_count_ci: State<Paired> => |call| finals::checked_interval(call, Count);
     approx_paired_avg_ci: State<Paired> => |call| finals::checked_interval(call, Average);
+
+    approx_statistic_add: rows::State => |call| call.transition(rows::State::add);
+    approx_statistic: rows::State => rows::result;
+    approx_exact_add_deviation: Dispersion => |call| call.transition(rows::add_exact);
+    approx_exact_stddev_samp_ci: Dispersion => |call| rows::exact_dispersion(call, true, false);
+    approx_exact_stddev_pop_ci: Dispersion => |call| rows::exact_dispersion(call, true, true);
+    approx_exact_var_samp_ci: Dispersion => |call| rows::exact_dispersion(call, false, false);
+    approx_exact_var_pop_ci: Dispersion => |call| rows::exact_dispersion(call, false, true);
+    approx_exact_percentile_cont_ci: () => |call| rows::exact_percentile(call, OrderedSetFinal::Continuous);
+    approx_exact_percentile_cont_interval_ci: () => |call| rows::exact_percentile(call, OrderedSetFinal::ContinuousInterval);
+    approx_exact_percentile_disc_ci: () => |call| rows::exact_percentile(call, OrderedSetFinal::Discrete);
 }

@@ -105,7 +105,7 @@ impl<D: VarianceState> AggregateState for State<D> {
 }
 
 #[inline(always)]
-fn probability_of(arguments: Arguments) -> f64 {
+pub(super) fn probability_of(arguments: Arguments) -> f64 {
     match arguments.float8(PROBABILITY) {
         Some(probability) if probability > 0.0 && probability <= 1.0 => probability,
         invalid => refuse_probability(invalid),

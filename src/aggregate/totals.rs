@@ -2,10 +2,13 @@
 //! the types, scales and special values of the built-in aggregates.
 
 use pgrx::PgSqlErrorCode;
-use pgrx::pg_sys::Datum;
+use pgrx::pg_sys::{Datum, INTERVALOID};
 
-use crate::pg::data::numeric::{Number, NumberType};
-use crate::pg::entry::aggregate::{float8_datum, numeric_datum, numeric_quotient};
+use crate::pg::data::numeric::{Interval, Number, NumberType, SECONDS_PER_DAY};
+use crate::pg::data::value::Value;
+use crate::pg::entry::aggregate::{
+    float8_datum, interval_quotient, numeric_datum, numeric_quotient,
+};
 use crate::pg::error::report::Report;
 use stats::decimal::Decimal;
 use stats::estimator::{Certain, Row, Sample, Statistic};
@@ -28,12 +31,26 @@ pub struct Counters {
     floats: f64,
     /// The sum of the NaNs and infinities, which no finite value can change. Else zero.
     special: f64,
+    /// For intervals, the estimated sums of their months and of their days. The other sums include them.
+    calendar: [f64; 2],
     /// Absent for a count, and until there is a value.
     number_type: Option<NumberType>,
     /// The most decimal places of any value.
     scale: u16,
     /// Whether some sampled decimal is missing from `sample`'s sum.
     pub beyond_doubles: bool,
+}
+
+impl Counters {
+    fn add_calendar(&mut self, value: Interval, probability: f64) {
+        self.calendar[0] += f64::from(value.months) / probability;
+        self.calendar[1] += f64::from(value.days) / probability;
+    }
+
+    /// See [`NumberType::unit`].
+    pub fn unit(&self) -> f64 {
+        self.number_type.map_or(1.0, NumberType::unit)
+    }
 }
 
 impl Totals {
@@ -64,6 +81,10 @@ impl Totals {
                 counters.scale = counters.scale.max(scale as u16);
                 self.exact.add(coefficient.into(), -(scale as i32));
             }
+            Number::Interval(value) => {
+                counters.add_calendar(value, 1.0);
+                self.exact.add(value.total_microseconds(), -6);
+            }
         }
     }
 
@@ -88,6 +109,10 @@ impl Totals {
                 self.counters.scale = self.counters.scale.max(scale as u16);
                 value.to_f64()
             }
+            Number::Interval(interval) => {
+                self.counters.add_calendar(interval, probability);
+                value.to_f64()
+            }
         };
         self.counters.sample.add(value, probability)
     }
@@ -106,6 +131,7 @@ impl Totals {
         counters.certain_rows += other.certain_rows;
         counters.floats += other.floats;
         counters.special += other.special;
+        counters.calendar = [0, 1].map(|at| counters.calendar[at] + other.calendar[at]);
         counters.number_type = counters.number_type.or(other.number_type);
         counters.scale = counters.scale.max(other.scale);
         counters.beyond_doubles |= other.beyond_doubles;
@@ -136,7 +162,7 @@ impl Totals {
 
     /// The result in the type that the built-in aggregate has.
     pub fn to_datum(&self, statistic: Statistic) -> Option<Datum> {
-        use NumberType::{Float4, Float8, Int2, Int4, Int8, Numeric};
+        use NumberType::{Float4, Float8, Int2, Int4, Int8, Money, Numeric};
         use Statistic::{Average, Count, Sum};
 
         if statistic == Count {
@@ -147,9 +173,10 @@ impl Totals {
             match (statistic, self.counters.number_type?, self.special()) {
                 (Sum, Float4, _) => real(self.to_f64(Sum)),
                 (_, Float4 | Float8, _) => float8_datum(self.to_f64(statistic)),
+                (_, NumberType::Interval, _) => self.interval(statistic)?,
                 (_, _, Some(special)) => numeric_datum(special.to_string()),
                 (Average, _, None) => self.numeric_average(),
-                (_, Int2 | Int4, None) => bigint(&self.sum(0)),
+                (_, Int2 | Int4 | Money, None) => bigint(&self.sum(0)),
                 (_, Int8 | Numeric, None) => numeric_datum(self.sum(scale).to_text(scale)),
             },
         )
@@ -168,6 +195,41 @@ impl Totals {
         count.add(self.counters.certain_rows.into(), 0);
         count.add_rounded(in_range(self.counters.sample.weight()), scale);
         count
+    }
+
+    fn interval(&self, statistic: Statistic) -> Option<Datum> {
+        let text = match self.special() {
+            Some(special) if special.is_nan() => Report::new(
+                PgSqlErrorCode::ERRCODE_DATETIME_FIELD_OVERFLOW,
+                "interval out of range",
+            )
+            .raise(),
+            Some(special) => special.to_string().replace("inf", "infinity"),
+            None => {
+                let ([months, days], mut seconds) =
+                    (self.counters.calendar.map(|sum| sum as i64), self.sum(6));
+                seconds.add(
+                    -(30 * i128::from(months) + i128::from(days)) * SECONDS_PER_DAY as i128,
+                    0,
+                );
+                // Under one IntervalStyle, a field without a sign takes that of the first.
+                format!(
+                    "{months:+} months {days:+} days +{} seconds",
+                    seconds.to_text(6)
+                )
+                .replace("+-", "-")
+            }
+        };
+        let sum = Value::parse(INTERVALOID, &text);
+        match statistic {
+            Statistic::Average => interval_quotient(
+                sum,
+                self.counters
+                    .sample
+                    .estimate(Statistic::Count, self.certain()),
+            ),
+            _ => sum.datum_of(INTERVALOID),
+        }
     }
 
     fn numeric_average(&self) -> Datum {

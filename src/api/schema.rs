@@ -4,6 +4,11 @@ use pgrx::extension_sql_file;
 
 extension_sql_file!("../../sql/catalog.sql", name = "catalog", bootstrap);
 extension_sql_file!("../../sql/aggregates.sql", name = "aggregates");
+extension_sql_file!(
+    "../../sql/statistics.sql",
+    name = "statistics",
+    requires = ["aggregates"]
+);
 extension_sql_file!("../../sql/synopsis.sql", name = "synopsis");
 extension_sql_file!("../../sql/checking.sql", name = "checking");
 extension_sql_file!("../../sql/workload.sql", name = "workload");

@@ -1,16 +1,17 @@
 //! Recognising the aggregates that can be estimated, and the functions that replace them.
 
-use pgrx::pg_sys::{BYTEAOID, FLOAT8OID, INT4OID, Oid};
+use pgrx::pg_sys::{self, BYTEAOID, FLOAT8OID, INT4OID, Oid};
 
-use crate::aggregate::kind::Signature;
+use crate::aggregate::kind::{Estimator, Signature};
+use crate::aggregate::statistic::Question;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::function;
+use crate::pg::data::numeric::NumberType;
 use crate::pg::data::value::Value;
 use crate::pg::tree::{Aggref, AggregateCall, Node, Query, Step};
-use stats::estimator::ColumnTails;
 
 /// The type `"any"`, which the counts take.
-const ANY: Oid = pgrx::pg_sys::ANYOID;
+const ANY: Oid = pg_sys::ANYOID;
 
 /// An aggregate of a listed kind, for whose argument type there is an estimator.
 #[derive(Clone)]
@@ -20,23 +21,73 @@ pub struct Estimable {
     shares: bool,
 }
 
-/// What `approx.estimate_*` is told about the rows that the sample missed.
-pub struct Unseen {
-    pub rows: f64,
-    pub value: f64,
-    pub whole_groups: i32,
-    pub tails: Vec<ColumnTails>,
-}
-
 impl Estimable {
     pub fn of(aggregate: Oid, extension: &Extension) -> Option<Self> {
         let signature = Signature::of(aggregate, extension)?;
-        // This rules out sums of money and intervals.
         Some(Self {
             signature,
             shares: false,
         })
-        .filter(|found| found.weighted(extension).is_some())
+        .filter(|found| !found.is_total() || found.weighted(extension).is_some())
+    }
+
+    pub fn is_total(&self) -> bool {
+        self.signature.kind.estimator == Estimator::Total
+    }
+
+    /// Whether there is an estimator for the arguments of `call`, which is a call of this aggregate.
+    pub fn accepts(&self, call: Aggref) -> bool {
+        let number_type = || NumberType::of_measure(call.argument()?.type_oid());
+        match self.signature.kind.estimator {
+            Estimator::Total | Estimator::Dispersion(_) => true,
+            Estimator::Extreme { .. } => {
+                number_type().is_some_and(|found| found != NumberType::Interval)
+            }
+            Estimator::Percentile { .. } => {
+                let is_fixed = |fractions: Node| {
+                    fractions.vars().is_empty()
+                        && !fractions.any(|node, _| node.is::<pg_sys::SubLink>())
+                };
+                let is_ascending =
+                    |order| function::is_built_in(order) && function::name(order).ends_with("lt");
+                number_type().is_some_and(|found| found != NumberType::Money)
+                    && call.direct_argument().is_some_and(is_fixed)
+                    && call.sort_function().is_some_and(is_ascending)
+            }
+        }
+    }
+
+    /// Redirects `call`, which is of no total, to `approx.estimate_statistic`.
+    pub fn estimate_statistic(
+        call: Aggref,
+        [probability, draw]: [Node; 2],
+        question: &Question,
+        extension: &Extension,
+    ) {
+        let types = [
+            ANY,
+            FLOAT8OID,
+            INT4OID,
+            BYTEAOID,
+            ANY,
+            pg_sys::ANYELEMENTOID,
+        ];
+        let function = function::find(extension.approx, "estimate_statistic", &types);
+        let null = |type_oid| Node::null(type_oid, -1, Oid::INVALID);
+        let (question, fractions) = (
+            Node::of_value(question.to_value(), Oid::INVALID),
+            call.direct_argument().unwrap_or_else(|| null(FLOAT8OID)),
+        );
+        call.redirect_unordered(
+            function.expect("an aggregate of pg_approx is missing"),
+            &[
+                probability.copy(),
+                draw.copy(),
+                question,
+                fractions,
+                null(call.aggtype),
+            ],
+        );
     }
 
     /// Whether its state holds the values of its argument, and not just their number.
@@ -64,16 +115,11 @@ impl Estimable {
 
     /// A copy of `call` as the public `_ci` form.
     pub fn with_interval(&self, call: Aggref, extension: &Extension) -> Option<Aggref> {
-        let Signature {
-            kind,
-            argument_type,
-            ..
-        } = self.signature;
-        let name = format!("approx_{}_ci", kind.name);
+        let name = format!("approx_{}_ci", self.signature.kind.name);
         Some(call.copy_as(function::find(
             extension.home,
             &name,
-            argument_type.as_slice(),
+            &function::argument_types(call.aggfnoid),
         )?))
     }
 
@@ -106,7 +152,7 @@ impl Estimable {
         &self,
         call: AggregateCall,
         [probability, draw]: [Node; 2],
-        unseen: &Unseen,
+        question: &Question,
         extension: &Extension,
     ) {
         let function = self.find(
@@ -115,11 +161,11 @@ impl Estimable {
             &[FLOAT8OID, INT4OID, FLOAT8OID, FLOAT8OID, INT4OID, BYTEAOID],
         );
         let constants = [
-            Node::float8(unseen.rows),
-            Node::float8(unseen.value),
-            Node::int4(unseen.whole_groups),
+            Node::float8(question.unseen.rows),
+            Node::float8(question.unseen.value.unwrap_or(f64::NAN)),
+            Node::int4(question.whole_groups),
             Node::of_value(
-                Value::of_bytes(&postcard::to_stdvec(&unseen.tails).expect("it is plain data")),
+                Value::of_bytes(&postcard::to_stdvec(&question.tails).expect("it is plain data")),
                 Oid::INVALID,
             ),
         ];
@@ -132,11 +178,13 @@ impl Estimable {
 
     fn make_exact(&self, call: AggregateCall, extension: &Extension) {
         if self.signature.interval {
-            self.estimate(call, Node::float8(1.0), extension);
+            if self.is_total() {
+                self.estimate(call, Node::float8(1.0), extension);
+            }
         } else if let Some(plain) = function::find(
             function::CATALOG,
             self.signature.kind.name,
-            self.signature.argument_type.as_slice(),
+            &function::argument_types(call.function()),
         ) {
             call.redirect(plain, &[]);
         }

@@ -31,11 +31,15 @@ impl<'a> Translator<'a> {
     }
 
     pub fn term(&mut self, node: Node) -> Option<Term> {
-        NumberType::of(node.type_oid())?;
         if let Some(call) = node.cast::<pg_sys::Aggref>() {
             let form = Estimable::of(call.aggfnoid, self.extension)?;
             self.is_additive &=
                 !(form.signature.kind.uses_values && form.signature.kind.uses_count);
+            if form.signature.kind.is_extreme() {
+                NumberType::of(node.type_oid())?;
+                return Some(self.input(node, [(); 3].map(|()| node.copy().cast_to_float8())));
+            }
+            NumberType::of_measure(node.type_oid())?;
             let estimate = form.with_interval(call, self.extension)?;
             // These are the fields `estimate`, `low` and `high` of `approx_estimate`.
             return Some(self.input(
@@ -43,6 +47,7 @@ impl<'a> Translator<'a> {
                 [1, 3, 4].map(|field| estimate.copy().node().float8_field(field)),
             ));
         }
+        NumberType::of(node.type_oid())?;
         let is_constant = node.is::<pg_sys::Const>() || node.is::<pg_sys::Param>();
         if is_constant || node.is::<pg_sys::Var>() || self.keys.iter().any(|key| key.equals(node)) {
             self.is_additive &= is_constant;

@@ -4,6 +4,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::aggregates::{self, Estimable};
 use super::levels::{self, Level};
+use super::proofs;
 use super::reason::Reason;
 use super::route::{self, Route, TableReference};
 use super::scope::Scope;
@@ -93,14 +94,29 @@ impl Decision {
         if verdicts.is_empty() {
             verdicts.push(lacking);
         }
-        let is_plain = |call: &Aggref| function::is_built_in(call.aggfnoid);
-        Self {
+        // A minimum or a maximum has no `approx_` form.
+        let is_plain = |call: &Aggref| {
+            let is_extreme = || {
+                Estimable::of(call.aggfnoid, extension)
+                    .is_some_and(|form| form.signature.kind.is_extreme())
+            };
+            function::is_built_in(call.aggfnoid) && !(explicit && is_extreme())
+        };
+        let mut decision = Self {
             has_plain: scope.query.aggregates().iter().any(is_plain),
             level,
             explicit,
             route,
             verdicts,
+        };
+        if let Some(Err(reason)) = decision
+            .route
+            .as_mut()
+            .map(|route| proofs::examine(scope.query, route, extension))
+        {
+            decision.refuse(&reason);
         }
+        decision
     }
 
     /// Makes the level exact, and gives `reason` to each table that has no reason yet.
@@ -193,7 +209,9 @@ fn refuse_calls(query: Query, forms: &[Option<Estimable>]) -> Option<Reason> {
         .find_map(|(call, form)| match form {
             None => Some(Reason::Unsupported(call.aggfnoid)),
             _ if call.has_distinct() => Some(Reason::DistinctArgument),
-            _ if call.has_order() => Some(Reason::OrderedArgument),
+            _ if call.has_order() && call.direct_argument().is_none() => {
+                Some(Reason::OrderedArgument)
+            }
             _ if call.agglevelsup > 0 => Some(Reason::Correlated),
             _ if call.node().is_volatile() => Some(Reason::Volatile),
             _ => None,
@@ -211,8 +229,15 @@ fn refuse_plain(
         .flatten()
         .filter(|form| form.signature.explicit)
         .count();
+    let extremes = forms
+        .iter()
+        .flatten()
+        .filter(|form| form.signature.kind.is_extreme())
+        .count();
+    let may_run_again = || statement.only_reads() && !statement.node().is_volatile();
     match request.mode {
         _ if explicit == forms.len() => None,
+        _ if explicit > 0 && explicit + extremes == forms.len() && may_run_again() => None,
         // A volatile function may write.
         Mode::Auto
             if !request.from_client

@@ -88,6 +88,7 @@ fn rewrite(
     let mut expected = Expectations {
         stored_rows: facts(decisions).map(Fact::stored_rows).sum(),
         whole: facts(decisions).all(Fact::is_whole),
+        has_extremes: facts(decisions).any(Fact::must_prove),
         ..Expectations::default()
     };
     let mut checked_levels = Vec::new();
@@ -185,8 +186,9 @@ fn name_remedies(query: Query, route: &Route, expected: &mut Expectations) {
             numbers.dedup();
             numbers
         };
-    let is_number =
-        |argument: &Node| crate::pg::data::numeric::NumberType::of(argument.type_oid()).is_some();
+    let is_number = |argument: &Node| {
+        crate::pg::data::numeric::NumberType::of_measure(argument.type_oid()).is_some()
+    };
     let arguments = query
         .aggregates()
         .into_iter()

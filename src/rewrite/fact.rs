@@ -8,10 +8,13 @@ use crate::pg::backend::role;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::{self, Lock, Open};
 use crate::pg::catalog::{access, user_mapping};
+use crate::pg::storage::snapshot::Snapshot;
 use crate::pg::tree::{Node, Query};
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::health;
+use crate::synopsis::staleness::log::Log;
+use crate::synopsis::staleness::pending;
 use crate::synopsis::store::{DRAW_COLUMN, PROBABILITY_COLUMN};
 
 pub struct Fact {
@@ -21,6 +24,10 @@ pub struct Fact {
     pub reader: Oid,
     /// The columns that the probabilities depend on, and that the query does not read.
     pub unread_inputs: Vec<i16>,
+    /// Whether the level selects only outliers, so that the synopsis has all its rows.
+    pub has_selected_rows: bool,
+    /// Whether the level gives a result as exact, which one write that was not followed could make wrong.
+    pub needs_all_writes: bool,
 }
 
 /// Locks the synopsis, and checks that it is valid for its table under the active snapshot.
@@ -32,6 +39,12 @@ pub fn check_state(extension: &Extension, entry: &Entry) -> Result<(), Reason> {
         why: unusable.to_string(),
         hint: unusable.hint(),
     })
+}
+
+/// Whether the synopsis has followed every write that the active snapshot sees.
+pub fn has_all_writes(extension: &Extension, entry: &Entry) -> bool {
+    let logged = Log::of(extension, entry.id).read(Some(&Snapshot::active()));
+    !entry.has_shards() && logged.plus(pending::read(entry.id)).rows == 0
 }
 
 /// Checks that the shards would show `reader` the rows that they showed the owner, who built the synopsis.
@@ -90,6 +103,8 @@ impl Fact {
                 definition,
                 reader,
                 unread_inputs,
+                has_selected_rows: false,
+                needs_all_writes: false,
             }),
         }
     }
@@ -98,9 +113,14 @@ impl Fact {
         self.entry.metadata.outlier_rows + self.entry.metadata.sample_rows
     }
 
-    /// Whether the synopsis holds every row.
+    /// Whether the synopsis holds every row that the level reads.
     pub fn is_whole(&self) -> bool {
-        self.entry.metadata.unseen_rows == 0.0
+        self.entry.metadata.unseen_rows == 0.0 || self.has_selected_rows
+    }
+
+    /// Whether the level has an extreme that must be proven as the query runs.
+    pub fn must_prove(&self) -> bool {
+        self.needs_all_writes && !self.is_whole()
     }
 
     /// A query on the synopsis with the columns of the table, in their places, and then probability and draw.

@@ -18,6 +18,7 @@ mod keys;
 mod levels;
 mod outputs;
 mod planning;
+mod proofs;
 mod reason;
 mod revalidation;
 mod route;

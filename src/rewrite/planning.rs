@@ -107,7 +107,7 @@ fn vectorise(grouping: Grouping, decisions: &[Decision], is_checked: bool) {
         aggregate::plan::replace(
             grouping,
             &Vec::from_iter(facts.iter().map(|fact| &fact.entry)),
-            is_checked,
+            is_checked && !facts.iter().all(|fact| fact.is_whole()),
         );
     }
 }
@@ -145,6 +145,9 @@ impl Planning<'_> {
             self.estimated().any(|decision| decision.has_plain),
             self.query.only_reads(),
         )
+        .or(facts(&self.decisions)
+            .any(Fact::must_prove)
+            .then_some(Setting::Report))
     }
 
     fn choose(&mut self) -> Plan {

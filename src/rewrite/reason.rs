@@ -57,6 +57,10 @@ pub enum Reason {
     NotFromClient,
     Needed(Purpose),
     Unsupported(Oid),
+    /// The argument of this minimum or maximum has no outlier index.
+    NoOutliers(Oid),
+    /// A write that the synopsis did not follow may have changed this minimum or maximum.
+    UnfollowedWrites(Oid),
     DistinctArgument,
     OrderedArgument,
     WindowCall,
@@ -129,9 +133,10 @@ impl Reason {
                 "Use approx_sum, approx_count and approx_avg, or run SET approx.mode = auto."
             }
             Self::MixedAggregates | Self::NotFromClient | Self::Needed(_) => {
-                "Use approx_sum, approx_count and approx_avg for all aggregates of the SELECT."
+                "Use the approx_ forms, such as approx_sum, for all aggregates of the SELECT."
             }
-            Self::Unsupported(_) | Self::DistinctArgument => {
+            Self::UnfollowedWrites(_) => "Refresh the synopsis.",
+            Self::Unsupported(_) | Self::NoOutliers(_) | Self::DistinctArgument => {
                 "Compute that aggregate in a query of its own."
             }
             Self::OrderedArgument => "Remove the ORDER BY, which does not change the result.",
@@ -246,6 +251,16 @@ impl fmt::Display for Reason {
             Self::Unsupported(aggregate) => write!(
                 f,
                 "the aggregate {}() cannot be estimated from a sample",
+                function::name(aggregate)
+            ),
+            Self::NoOutliers(aggregate) => write!(
+                f,
+                "the argument of {}() is not a measure with an outlier index",
+                function::name(aggregate)
+            ),
+            Self::UnfollowedWrites(aggregate) => write!(
+                f,
+                "a write that the synopsis did not follow may have changed {}()",
                 function::name(aggregate)
             ),
             Self::DistinctArgument => write!(

@@ -38,6 +38,7 @@ struct UsedSynopsis {
     reader: u32,
     /// The columns that an estimate reveals something of, though the query does not read them.
     unread_inputs: Vec<i16>,
+    needs_all_writes: bool,
 }
 
 impl Assumptions {
@@ -97,10 +98,9 @@ impl Assumptions {
             entry.filter(|entry| fact::check_state(extension, entry).is_ok())
         };
         extension.is_current()
-            && self
-                .used
-                .iter()
-                .all(|used| usable(used.table).is_some_and(|entry| used.still_applies_to(&entry)))
+            && self.used.iter().all(|used| {
+                usable(used.table).is_some_and(|entry| used.still_applies_to(&entry, extension))
+            })
             && self
                 .passed_over
                 .iter()
@@ -115,13 +115,15 @@ impl UsedSynopsis {
             built_at: fact.entry.built_at,
             reader: fact.reader.to_u32(),
             unread_inputs: fact.unread_inputs.clone(),
+            needs_all_writes: fact.needs_all_writes,
         }
     }
 
-    fn still_applies_to(&self, entry: &Entry) -> bool {
+    fn still_applies_to(&self, entry: &Entry, extension: &Extension) -> bool {
         let may_read =
             |&column: &i16| access::may_select_column(role::current(), entry.relation, column);
         entry.built_at == self.built_at
+            && (!self.needs_all_writes || fact::has_all_writes(extension, entry))
             && self.unread_inputs.iter().all(may_read)
             && fact::check_user_mappings(entry, self.reader.into()).is_ok()
     }

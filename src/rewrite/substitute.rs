@@ -2,16 +2,20 @@
 
 use pgrx::pg_sys;
 
-use super::aggregates::{Estimable, Unseen};
+use super::aggregates::Estimable;
 use super::fact::Fact;
 use super::route::{Route, Via};
 use super::scope::Scope;
 use super::sources::{Sources, same};
-use super::tails;
+use super::{proofs, tails};
+use crate::aggregate::kind::Estimator;
+use crate::aggregate::statistic::Question;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::function;
+use crate::pg::data::numeric::NumberType;
 use crate::pg::tree::{Aggref, AggregateCall, Node, Query};
 use stats::draw_mark;
+use stats::estimator::Unseen;
 
 /// The probability and draw columns of a sampled row.
 type Marks = [Node; 2];
@@ -19,42 +23,62 @@ type Marks = [Node; 2];
 /// Rewrites the level `scope`. With `checked`, every aggregate also estimates its error.
 pub fn apply(scope: &Scope, route: &Route, checked: bool, extension: &Extension) {
     let query = scope.query;
-    let calls = calls_of(query, extension);
+    let (mut calls, facts) = (calls_of(query, extension), route.facts());
     let marks = read_synopsis(scope, route);
+    if facts.iter().all(|fact| fact.is_whole()) {
+        // The exact aggregates give the exact results.
+        calls.retain(|(_, form)| form.is_total());
+    }
     // If one aggregate needs the error, all get it, so that those of one argument share their state.
-    if !checked && !calls.iter().any(|(_, form)| form.signature.interval) {
+    if !checked
+        && calls
+            .iter()
+            .all(|(_, form)| form.is_total() && !form.signature.interval)
+    {
         for (call, form) in calls {
             form.estimate(AggregateCall::Aggregate(call), marks[0], extension);
         }
         return;
     }
 
-    let facts = route.facts();
-    let rows = facts
-        .iter()
+    let sampled = facts.iter().filter(|fact| !fact.is_whole());
+    let rows = sampled
         .map(|fact| fact.entry.metadata.unseen_rows)
         .fold(0.0, f64::max);
     let mut sources = Sources::new(query, route);
     let whole_groups = whole_groups(query, &mut sources, facts[0]);
     for (call, form) in calls {
         let argument = call.argument().filter(|_| form.adds_values());
-        let value = argument
-            .and_then(|argument| unseen_value(facts[0], sources.on_table(argument)?))
-            .unwrap_or(f64::NAN);
-        let tails = argument.map_or_else(Vec::new, |argument| {
-            tails::of(argument, &mut sources, facts[0], extension)
-        });
-        form.estimate_with_error(
-            AggregateCall::Aggregate(call),
-            marks,
-            &Unseen {
-                rows,
-                value,
-                whole_groups,
-                tails,
-            },
-            extension,
-        );
+        let on_table = argument.and_then(|argument| sources.on_table(argument));
+        let measure = on_table.and_then(|argument| proofs::measure_of(facts[0], argument));
+        let value = measure
+            .and_then(|position| facts[0].entry.metadata.unseen_values.get(position).copied());
+        let kind = form.signature.kind;
+        let has_tails = matches!(kind.estimator, Estimator::Total | Estimator::Dispersion(_));
+        let tails = argument
+            .filter(|_| has_tails)
+            .map_or_else(Vec::new, |argument| {
+                tails::of(argument, &mut sources, facts[0], extension)
+            });
+        let rule = on_table
+            .filter(|_| kind.is_extreme())
+            .and_then(|argument| proofs::rule_of(facts[0], argument, extension));
+        let question = Question {
+            estimator: kind.estimator,
+            unseen: Unseen { rows, value },
+            whole_groups,
+            tails,
+            rule,
+        };
+        match form.is_total() {
+            true => form.estimate_with_error(
+                AggregateCall::Aggregate(call),
+                marks,
+                &question,
+                extension,
+            ),
+            false => Estimable::estimate_statistic(call, marks, &question, extension),
+        }
     }
 }
 
@@ -74,10 +98,15 @@ fn calls_of(query: Query, extension: &Extension) -> Vec<(Aggref, Estimable)> {
                 .zip(count.argument())
                 .is_some_and(|(a, b)| a.equals(b))
         };
-        if let Some((_, sum)) = sums
-            .iter()
-            .find(|(sum, form)| form.signature.kind.has_sum_state && is_same(*sum))
-        {
+        if let Some((_, sum)) = sums.iter().find(|(sum, form)| {
+            form.signature.kind.has_sum_state()
+                && form
+                    .signature
+                    .argument_type
+                    .and_then(NumberType::of)
+                    .is_some()
+                && is_same(*sum)
+        }) {
             form.share_with(sum);
         }
     }
@@ -126,14 +155,6 @@ fn own_body(scope: &Scope, index: usize) -> Scope {
         scope.query.inline_cte(index, cte, &scope.enclosing);
     }
     scope.body(rte).expect("the route leads through a subquery")
-}
-
-fn unseen_value(fact: &Fact, argument: Node) -> Option<f64> {
-    let position =
-        fact.definition.measures.iter().position(|&measure| {
-            same(argument, measure) && !argument.calls_replaceable_function()
-        })?;
-    fact.entry.metadata.unseen_values.get(position).copied()
 }
 
 /// The bits of a row's mark which show that all rows of its result group are stored (see `stats::draw_mark`).

@@ -73,7 +73,7 @@ fn factors(expr: Node, is_measure: &impl Fn(Node) -> bool) -> Vec<Var> {
         "pl", "add", "mi", "sub", "mul", "um", "uminus", "abs", "round", "int2", "int4", "int8",
         "float8", "numeric",
     ];
-    if NumberType::of(expr.type_oid()).is_none() || is_measure(expr) {
+    if NumberType::of_measure(expr.type_oid()).is_none() || is_measure(expr) {
         return Vec::new();
     }
     let (name, mut parts) = (expr.built_in_name(), expr.children());

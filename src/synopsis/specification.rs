@@ -74,7 +74,8 @@ impl Specification {
         let Some(definition) = Definition::read(entry) else {
             damaged(table)
         };
-        let fails = |expression: &Expression| NumberType::of(expression.type_oid()).is_none();
+        let fails =
+            |expression: &Expression| NumberType::of_measure(expression.type_oid()).is_none();
         if definition.measures.iter().any(fails) {
             damaged(table);
         }
@@ -167,9 +168,9 @@ impl Specification {
 
 pub fn parse_measure(table: &Table, source: &str, search_path: &str) -> Expression {
     let measure = Expression::parse(table, "measure", source, search_path);
-    if NumberType::of(measure.type_oid()).is_none() {
+    if NumberType::of_measure(measure.type_oid()).is_none() {
         wrong_type("measure", source, measure)
-            .detail("A measure must be an integer, floating-point or numeric expression.")
+            .detail("A measure must be an integer, floating-point, numeric, money or interval expression.")
             .hint("To keep its small groups accurate, list it in group_by instead.")
             .raise();
     }
@@ -238,14 +239,14 @@ fn number_columns(table: &Table) -> Vec<String> {
         "SELECT unnest(indkey[0:indnkeyatts - 1]) FROM pg_index WHERE indrelid = $1 AND indisunique \
          UNION SELECT unnest(conkey) FROM pg_constraint WHERE conrelid = $1 AND contype = 'f' \
          UNION SELECT attnum FROM pg_attribute WHERE attrelid = $1 \
-               AND (attidentity <> '' OR attname ~* '(^|_)id$')",
+               AND (attidentity <> '' OR attname ~* '(^|[^[:alpha:]])id$' OR attname ~ '[[:lower:]]I[dD]$')",
         &[Arg::of(table.oid)],
         |row| row.get::<i16>(0),
     );
     let numbers = table
         .columns
         .iter()
-        .filter(|column| NumberType::of(column.type_oid).is_some());
+        .filter(|column| NumberType::of_measure(column.type_oid).is_some());
     let measures = numbers.filter(|column| !keys.contains(&Some(column.number)));
     measures
         .map(|column| crate::pg::data::text::quote_name(&column.name))

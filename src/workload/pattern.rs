@@ -139,7 +139,8 @@ impl<'a> Reader<'a> {
     }
 
     fn measure(&mut self, star: &Star, argument: Formula) -> Option<Measure> {
-        let varies = !argument.is_constant() && NumberType::of(argument.type_oid()).is_some();
+        let varies =
+            !argument.is_constant() && NumberType::of_measure(argument.type_oid()).is_some();
         (varies && self.can_compute(star, argument)).then(|| Measure {
             sql: star.sql(argument),
             on_table: star.sql_on_fact(argument, &self.table.name),

@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::keys::{DoubtfulGroup, GroupKey, SeenGroups};
-use super::precision::{Goal, MIN_ROWS, Precision};
+use super::precision::{Goal, MIN_ROWS, Miss, Precision};
 use stats::bounds::{Bounds, Term, Test};
 use stats::ranks::Leaders;
 
@@ -101,6 +101,11 @@ impl GroupCheck {
             widened,
         } = self;
         seen.add(keys);
+        // Nothing bounds the true extreme, so neither HAVING nor LIMIT can be said to drop its group.
+        if own.worst == Some(Miss::Unproven) {
+            Group(own, Some(DoubtfulGroup::new(keys, false))).show(shown, seen);
+            return false;
+        }
         widened.clear();
         widened.extend(inputs.iter().map(|input| input.widened(COMPARISON_MARGIN)));
         let passes = rule

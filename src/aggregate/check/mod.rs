@@ -120,6 +120,20 @@ pub(super) fn record(finding: &Finding) {
     });
 }
 
+/// Records a minimum or a maximum.
+pub(super) fn record_proof(is_proven: bool) {
+    ACTIVE_CHECK.with_borrow_mut(|check| {
+        if let Some(check) = check {
+            check.pending.add(if is_proven {
+                Precision::default()
+            } else {
+                Precision::unproven(check.goal)
+            });
+            check.pending.most_rows = check.pending.most_rows.max(precision::MIN_ROWS);
+        }
+    });
+}
+
 /// The body of `approx.check_group`. False keeps the group from being computed any further, so that
 /// an estimate which misses the target cannot cause an error such as a division by zero.
 ///

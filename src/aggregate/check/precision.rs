@@ -18,6 +18,8 @@ pub enum Miss {
     Thin { rows: u64 },
     /// It is computed from no rows, though the table may have some.
     Empty,
+    /// It is a minimum or a maximum, and the table may have a value beyond it. No setting accepts that.
+    Unproven,
 }
 
 impl fmt::Display for Miss {
@@ -40,6 +42,9 @@ impl fmt::Display for Miss {
             ),
             Self::Unsettled => {
                 formatter.write_str("estimates are too close to settle a comparison or a LIMIT")
+            }
+            Self::Unproven => {
+                formatter.write_str("the stored rows do not prove a minimum or maximum")
             }
             Self::Empty => formatter.write_str("an estimate rests on no rows of the synopsis"),
         }
@@ -151,6 +156,14 @@ impl Precision {
             worst: Some(Miss::Unsettled),
             climb,
             ..Self::default()
+        }
+    }
+
+    pub(super) fn unproven(goal: Goal) -> Self {
+        Self {
+            worst: Some(Miss::Unproven),
+            climb: goal.ladder_level.min(3),
+            ..Self::EXACT
         }
     }
 

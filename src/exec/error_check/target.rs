@@ -21,7 +21,7 @@ use crate::settings::{
 pub enum Setting {
     MaxError,
     AutoMaxError,
-    /// There is no target, and the error is only to be reported.
+    /// There is no target. The error is only to be reported, or extremes are to be proven.
     Report,
 }
 
@@ -69,6 +69,8 @@ pub struct Expectations {
     pub stored_rows: u64,
     /// The synopses hold every row, so even an empty result is right.
     pub whole: bool,
+    /// Whether it has a minimum or a maximum, which must be exact and lack no group.
+    pub has_extremes: bool,
     /// For a hint: the table, and the columns that are grouped by or added up and that its synopsis was not built for.
     pub table: u32,
     pub other_groups: Vec<i16>,
@@ -82,6 +84,7 @@ pub struct Target {
     max_error: f64,
     remedy: Remedy,
     reports: bool,
+    is_explicit: bool,
     expected: Expectations,
 }
 
@@ -106,6 +109,7 @@ impl Target {
             max_error,
             remedy,
             reports,
+            is_explicit: explicit,
             expected,
         }
     }
@@ -157,6 +161,18 @@ impl Target {
         let Some(miss) = miss else {
             return Ok(self.describe_estimate(check, ""));
         };
+        let is_unproven = check.shown.worst == Some(Miss::Unproven);
+        if is_unproven
+            || self.expected.has_extremes && !self.falls_back() && (gap.is_some() || *is_empty)
+        {
+            if self.is_explicit || self.reports {
+                notify_exact(
+                    &Miss::Unproven.to_string(),
+                    "Give the synopsis a larger budget, so that each group has an outlier.",
+                );
+            }
+            return Err(format!("exact, because {}", Miss::Unproven));
+        }
         let missed = format!(
             "{} of {} was missed: {miss}",
             self.setting.name(),

@@ -21,9 +21,9 @@ impl NumberColumn {
 
     #[inline(always)]
     pub fn read<'a>(&mut self, row: &'a Row) -> Option<Number<'a>> {
-        let kind = self
-            .kind
-            .get_or_insert_with(|| NumberType::of(row.type_of(self.column)).expect("a number"));
+        let kind = self.kind.get_or_insert_with(|| {
+            NumberType::of_measure(row.type_of(self.column)).expect("a number")
+        });
         // SAFETY: the column is of that type, and the row outlives the number.
         row.datum(self.column)
             .map(|datum| unsafe { kind.read(datum) })

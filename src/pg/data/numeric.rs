@@ -1,4 +1,4 @@
-//! Reads the six number types from their datums.
+//! Reads the six number types, money and intervals from their datums.
 //!
 //! A `numeric` is read from its stored digits, since the server's own cast to
 //! `double precision` goes through text. The layout is private to the server's
@@ -31,6 +31,47 @@ pub enum NumberType {
     Float4,
     Float8,
     Numeric,
+    /// Its number is a count of the currency's smallest unit.
+    Money,
+    /// Its number is in seconds, with days of 24 hours and months of 30 days.
+    Interval,
+}
+
+pub const SECONDS_PER_DAY: f64 = 86_400.0;
+
+/// A finite interval.
+#[derive(Clone, Copy, Debug)]
+pub struct Interval {
+    pub months: i32,
+    pub days: i32,
+    pub microseconds: i64,
+}
+
+impl Interval {
+    /// The length by which the server compares intervals.
+    pub fn total_microseconds(self) -> i128 {
+        (30 * i128::from(self.months) + i128::from(self.days)) * 86_400_000_000
+            + i128::from(self.microseconds)
+    }
+
+    /// From the bytes of an interval: the time, the days and the months. All are at one extreme in an infinite one.
+    fn number<'a>(bytes: &[u8]) -> Number<'a> {
+        let field =
+            |at: usize| i32::from_ne_bytes(bytes[at..at + 4].try_into().expect("four bytes"));
+        match (
+            i64::from_ne_bytes(bytes[..8].try_into().expect("eight bytes")),
+            field(8),
+            field(12),
+        ) {
+            (i64::MAX, i32::MAX, i32::MAX) => Number::Float(f64::INFINITY),
+            (i64::MIN, i32::MIN, i32::MIN) => Number::Float(f64::NEG_INFINITY),
+            (microseconds, days, months) => Number::Interval(Self {
+                months,
+                days,
+                microseconds,
+            }),
+        }
+    }
 }
 
 /// A value of any [`NumberType`], without loss.
@@ -42,11 +83,30 @@ pub enum Number<'a> {
     Decimal(Decimal<'a>),
     /// A `numeric` as its digits and its number of decimal places.
     Scaled(i64, u32),
+    Interval(Interval),
 }
 
 impl NumberType {
     /// The number type that `type_oid` is, or is a domain over.
     pub fn of(type_oid: Oid) -> Option<Self> {
+        Self::of_measure(type_oid).filter(|found| !matches!(found, Self::Money | Self::Interval))
+    }
+
+    /// What a number of 1 is in the type's own text: 0.01 for money in most locales.
+    pub fn unit(self) -> f64 {
+        // SAFETY: the function takes money, which is an integer, and returns a numeric.
+        let smallest_coin = || unsafe {
+            pgrx::direct_function_call_as_datum(pg_sys::cash_numeric, &[Some(1i64.into())])
+                .map(|datum| Self::Numeric.read_f64(datum))
+        };
+        (self == Self::Money)
+            .then(smallest_coin)
+            .flatten()
+            .unwrap_or(1.0)
+    }
+
+    /// As [`Self::of`], with money and interval too.
+    pub fn of_measure(type_oid: Oid) -> Option<Self> {
         // SAFETY: a catalog lookup, which raises an error for an unknown type.
         match unsafe { pg_sys::getBaseType(type_oid) } {
             pg_sys::INT2OID => Some(Self::Int2),
@@ -55,6 +115,8 @@ impl NumberType {
             pg_sys::FLOAT4OID => Some(Self::Float4),
             pg_sys::FLOAT8OID => Some(Self::Float8),
             pg_sys::NUMERICOID => Some(Self::Numeric),
+            pg_sys::MONEYOID => Some(Self::Money),
+            pg_sys::INTERVALOID => Some(Self::Interval),
             _ => None,
         }
     }
@@ -71,7 +133,11 @@ impl NumberType {
         match self {
             Self::Int2 => Number::Integer((bits as i16).into()),
             Self::Int4 => Number::Integer((bits as i32).into()),
-            Self::Int8 => Number::Integer(bits as i64),
+            Self::Int8 | Self::Money => Number::Integer(bits as i64),
+            // SAFETY: an interval is passed by reference.
+            Self::Interval => Interval::number(unsafe {
+                std::slice::from_raw_parts(datum.cast_mut_ptr(), size_of::<pg_sys::Interval>())
+            }),
             Self::Float4 => Number::Float(f32::from_bits(bits as u32).into()),
             Self::Float8 => Number::Float(f64::from_bits(bits as u64)),
             // SAFETY: a numeric is a varlena, and the caller guarantees its lifetime.
@@ -96,6 +162,7 @@ impl NumberType {
     pub fn of_image(self, image: Image<'_>) -> Option<Number<'_>> {
         Some(match (self, image) {
             (_, Image::Null) => return None,
+            (Self::Interval, Image::Bytes(bytes)) => Interval::number(bytes),
             (_, Image::Bytes(bytes)) => decode(bytes),
             (Self::Float4, Image::Word(bits)) => Number::Float(f32::from_bits(bits as u32).into()),
             (Self::Float8, Image::Word(bits)) => Number::Float(f64::from_bits(bits as u64)),
@@ -121,6 +188,7 @@ impl Number<'_> {
             Self::Integer(value) => value as f64,
             Self::Float(value) => value,
             Self::Decimal(value) => value.to_f64(),
+            Self::Interval(value) => value.total_microseconds() as f64 / 1e6,
             Self::Scaled(coefficient, scale) => kernel::decimal::to_f64(coefficient, scale),
         }
     }

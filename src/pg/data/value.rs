@@ -94,6 +94,13 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// The value as its type prints it; none for NULL.
+    pub fn text(self) -> Option<String> {
+        // SAFETY: the datum is of its type.
+        self.datum
+            .map(|datum| unsafe { crate::pg::data::row::print(datum, self.type_oid) })
+    }
+
     /// Where the value is in a TOAST table, if it is there: the value's OID, and the table's.
     pub fn toast_pointer(self) -> Option<[u8; 8]> {
         // SAFETY: only a type of variable length has the header that is read. A pointer to disk ends with the two OIDs.

@@ -67,7 +67,7 @@ pub struct Arguments<'a> {
     function: *mut pg_sys::FmgrInfo,
 }
 
-impl<S: AggregateState> SupportCall<S> {
+impl<S: Default> SupportCall<S> {
     /// Runs `function` and hands its result to the executor.
     ///
     /// # Safety
@@ -131,6 +131,77 @@ impl<S: AggregateState> SupportCall<S> {
         Some(state.into())
     }
 
+    /// The state, unless no row reached the aggregate.
+    pub fn state(&self) -> Option<&S> {
+        // SAFETY: the pointer is null or a live state.
+        unsafe { self.state_at(0).as_ref() }
+    }
+
+    /// In a final function, the aggregate's argument at `position` if it is a constant.
+    /// This is how to learn it when there were no rows.
+    pub fn constant(&self, position: usize) -> Option<Value<'_>> {
+        // SAFETY: the nodes belong to the running plan.
+        let argument =
+            unsafe { expression_at((*self.aggregate_of_rows()?).args, position as i16 + 1)? };
+        Node::of(argument)
+            .cast::<pg_sys::Const>()
+            .map(|constant| constant.value())
+    }
+
+    /// The `Aggref` that has the query's own arguments. In a parallel plan that is the partial
+    /// aggregate, further down. A window function has none.
+    fn aggregate_of_rows(&self) -> Option<*mut pg_sys::Aggref> {
+        // SAFETY: the nodes belong to the running plan. An Aggref comes back only if the context is an AggState.
+        unsafe {
+            let aggregate = pg_sys::AggGetAggref(self.fcinfo).as_mut()?;
+            if aggregate.aggsplit != pg_sys::AggSplit::AGGSPLIT_FINAL_DESERIAL {
+                return Some(aggregate);
+            }
+            let mut plan = (*(*self.fcinfo).context.cast::<pg_sys::PlanState>()).plan;
+            let mut input = expression_at(aggregate.args, 1)?;
+            while is_a(input, NodeTag::T_Var) {
+                plan = first_input(plan)?;
+                input = expression_at((*plan).targetlist, (*input.cast::<pg_sys::Var>()).varattno)?;
+            }
+            is_a(input, NodeTag::T_Aggref).then_some(input.cast())
+        }
+    }
+
+    /// The type that the function returns in this call.
+    pub fn result_type(&self) -> pg_sys::Oid {
+        // SAFETY: the executor gives each support function the expression of its call.
+        unsafe { pg_sys::get_fn_expr_rettype((*self.fcinfo).flinfo) }
+    }
+
+    /// In the final function of an ordered-set aggregate with extra arguments, the result of the server's own as a
+    /// double. `None` if the sorted values are of no type that has one.
+    pub fn ordered_set_result(&self, built_in: OrderedSetFinal) -> Option<Option<f64>> {
+        // SAFETY: the install script pairs each of these with the server's transition function, and with the
+        // sorted type that it returns.
+        unsafe {
+            let sorted =
+                NumberType::of_measure(pg_sys::get_fn_expr_argtype((*self.fcinfo).flinfo, 2))?;
+            let datum = match built_in {
+                OrderedSetFinal::Continuous => pg_sys::percentile_cont_float8_final(self.fcinfo),
+                OrderedSetFinal::ContinuousInterval => {
+                    pg_sys::percentile_cont_interval_final(self.fcinfo)
+                }
+                OrderedSetFinal::Discrete => pg_sys::percentile_disc_final(self.fcinfo),
+            };
+            Some((!(*self.fcinfo).isnull).then(|| sorted.read_f64(datum) * sorted.unit()))
+        }
+    }
+}
+
+/// The final functions of the server's percentiles.
+#[derive(Clone, Copy)]
+pub enum OrderedSetFinal {
+    Continuous,
+    ContinuousInterval,
+    Discrete,
+}
+
+impl<S: AggregateState> SupportCall<S> {
     /// A combine function.
     pub fn combine(self) -> Option<Datum> {
         // SAFETY: the second state is null or live, and is not the first.
@@ -169,48 +240,11 @@ impl<S: AggregateState> SupportCall<S> {
             Some(place_in(pg_sys::CurrentMemoryContext, state).into())
         }
     }
+}
 
-    /// The state, unless no row reached the aggregate.
-    pub fn state(&self) -> Option<&S> {
-        // SAFETY: the pointer is null or a live state.
-        unsafe { self.state_at(0).as_ref() }
-    }
-
-    /// In a final function, the aggregate's argument at `position` if it is a constant.
-    /// This is how to learn it when there were no rows.
-    pub fn constant(&self, position: usize) -> Option<Value<'_>> {
-        // SAFETY: the nodes belong to the running plan.
-        let argument =
-            unsafe { expression_at((*self.aggregate_of_rows()?).args, position as i16 + 1)? };
-        Node::of(argument)
-            .cast::<pg_sys::Const>()
-            .map(|constant| constant.value())
-    }
-
-    /// The `Aggref` that has the query's own arguments. In a parallel plan that is the partial
-    /// aggregate, further down. A window function has none.
-    fn aggregate_of_rows(&self) -> Option<*mut pg_sys::Aggref> {
-        // SAFETY: the nodes belong to the running plan. An Aggref comes back only if the context is an AggState.
-        unsafe {
-            let aggregate = pg_sys::AggGetAggref(self.fcinfo).as_mut()?;
-            if aggregate.aggsplit != pg_sys::AggSplit::AGGSPLIT_FINAL_DESERIAL {
-                return Some(aggregate);
-            }
-            let mut plan = (*(*self.fcinfo).context.cast::<pg_sys::PlanState>()).plan;
-            let mut input = expression_at(aggregate.args, 1)?;
-            while is_a(input, NodeTag::T_Var) {
-                plan = first_input(plan)?;
-                input = expression_at((*plan).targetlist, (*input.cast::<pg_sys::Var>()).varattno)?;
-            }
-            is_a(input, NodeTag::T_Aggref).then_some(input.cast())
-        }
-    }
-
-    /// The type that the function returns.
-    pub fn result_type(&self) -> pg_sys::Oid {
-        // SAFETY: a catalog lookup for the running function.
-        unsafe { pg_sys::get_func_rettype((*(*self.fcinfo).flinfo).fn_oid) }
-    }
+pub fn is_row_type(type_oid: pg_sys::Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::type_is_rowtype(type_oid) }
 }
 
 /// A value of `row_type`, which is `approx_estimate`.
@@ -256,6 +290,17 @@ impl<'a> Arguments<'a> {
         datum_of(self.values[position]).map(|datum| datum.value() as i32)
     }
 
+    /// The argument at `position`, of whatever type.
+    pub fn value(self, position: usize) -> Value<'a> {
+        // SAFETY: the type is that of the expression that gave the datum, which outlasts the call.
+        unsafe {
+            Value::new(
+                pg_sys::get_fn_expr_argtype(self.function, position as i32 + 1),
+                datum_of(self.values[position]),
+            )
+        }
+    }
+
     /// The first argument, which must be of a number type.
     #[inline(always)]
     pub fn number(self) -> Option<(NumberType, Number<'a>)> {
@@ -278,7 +323,7 @@ impl<'a> Arguments<'a> {
 unsafe fn look_up_number_type(function: *mut pg_sys::FmgrInfo) -> NumberType {
     // SAFETY: the caller passes a running function, whose `fn_mcxt` lasts as long as it does.
     unsafe {
-        let number_type = NumberType::of(pg_sys::get_fn_expr_argtype(function, 1))
+        let number_type = NumberType::of_measure(pg_sys::get_fn_expr_argtype(function, 1))
             .expect("sums and averages are declared for number types only");
         (*function).fn_extra = place_in((*function).fn_mcxt, number_type).cast();
         number_type
@@ -354,6 +399,16 @@ pub fn numeric_datum(text: String) -> Datum {
     // SAFETY: these are the input function's arguments: the text, no element type, no modifier.
     unsafe { pgrx::direct_function_call_as_datum(pg_sys::numeric_in, &arguments) }
         .expect("an input function returns a value")
+}
+
+/// The quotient of an interval and a number.
+pub fn interval_quotient(interval: Value, divisor: f64) -> Option<Datum> {
+    let arguments = [
+        interval.datum_of(pg_sys::INTERVALOID),
+        Some(float8_datum(divisor)),
+    ];
+    // SAFETY: those are the function's argument types.
+    unsafe { pgrx::direct_function_call_as_datum(pg_sys::interval_div, &arguments) }
 }
 
 /// The quotient of two numbers given as text, with the scale that `numeric` division gives.

@@ -106,7 +106,7 @@ impl Evaluator {
             inputs,
             measures: measures
                 .iter()
-                .map(|m| NumberType::of(m.type_oid()))
+                .map(|m| NumberType::of_measure(m.type_oid()))
                 .collect::<Option<_>>()?,
             groups: groups.iter().map(hasher).collect::<Option<_>>()?,
             expressions,

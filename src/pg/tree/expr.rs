@@ -196,8 +196,7 @@ impl Ptr<pg_sys::Const> {
 
     /// The value as its type prints it; none for NULL.
     pub fn text(self) -> Option<String> {
-        // SAFETY: a constant's datum is of its type.
-        (!self.constisnull).then(|| unsafe { row::print(self.constvalue, self.consttype) })
+        self.value().text()
     }
 
     /// See [`magnitude`].
@@ -360,6 +359,37 @@ impl Aggref {
 
     pub fn has_order(self) -> bool {
         !self.aggorder.is_null()
+    }
+
+    /// The argument before WITHIN GROUP.
+    pub fn direct_argument(self) -> Option<Node> {
+        members(self.aggdirectargs).next()
+    }
+
+    /// Makes this a call of an ordinary aggregate, with `extra` after the aggregated argument.
+    pub fn redirect_unordered(self, function: Oid, extra: &[Node]) {
+        members(self.args)
+            .for_each(|target: Target| _ = target.edit(|target| target.ressortgroupref = 0));
+        // SAFETY: it makes a list of OIDs.
+        let types = self
+            .arguments()
+            .iter()
+            .fold(std::ptr::null_mut(), |types, arg| unsafe {
+                pg_sys::lappend_oid(types, arg.type_oid())
+            });
+        self.edit(|call| {
+            (call.aggkind, call.aggargtypes) = (pg_sys::AGGKIND_NORMAL as _, types);
+            (call.aggdirectargs, call.aggorder) = (std::ptr::null_mut(), std::ptr::null_mut());
+        });
+        self.redirect(function, extra);
+    }
+
+    /// The function of the operator by which WITHIN GROUP sorts.
+    pub fn sort_function(self) -> Option<Oid> {
+        // SAFETY: a catalog lookup.
+        members::<pg_sys::SortGroupClause>(self.aggorder)
+            .next()
+            .map(|clause| unsafe { pg_sys::get_opcode(clause.sortop) })
     }
 
     fn redirect(self, function: Oid, extra: &[Node]) {

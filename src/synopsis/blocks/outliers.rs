@@ -5,7 +5,7 @@ use pgrx::pg_sys::{InvalidOid, Oid};
 use super::with_readable;
 use crate::pg::catalog::relation::{self, Table};
 use crate::pg::data::columns::NumberColumn;
-use crate::pg::data::numeric::Number;
+use crate::pg::data::numeric::{Number, NumberType};
 use crate::pg::data::row::Row;
 use crate::pg::data::text::{quote_literal, quote_name};
 use crate::pg::error::report::Report;
@@ -30,7 +30,7 @@ pub fn thresholds(relation: Oid, measure: &str, max_outliers: usize) -> Threshol
     with_readable(relation, |table, search_path| {
         find(
             table,
-            &specification::parse_measure(table, measure, search_path).sql(table),
+            &number_sql(table, measure, search_path),
             max_outliers,
         )
     })
@@ -47,7 +47,7 @@ pub fn create_index(relation: Oid, measure: &str, max_outliers: usize, name: Opt
                 quote_name(&names::beside(table, "_outliers"))
             ),
         };
-        let measure = specification::parse_measure(table, measure, search_path).sql(table);
+        let measure = number_sql(table, measure, search_path);
         let window = find(table, &measure, max_outliers).window;
         let condition = window.map_or("false".to_owned(), |(low, high)| {
             predicate(&measure, &low, &high)
@@ -93,6 +93,16 @@ fn given_name(table: &Table, name: &str) -> String {
         [schema, name] => format!("{schema}.{name}"),
         _ => Report::invalid(format!("name \"{name}\" has too many parts")).raise(),
     }
+}
+
+fn number_sql(table: &Table, source: &str, search_path: &str) -> String {
+    let measure = specification::parse_measure(table, source, search_path);
+    if NumberType::of(measure.type_oid()).is_none() {
+        specification::wrong_type("measure", source, measure)
+            .hint("Cast money to numeric, or extract the epoch from an interval.")
+            .raise();
+    }
+    measure.sql(table)
 }
 
 fn find(table: &Table, measure: &str, max_outliers: usize) -> Thresholds {

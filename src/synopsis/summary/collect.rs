@@ -65,7 +65,7 @@ impl Summariser {
             ColumnCollector {
                 codec,
                 values: Collector::new(role, if may_be_whole { locations } else { 0 }),
-                histogram: NumberType::of(column.type_oid)
+                histogram: NumberType::of_measure(column.type_oid)
                     .filter(|_| !is_measure)
                     .map(|kind| (kind, Histogram::default())),
                 may_be_whole,

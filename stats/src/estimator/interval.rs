@@ -79,7 +79,7 @@ impl Evidence<'_> {
         };
 
         let spread = Spread::of(self, statistic, with);
-        let normal = SQRT_2 * erf_inv(confidence);
+        let normal = normal_quantile(confidence);
         let student = student_quantile(normal, spread.degrees_of_freedom);
         // Values from 1e154 on overflow when squared. The error is then NaN, and counts as infinite.
         let scaled = |error: f64| match error / divisor {
@@ -104,9 +104,14 @@ impl Evidence<'_> {
     }
 }
 
+/// How many standard errors an interval of a normal estimate reaches to each side.
+pub(crate) fn normal_quantile(confidence: f64) -> f64 {
+    SQRT_2 * erf_inv(confidence)
+}
+
 /// The quantile of Student's t that matches a normal one, by Wallace's
 /// approximation. An exact quantile would take longer than aggregating a small group.
-pub(super) fn student_quantile(normal: f64, degrees_of_freedom: f64) -> f64 {
+pub(crate) fn student_quantile(normal: f64, degrees_of_freedom: f64) -> f64 {
     let degrees = degrees_of_freedom.min(1e9);
     let adjusted = normal * (8.0 * degrees + 3.0) / (8.0 * degrees + 1.0);
     (degrees * (adjusted * adjusted / degrees).exp_m1()).sqrt()

@@ -19,6 +19,7 @@ mod tests;
 pub use constants::Constants;
 pub use evidence::{ColumnTails, Evidence, Unseen};
 pub use interval::Estimate;
+pub(crate) use interval::{normal_quantile, student_quantile};
 pub use moments::Moments;
 pub use pairs::Pairs;
 pub use sample::{Certain, Row, Sample, Statistic};

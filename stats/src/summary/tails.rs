@@ -72,6 +72,16 @@ pub(crate) struct Excess {
 }
 
 impl Tails {
+    /// What the values that are rare in a sample of `draws` rows add to the variance of the column, beyond what they
+    /// would add if they were like the nearest common ones. Also the mean size of the other values.
+    pub(crate) fn squares_beyond(&self, draws: f64) -> (f64, f64) {
+        let (excess, common_size) = self.beyond(draws);
+        (
+            excess.iter().map(|end| end.mean * end.size).sum(),
+            common_size,
+        )
+    }
+
     /// The excess below and above for a sample of `draws` rows, and the mean size of the other values.
     pub(crate) fn beyond(&self, draws: f64) -> ([Excess; 2], f64) {
         let mut common_size = self.mean_size;
