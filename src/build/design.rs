@@ -5,7 +5,7 @@ use crate::pg::backend::session;
 use crate::pg::catalog::relation::Table;
 use crate::pg::error::report::Report;
 use crate::synopsis::limits;
-use crate::synopsis::metadata::Method;
+use crate::synopsis::metadata::{Budget, Method};
 use crate::synopsis::progress::Progress;
 use crate::synopsis::source::Source;
 use crate::synopsis::specification::Specification;
@@ -31,7 +31,7 @@ pub fn choose_rows(
     let (options, definition) = (&specification.options, &specification.definition);
     let measures = definition.measures.len();
     let table_rows = scanned.table_rows;
-    let budget = options.budget.rows(table_rows);
+    let budget = affordable(options.budget, table_rows);
     if first {
         options.require_outliers_fit(budget);
     }
@@ -97,6 +97,19 @@ pub fn choose_rows(
         sample,
         summariser: scanned.summariser,
     }
+}
+
+/// The rows of `budget`. The default is lowered to what `maintenance_work_mem` allows, and any other is the user's choice.
+fn affordable(budget: Budget, table_rows: u64) -> u64 {
+    let (rows, most) = (budget.rows(table_rows), (session::maintenance_memory() / design::BYTES_PER_ROW) as u64);
+    if budget != Budget::Tenth || rows <= most {
+        return rows;
+    }
+    let megabytes = (rows as usize * design::BYTES_PER_ROW).div_ceil(1 << 20);
+    Report::remark(format!("maintenance_work_mem limits the synopsis to {most} rows"))
+        .hint(format!("For {rows} rows, run SET maintenance_work_mem = '{megabytes}MB' and refresh it."))
+        .notice();
+    most
 }
 
 fn describe(

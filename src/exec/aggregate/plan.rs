@@ -299,7 +299,7 @@ impl Planner {
     }
 
     fn carry(&mut self, expr: Node) -> Carried {
-        self.carried.push(expr.copy());
+        self.carried.push(expr.executable_copy());
         self.carried.len() - 1
     }
 }

@@ -23,8 +23,6 @@ use stats::summary::{Domain, TimeScale};
 const MAX_PROBES: usize = 100_000;
 /// Times are tried this far apart, in shortest buckets. A change of the clocks can halve a bucket.
 const PROBE_SPACING: f64 = 0.45;
-/// The halvings by which the start or the end of a bucket is found.
-const REFINEMENTS: usize = 10;
 
 /// The values of a column that pass the conditions on it, each with the hash of its group.
 pub struct Candidates {
@@ -301,7 +299,7 @@ impl Candidates {
             |probe: &(i64, Option<u64>)| probe.1.is_some_and(|group| groups.contains(&group));
         // The wanted rows end somewhere between `inside` and `outside`, and not beyond the result.
         let edge = |mut inside: i64, mut outside: i64| {
-            for _ in 0..REFINEMENTS {
+            while inside.abs_diff(outside) > 1 {
                 let middle = inside.midpoint(outside);
                 match self
                     .grouping

@@ -378,7 +378,7 @@ impl Aggref {
                 pg_sys::lappend_oid(types, arg.type_oid())
             });
         self.edit(|call| {
-            (call.aggkind, call.aggargtypes) = (pg_sys::AGGKIND_NORMAL as _, types);
+            (call.aggkind, call.aggargtypes) = (b'n' as _, types);
             (call.aggdirectargs, call.aggorder) = (std::ptr::null_mut(), std::ptr::null_mut());
         });
         self.redirect(function, extra);

@@ -108,6 +108,14 @@ impl Node {
         .node()
     }
 
+    /// A copy in which each operator knows its function, which the planner leaves out of those that it makes.
+    pub fn executable_copy(self) -> Node {
+        let copy = self.copy();
+        // SAFETY: the copy is live, and nothing else shares its nodes.
+        unsafe { pg_sys::fix_opfuncids(copy.raw()) };
+        copy
+    }
+
     pub fn collation(self) -> Oid {
         // SAFETY: the node is live; one that is no expression raises an error.
         unsafe { pg_sys::exprCollation(self.raw()) }

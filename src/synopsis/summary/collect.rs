@@ -24,7 +24,7 @@ use stats::image::{Image, OwnedImage};
 use stats::summary::{self, Collector, ColumnSummary, Histogram, Role};
 
 /// Longer than any value that is listed.
-const TOO_LONG: Image = Image::Bytes(&[0; 1024]);
+const TOO_LONG: Image = Image::Bytes(&[0; summary::MAX_LONG_BYTES + 1]);
 
 struct ColumnCollector {
     codec: Codec,

@@ -104,7 +104,7 @@ impl Pairs {
 
     /// About how many distinct draws there were, by linear counting (Whang,
     /// Vander-Zanden and Taylor). Infinite when there were too many to tell.
-    pub(super) fn draws(&self) -> f64 {
+    pub fn draws(&self) -> f64 {
         let bits = (WORDS * 32) as f64;
         let clear: u32 = self.seen.iter().map(|word| word.count_zeros()).sum();
         bits * (bits / f64::from(clear)).ln()

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::domain::MAX_VALUE_BYTES;
+use super::domain::has_room;
 use super::{Domain, TimeScale};
 use crate::image::{Image, ImageMap, OwnedImage};
 
@@ -92,8 +92,7 @@ impl Collector {
 
     #[cold]
     fn add_new(&mut self, image: Image, location: u64) {
-        let is_long = matches!(image, Image::Bytes(bytes) if bytes.len() > MAX_VALUE_BYTES);
-        if is_long || self.values.len() >= self.limit {
+        if !has_room(&self.values, image) || self.values.len() >= self.limit {
             (self.limit, self.values) = (0, ImageMap::default());
         } else {
             self.values.insert(image, Rows::default());

@@ -5,8 +5,19 @@ use serde::{Deserialize, Serialize};
 use super::Ranges;
 use crate::image::{Image, ImageMap};
 
-/// A longer value makes its column one whose values are not listed.
-pub(super) const MAX_VALUE_BYTES: usize = 256;
+/// The most bytes that the long values of one column may have together.
+pub const MAX_LONG_BYTES: usize = 64 << 10;
+
+/// Whether `image` may join the listed `values`. A few long values may, but a column of them is not listed.
+pub(super) fn has_room<T>(values: &ImageMap<T>, image: Image) -> bool {
+    const LONG_BYTES: usize = 256;
+    let long_bytes = |image: Image| match image {
+        Image::Bytes(bytes) if bytes.len() > LONG_BYTES => bytes.len(),
+        _ => 0,
+    };
+    let listed = || values.iter().map(|(image, _)| long_bytes(image)).sum::<usize>();
+    long_bytes(image) == 0 || long_bytes(image) + listed() <= MAX_LONG_BYTES
+}
 
 /// How the words of a column of dates or timestamps are grouped.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -92,8 +103,7 @@ impl Domain {
             self.ranges
                 .insert((start, start.saturating_add(granule - 1)));
         } else if self.values.get(image).is_none() {
-            let is_long = matches!(image, Image::Bytes(bytes) if bytes.len() > MAX_VALUE_BYTES);
-            match is_long || self.values.len() >= self.limit {
+            match !has_room(&self.values, image) || self.values.len() >= self.limit {
                 true => self.stop_listing(),
                 false => self.values.insert(image, false),
             }

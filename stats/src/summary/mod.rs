@@ -7,7 +7,7 @@ mod ranges;
 mod tails;
 
 pub use collector::{Collector, Role, rare_values};
-pub use domain::{Domain, TimeScale};
+pub use domain::{Domain, MAX_LONG_BYTES, TimeScale};
 pub use ranges::Ranges;
 pub use tails::{Histogram, Tails};
 
