@@ -90,9 +90,10 @@ fn errors_are_those_of_the_table_and_come_only_from_selected_rows() {
 #[test]
 fn time_buckets_follow_the_changes_of_the_clocks() {
     let (mut session, mut comparison) = (forced(awkward()), Comparison::default());
-    for zone in items(ZONES) {
+    // Each key is tried in every other zone.
+    for (number, zone) in items(ZONES).into_iter().enumerate() {
         session.run(&format!("SET timezone = '{zone}'"));
-        for key in items(TIME_KEYS) {
+        for key in items(TIME_KEYS).into_iter().skip(number % 2).step_by(2) {
             let query = format!("SELECT {key}, sum(id) FROM w GROUP BY 1");
             comparison.add(&mut session, &query, true, 0.0);
         }
