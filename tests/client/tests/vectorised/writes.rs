@@ -104,6 +104,21 @@ fn each_write_to_a_partitioned_table_shows_at_once() {
 }
 
 #[test]
+fn reused_addresses_land_in_the_right_one_of_many_segments() {
+    let mut session = built(&Database::fresh(), PLAIN, 36_000, 1.0);
+    let steps = [
+        "DELETE FROM t WHERE id % 16 = 0 OR id BETWEEN 17000 AND 18000",
+        &format!("VACUUM t_sample; {}", insert(40_001, 41_500)),
+        FOLD,
+        "UPDATE t SET id = -id WHERE id % 500 = 1",
+    ];
+    for step in steps {
+        items(step).into_iter().for_each(|step| session.run(step));
+        assert_current(&mut session);
+    }
+}
+
+#[test]
 fn a_keyless_table_is_right_after_inserts_and_truncation() {
     let mut session = built(&Database::fresh(), KEYLESS, 500, 1.0);
     session.run("SET approx.max_staleness = 0");
