@@ -302,6 +302,35 @@ BEGIN
 END
 $$;
 
+-- A subquery that groups by a column of distinct_on calls these with each key and the sample of keys.
+CREATE FUNCTION approx.is_sampled_key(key "any", sample bytea) RETURNS boolean
+    LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'approx_is_sampled_key';
+COMMENT ON FUNCTION approx.is_sampled_key IS 'internal: whether a key is in a sample of keys';
+CREATE FUNCTION approx.key_probability(key "any", sample bytea) RETURNS float8
+    LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'approx_key_probability';
+COMMENT ON FUNCTION approx.key_probability IS 'internal: the inclusion probability of a sampled key';
+CREATE FUNCTION approx.key_draw(key "any", sample bytea) RETURNS int4
+    LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'approx_key_draw';
+COMMENT ON FUNCTION approx.key_draw IS 'internal: the mark of a sampled key';
+GRANT EXECUTE ON FUNCTION approx.is_sampled_key, approx.key_probability, approx.key_draw TO PUBLIC;
+
+DROP FUNCTION approx.create_synopsis;
+CREATE FUNCTION approx.create_synopsis(
+    relation     regclass,
+    measures     text[]  DEFAULT NULL,
+    max_rows     bigint  DEFAULT NULL,
+    fraction     float8  DEFAULT NULL,
+    outlier_rows bigint  DEFAULT NULL,
+    group_by     text[]  DEFAULT NULL,
+    method       text    DEFAULT 'auto',
+    columns      text[]  DEFAULT NULL,
+    maintain     boolean DEFAULT NULL,
+    seed         bigint  DEFAULT NULL,
+    distinct_on  text[]  DEFAULT NULL
+) RETURNS regclass
+    LANGUAGE c AS 'MODULE_PATHNAME', 'create_synopsis_wrapper';
+COMMENT ON FUNCTION approx.create_synopsis IS 'builds the synopsis of a table and returns its view';
+
 -- The synopses themselves keep their rows.
 CREATE FUNCTION approx.upgrade_synopses() RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'approx_upgrade_synopses';

@@ -79,3 +79,15 @@ BEGIN
     PERFORM set_config('search_path', original_path, true);
 END
 $$;
+
+-- A subquery that groups by a column of distinct_on calls these with each key and the sample of keys.
+CREATE FUNCTION approx.is_sampled_key(key "any", sample bytea) RETURNS boolean
+    LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'approx_is_sampled_key';
+COMMENT ON FUNCTION approx.is_sampled_key IS 'internal: whether a key is in a sample of keys';
+CREATE FUNCTION approx.key_probability(key "any", sample bytea) RETURNS float8
+    LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'approx_key_probability';
+COMMENT ON FUNCTION approx.key_probability IS 'internal: the inclusion probability of a sampled key';
+CREATE FUNCTION approx.key_draw(key "any", sample bytea) RETURNS int4
+    LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'approx_key_draw';
+COMMENT ON FUNCTION approx.key_draw IS 'internal: the mark of a sampled key';
+GRANT EXECUTE ON FUNCTION approx.is_sampled_key, approx.key_probability, approx.key_draw TO PUBLIC;

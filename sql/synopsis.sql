@@ -8,7 +8,8 @@ CREATE FUNCTION approx.create_synopsis(
     method       text    DEFAULT 'auto',
     columns      text[]  DEFAULT NULL,
     maintain     boolean DEFAULT NULL,
-    seed         bigint  DEFAULT NULL
+    seed         bigint  DEFAULT NULL,
+    distinct_on  text[]  DEFAULT NULL
 ) RETURNS regclass
     LANGUAGE c AS 'MODULE_PATHNAME', 'create_synopsis_wrapper';
 COMMENT ON FUNCTION approx.create_synopsis IS 'builds the synopsis of a table and returns its view';

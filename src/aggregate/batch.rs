@@ -20,7 +20,13 @@ use stats::image::Image;
 
 /// One state of an aggregate for each group. Several results may come from it.
 pub trait GroupStates {
+    /// The least that a group takes.
     fn bytes_per_group(&self) -> usize;
+
+    fn bytes(&self) -> usize;
+
+    /// Forgets all but the first `groups` groups.
+    fn truncate(&mut self, groups: usize);
 
     /// Forgets all groups. The rows that follow are those of the ladder's sample at `level`.
     fn restart(&mut self, level: u8);
@@ -125,11 +131,10 @@ impl Call {
                     .value(),
             )
         };
-        if let (None, Some(number_type)) = (self.statistic, self.number_type) {
-            let question = constant(QUESTION)
-                .and_then(Question::of)
-                .expect("the rewriter made it");
-            return Box::new(Statistics::new(question, number_type));
+        if let (None, Some(argument)) = (self.statistic, self.argument) {
+            let states = constant(QUESTION)
+                .and_then(|question| Statistics::new(Question::of(question)?, argument.type_oid()));
+            return Box::new(states.expect("the rewriter made the call"));
         }
         let number = |position| constant(position)?.get();
         let design = Design {
@@ -274,6 +279,14 @@ impl Results for Paired {
 impl<D: Results> GroupStates for Sums<D> {
     fn bytes_per_group(&self) -> usize {
         size_of::<(State<D>, bool)>()
+    }
+
+    fn bytes(&self) -> usize {
+        self.states.len() * self.bytes_per_group()
+    }
+
+    fn truncate(&mut self, groups: usize) {
+        self.states.truncate(groups);
     }
 
     fn restart(&mut self, level: u8) {

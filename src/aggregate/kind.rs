@@ -15,6 +15,8 @@ pub enum Estimator {
     Percentile {
         is_continuous: bool,
     },
+    /// From a sample of keys.
+    Distinct,
     /// It is never estimated, only proven by the outlier index.
     Extreme {
         is_greatest: bool,
@@ -62,6 +64,9 @@ impl Kind {
         self.estimator == Estimator::Total && self.uses_values
     }
 }
+
+/// A count with DISTINCT.
+pub const DISTINCT_COUNT: Kind = Kind::new("count", Estimator::Distinct);
 
 const KINDS: &[Kind] = &[
     Kind {

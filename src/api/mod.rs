@@ -6,6 +6,7 @@ mod blocks;
 mod check;
 mod evaluate;
 mod explain;
+mod keys;
 mod maintenance;
 mod schema;
 mod synopsis;

@@ -23,6 +23,7 @@ fn create_synopsis<'a>(
     columns: Option<TextArray<'a>>,
     maintain: Option<bool>,
     seed: Option<i64>,
+    distinct_on: Option<TextArray<'a>>,
 ) -> Oid {
     enter(|| {
         session::require_writable(c"approx.create_synopsis()");
@@ -33,6 +34,7 @@ fn create_synopsis<'a>(
             maintain,
             seed,
             choose_measures: measures.is_none(),
+            choose_distinct_on: distinct_on.is_none(),
             all_columns: columns.is_none(),
         };
         if let Budget::Rows(budget) = options.budget {
@@ -42,6 +44,7 @@ fn create_synopsis<'a>(
             measures: entries("measures", measures.as_ref()),
             group_by: entries("group_by", group_by.as_ref()),
             columns: entries("columns", columns.as_ref()),
+            distinct_on: entries("distinct_on", distinct_on.as_ref()),
             search_path: role::setting(c"search_path"),
         };
         build::create(required("relation", relation), options, &arguments)

@@ -38,7 +38,7 @@ pub fn choose_rows(
     if table_rows <= budget {
         return Chosen {
             table_rows,
-            sample: SampleDesign::whole(measures, seed),
+            sample: SampleDesign::whole(measures, specification.distinct_on.len(), seed),
             summariser: None,
         };
     }
@@ -64,7 +64,9 @@ pub fn choose_rows(
     let groups = scanned.summary.groups[..definition.groups.len()]
         .iter()
         .map(|groups| groups.numbers.len());
-    let room = design::Request::room_for_rare_rows(budget, groups.sum());
+    let groups = groups.sum();
+    let (keys, key_rows) = scanned.keys.finish(budget.saturating_sub(groups));
+    let room = design::Request::room_for_rare_rows(budget, groups);
     let rare_rows = (scanned.summariser.as_mut())
         .filter(|_| options.method == Method::Auto)
         .map(|summariser| summariser.choose_rare_rows(table_rows, room))
@@ -79,6 +81,8 @@ pub fn choose_rows(
         measures,
         group_by: definition.groups.len(),
         rare_rows: &rare_rows,
+        keys: &keys,
+        key_rows: &key_rows,
         seed,
         memory: session::maintenance_memory() / 2,
     };
@@ -101,14 +105,21 @@ pub fn choose_rows(
 
 /// The rows of `budget`. The default is lowered to what `maintenance_work_mem` allows, and any other is the user's choice.
 fn affordable(budget: Budget, table_rows: u64) -> u64 {
-    let (rows, most) = (budget.rows(table_rows), (session::maintenance_memory() / design::BYTES_PER_ROW) as u64);
+    let (rows, most) = (
+        budget.rows(table_rows),
+        (session::maintenance_memory() / design::BYTES_PER_ROW) as u64,
+    );
     if budget != Budget::Tenth || rows <= most {
         return rows;
     }
     let megabytes = (rows as usize * design::BYTES_PER_ROW).div_ceil(1 << 20);
-    Report::remark(format!("maintenance_work_mem limits the synopsis to {most} rows"))
-        .hint(format!("For {rows} rows, run SET maintenance_work_mem = '{megabytes}MB' and refresh it."))
-        .notice();
+    Report::remark(format!(
+        "maintenance_work_mem limits the synopsis to {most} rows"
+    ))
+    .hint(format!(
+        "For {rows} rows, run SET maintenance_work_mem = '{megabytes}MB' and refresh it."
+    ))
+    .notice();
     most
 }
 

@@ -4,6 +4,7 @@
 
 mod design;
 mod handover;
+mod keys;
 mod rows;
 mod scan;
 mod sequence;

@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::keys::KeySampler;
 use crate::pg::backend::session;
 use crate::pg::data::columns::{NumberColumn, TidColumn};
 use crate::pg::data::row::Row;
@@ -31,6 +32,7 @@ pub struct Scanned<'h> {
     pub usage: Usage,
     /// `None` if the table has shards.
     pub summariser: Option<Summariser>,
+    pub keys: KeySampler,
 }
 
 /// Reads the table, and keeps a record of each row in a temporary file.
@@ -88,12 +90,13 @@ pub fn scan<'h>(
             .filter(|_| is_local)
             .map(|column| format!("t.{}", quote_name(&column.name))),
     );
-    let mut seen = 0u64;
+    let (mut keys, mut seen) = (KeySampler::new(table, specification, expected, seed), 0u64);
     for query in plan.queries {
         read(query, source, &mut trace, |observation, row| {
             writer.push(observation);
             if let Some(summariser) = &mut summariser {
                 let value = |at| Value::in_row(row, (first_stored + at + 1) as i16);
+                keys.add(value, observation.location);
                 summariser.add(value, observation.groups, observation.location);
             }
             seen += 1;
@@ -109,6 +112,7 @@ pub fn scan<'h>(
         records,
         usage: trace.usage,
         summariser,
+        keys,
     }
 }
 

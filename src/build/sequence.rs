@@ -11,6 +11,7 @@ use super::{handover, rows, scan};
 use crate::pg::backend::{role, session};
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::Table;
+use crate::pg::error::report::Report;
 use crate::pg::execution::expression::Expression;
 use crate::pg::storage::snapshot::Snapshot;
 use crate::synopsis::catalog::Entry;
@@ -102,6 +103,18 @@ impl Build<'_> {
             self.specification
                 .choose_measures(table, &workload.measures(table));
         }
+        // A shard does not send all rows of a key.
+        let has_shards = self.source.members.iter().copied().any(source::is_remote);
+        if self.specification.options.choose_distinct_on && !has_shards {
+            self.specification
+                .choose_distinct_on(table, &workload.counted());
+        } else if has_shards && !self.specification.distinct_on.is_empty() {
+            Report::invalid(format!(
+                "distinct_on cannot be used on {}, which has foreign partitions",
+                table.name
+            ))
+            .raise();
+        }
         match self.specification.options.method {
             Method::Uniform => Workload::default(),
             _ => workload,
@@ -178,6 +191,12 @@ impl Build<'_> {
                 key,
                 chosen_measures,
                 dropped_columns: old_layout.map_or(0, |layout| layout.dropped_columns),
+                distinct_on: specification
+                    .distinct_on
+                    .iter()
+                    .copied()
+                    .map(Some)
+                    .collect(),
                 whole_columns: summariser
                     .as_ref()
                     .map_or_else(Vec::new, Summariser::whole_columns),

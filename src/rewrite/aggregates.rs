@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, BYTEAOID, FLOAT8OID, INT4OID, Oid};
 
-use crate::aggregate::kind::{Estimator, Signature};
+use crate::aggregate::kind::{DISTINCT_COUNT, Estimator, Signature};
 use crate::aggregate::statistic::Question;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::function;
@@ -31,6 +31,17 @@ impl Estimable {
         .filter(|found| !found.is_total() || found.weighted(extension).is_some())
     }
 
+    /// As [`Self::of`], and `None` too if `call` has a DISTINCT that cannot be estimated.
+    pub fn of_call(call: Aggref, extension: &Extension) -> Option<Self> {
+        let mut form = Self::of(call.aggfnoid, extension)?;
+        match form.signature.kind.name {
+            "count" if call.has_distinct() => form.signature.kind = &DISTINCT_COUNT,
+            _ if call.has_distinct() && !form.signature.kind.is_extreme() => return None,
+            _ => {}
+        }
+        Some(form)
+    }
+
     pub fn is_total(&self) -> bool {
         self.signature.kind.estimator == Estimator::Total
     }
@@ -39,7 +50,7 @@ impl Estimable {
     pub fn accepts(&self, call: Aggref) -> bool {
         let number_type = || NumberType::of_measure(call.argument()?.type_oid());
         match self.signature.kind.estimator {
-            Estimator::Total | Estimator::Dispersion(_) => true,
+            Estimator::Total | Estimator::Dispersion(_) | Estimator::Distinct => true,
             Estimator::Extreme { .. } => {
                 number_type().is_some_and(|found| found != NumberType::Interval)
             }

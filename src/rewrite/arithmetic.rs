@@ -32,7 +32,7 @@ impl<'a> Translator<'a> {
 
     pub fn term(&mut self, node: Node) -> Option<Term> {
         if let Some(call) = node.cast::<pg_sys::Aggref>() {
-            let form = Estimable::of(call.aggfnoid, self.extension)?;
+            let form = Estimable::of_call(call, self.extension)?;
             self.is_additive &=
                 !(form.signature.kind.uses_values && form.signature.kind.uses_count);
             if form.signature.kind.is_extreme() {

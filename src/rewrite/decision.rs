@@ -135,9 +135,20 @@ impl Decision {
 
 /// Examines `statement` without changing it.
 pub fn decide(statement: Query, request: Request, extension: &Extension) -> Vec<Decision> {
-    let mut decisions = Vec::new();
-    for (position, level) in levels::of(statement).iter().enumerate() {
+    let (mut decisions, levels) = (Vec::<Decision>::new(), levels::of(statement));
+    for (position, level) in levels.iter().enumerate() {
         let query = level.scope.query;
+        // A subquery that groups by a sampled key is rewritten with the level that reads it.
+        let reads_by_key = |outer: &Decision| {
+            outer.route.as_ref().is_some_and(|route| {
+                route
+                    .grouped_subqueries(&levels[outer.level].scope)
+                    .contains(&query)
+            })
+        };
+        if decisions.iter().any(reads_by_key) {
+            continue;
+        }
         let forms: Vec<_> = query
             .aggregates()
             .iter()
@@ -208,7 +219,13 @@ fn refuse_calls(query: Query, forms: &[Option<Estimable>]) -> Option<Reason> {
         .zip(forms)
         .find_map(|(call, form)| match form {
             None => Some(Reason::Unsupported(call.aggfnoid)),
-            _ if call.has_distinct() => Some(Reason::DistinctArgument),
+            Some(form)
+                if call.has_distinct()
+                    && form.signature.kind.name != "count"
+                    && !form.signature.kind.is_extreme() =>
+            {
+                Some(Reason::DistinctArgument)
+            }
             _ if call.has_order() && call.direct_argument().is_none() => {
                 Some(Reason::OrderedArgument)
             }

@@ -28,6 +28,8 @@ pub struct Fact {
     pub has_selected_rows: bool,
     /// Whether the level gives a result as exact, which one write that was not followed could make wrong.
     pub needs_all_writes: bool,
+    /// If a subquery groups the rows by a sampled key, the probability of that key.
+    pub key_probability: Option<f64>,
 }
 
 /// Locks the synopsis, and checks that it is valid for its table under the active snapshot.
@@ -105,6 +107,7 @@ impl Fact {
                 unread_inputs,
                 has_selected_rows: false,
                 needs_all_writes: false,
+                key_probability: None,
             }),
         }
     }
@@ -116,6 +119,15 @@ impl Fact {
     /// Whether the synopsis holds every row that the level reads.
     pub fn is_whole(&self) -> bool {
         self.entry.metadata.unseen_rows == 0.0 || self.has_selected_rows
+    }
+
+    /// The rows of the level's input that one draw typically stands for.
+    pub fn unseen_rows(&self) -> f64 {
+        match self.key_probability {
+            _ if self.is_whole() => 0.0,
+            Some(probability) => probability.recip(),
+            None => self.entry.metadata.unseen_rows,
+        }
     }
 
     /// Whether the level has an extreme that must be proven as the query runs.

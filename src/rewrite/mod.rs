@@ -9,6 +9,7 @@ mod aggregates;
 mod arithmetic;
 mod checking;
 mod decision;
+mod distinct;
 mod estimate;
 pub mod evaluation;
 mod exact_groups;

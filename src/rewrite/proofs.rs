@@ -3,10 +3,12 @@
 use pgrx::pg_sys;
 
 use super::aggregates::Estimable;
+use super::distinct;
 use super::fact::{self, Fact};
 use super::reason::Reason;
-use super::route::{Route, Via};
+use super::route::Route;
 use super::sources::{Sources, same};
+use crate::aggregate::kind::Estimator;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::tree::{Node, Query};
 use crate::synopsis::catalog::Entry;
@@ -16,13 +18,12 @@ use stats::admission::MeasureRule;
 pub fn examine(query: Query, route: &mut Route, extension: &Extension) -> Result<(), Reason> {
     let selects_outliers = selects_only_outliers(query, route, extension);
     let calls = query.aggregates().into_iter();
-    let calls = Vec::from_iter(
-        calls.filter_map(|call| Some((call, Estimable::of(call.aggfnoid, extension)?))),
-    );
+    let calls =
+        Vec::from_iter(calls.filter_map(|call| Some((call, Estimable::of_call(call, extension)?))));
     let has_extreme = calls
         .iter()
         .any(|(_, form)| form.signature.kind.is_extreme());
-    for_each_fact(route, &mut |fact| {
+    route.for_each_fact(&mut |fact| {
         (fact.has_selected_rows, fact.needs_all_writes) =
             (selects_outliers, selects_outliers || has_extreme);
     });
@@ -35,7 +36,9 @@ pub fn examine(query: Query, route: &mut Route, extension: &Extension) -> Result
                     .and_then(|argument| rule_of(facts[0], sources.on_table(argument)?, extension))
                     .is_some()
             };
-            if !(is_whole || form.accepts(call) && { has_window }()) {
+            if !(is_whole
+                || form.accepts(call) && facts[0].key_probability.is_none() && { has_window }())
+            {
                 return Err(Reason::NoOutliers(call.aggfnoid));
             } else if !facts
                 .iter()
@@ -43,19 +46,20 @@ pub fn examine(query: Query, route: &mut Route, extension: &Extension) -> Result
             {
                 return Err(Reason::UnfollowedWrites(call.aggfnoid));
             }
+        } else if form.signature.kind.estimator == Estimator::Distinct && !selects_outliers {
+            let key = call
+                .argument()
+                .filter(|_| facts[0].key_probability.is_none());
+            distinct::sample_of(
+                facts[0],
+                key.and_then(|key| sources.on_table(key)),
+                extension,
+            )?;
         } else if !is_whole && !form.accepts(call) {
             return Err(Reason::Unsupported(call.aggfnoid));
         }
     }
     Ok(())
-}
-
-fn for_each_fact(route: &mut Route, change: &mut impl FnMut(&mut Fact)) {
-    match &mut route.via {
-        Via::Table(fact) => change(fact),
-        Via::Select(inner) => for_each_fact(inner, change),
-        Via::Union(arms) => arms.iter_mut().for_each(|arm| for_each_fact(arm, change)),
-    }
 }
 
 /// The position of the measure that `expr`, an expression of the table, is.

@@ -62,6 +62,9 @@ pub enum Reason {
     /// A write that the synopsis did not follow may have changed this minimum or maximum.
     UnfollowedWrites(Oid),
     DistinctArgument,
+    /// The keys of this column of this table are not sampled.
+    NotDistinctOn(Oid, i16),
+    LargeKeys,
     OrderedArgument,
     WindowCall,
     Correlated,
@@ -122,6 +125,15 @@ impl Reason {
                 };
             }
             Self::Damaged(table) => return call("drop_synopsis", table, " and create it again"),
+            Self::NotDistinctOn(table, column) => {
+                let name = crate::pg::data::text::quote_literal(
+                    &crate::pg::data::text::quote_name(&access::column_name(table, column)),
+                );
+                return format!("Create the synopsis with distinct_on => ARRAY[{name}].");
+            }
+            Self::LargeKeys => {
+                "Give the synopsis a larger budget, or use count(DISTINCT) in place of the subquery."
+            }
             Self::Unusable { ref hint, .. } => hint,
             Self::NotAQuery => "Pass the SELECT itself.",
             Self::ModeOff => "Run SET approx.mode = explicit.",
@@ -262,6 +274,15 @@ impl fmt::Display for Reason {
                 f,
                 "a write that the synopsis did not follow may have changed {}()",
                 function::name(aggregate)
+            ),
+            Self::NotDistinctOn(table, column) => write!(
+                f,
+                "column \"{}\" is not in distinct_on",
+                access::column_name(table, column)
+            ),
+            Self::LargeKeys => write!(
+                f,
+                "a subquery groups only some of the rows by a key that has too many large values"
             ),
             Self::DistinctArgument => write!(
                 f,

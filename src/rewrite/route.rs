@@ -3,10 +3,11 @@
 //! Weighting rows by inverse probability is unbiased where the aggregate's input is
 //! a sum of what each row of one table contributes on its own. Filters, inner
 //! joins, the preserved side of outer joins and UNION ALL keep that property
-//! (the paper's section 4.3). Nothing else is known to.
+//! (the paper's section 4.3). So does grouping by a sampled key (see `distinct`).
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::distinct;
 use super::fact::Fact;
 use super::reason::{Obstacle, Reason};
 use super::scope::Scope;
@@ -39,6 +40,30 @@ impl Route {
             Via::Table(fact) => vec![fact],
             Via::Select(route) => route.facts(),
             Via::Union(arms) => arms.iter().flat_map(Route::facts).collect(),
+        }
+    }
+
+    /// The subqueries on the route from `scope` that group by a sampled key.
+    pub fn grouped_subqueries(&self, scope: &Scope) -> Vec<Query> {
+        let Some(body) = scope.body(scope.query.rte(self.index)) else {
+            return Vec::new();
+        };
+        match &self.via {
+            Via::Select(_) if body.query.is_grouped() => vec![body.query],
+            Via::Select(inner) => inner.grouped_subqueries(&body),
+            Via::Union(arms) => arms
+                .iter()
+                .flat_map(|arm| arm.grouped_subqueries(&body))
+                .collect(),
+            Via::Table(_) => Vec::new(),
+        }
+    }
+
+    pub fn for_each_fact(&mut self, change: &mut impl FnMut(&mut Fact)) {
+        match &mut self.via {
+            Via::Table(fact) => change(fact),
+            Via::Select(inner) => inner.for_each_fact(change),
+            Via::Union(arms) => arms.iter_mut().for_each(|arm| arm.for_each_fact(change)),
         }
     }
 
@@ -208,7 +233,15 @@ impl RouteFinder<'_> {
             });
         let arms = body.query.arms();
         let via = if arms.is_empty() {
-            Via::Select(Box::new(self.join(&body, blocker.as_ref())?))
+            let first = self.seen.len();
+            let mut inner = self.join(&body, blocker.as_ref())?;
+            if body.query.is_grouped() {
+                let (_, sample) = distinct::grouping_key(body.query, &inner, self.extension)
+                    .map_err(|reason| self.refuse(first..self.seen.len(), |_| reason.clone()))
+                    .ok()?;
+                inner.for_each_fact(&mut |fact| fact.key_probability = Some(sample.probability));
+            }
+            Via::Select(Box::new(inner))
         } else {
             let arms = arms.into_iter().map(|index| FromItem {
                 index,
@@ -227,7 +260,10 @@ impl RouteFinder<'_> {
 fn obstacle_in(query: Query) -> Option<Obstacle> {
     let obstacles = [
         (!query.is_select(), Obstacle::Write),
-        (query.is_grouped(), Obstacle::Grouping),
+        (
+            query.is_grouped() && query.group_keys().is_empty(),
+            Obstacle::Grouping,
+        ),
         (query.has_distinct(), Obstacle::Distinct),
         (query.has_limit(), Obstacle::Limit),
         (query.hasWindowFuncs, Obstacle::Window),

@@ -84,7 +84,10 @@ impl<'a> Sources<'a> {
             (Via::Table(_), _) if var.index() == route.index => SAMPLED,
             _ if var.index() == route.index => {
                 let (body, inner) = route.below(query)?;
-                return self.resolve_in(body, inner, body.output(var.varattno)?);
+                let output = body
+                    .output(var.varattno)
+                    .filter(|output| !output.any(|node, _| node.as_call().is_some()))?;
+                return self.resolve_in(body, inner, output);
             }
             (_, Source::Relation(_)) if var.varattno > 0 => {
                 let known = self.others.iter().position(|other| other.0 == rte);

@@ -7,7 +7,7 @@ use super::fact::Fact;
 use super::route::{Route, Via};
 use super::scope::Scope;
 use super::sources::{Sources, same};
-use super::{proofs, tails};
+use super::{distinct, proofs, tails};
 use crate::aggregate::kind::Estimator;
 use crate::aggregate::statistic::Question;
 use crate::pg::catalog::extension::Extension;
@@ -24,7 +24,7 @@ type Marks = [Node; 2];
 pub fn apply(scope: &Scope, route: &Route, checked: bool, extension: &Extension) {
     let query = scope.query;
     let (mut calls, facts) = (calls_of(query, extension), route.facts());
-    let marks = read_synopsis(scope, route);
+    let marks = read_synopsis(scope, route, extension);
     if facts.iter().all(|fact| fact.is_whole()) {
         // The exact aggregates give the exact results.
         calls.retain(|(_, form)| form.is_total());
@@ -41,9 +41,9 @@ pub fn apply(scope: &Scope, route: &Route, checked: bool, extension: &Extension)
         return;
     }
 
-    let sampled = facts.iter().filter(|fact| !fact.is_whole());
-    let rows = sampled
-        .map(|fact| fact.entry.metadata.unseen_rows)
+    let rows = facts
+        .iter()
+        .map(|fact| fact.unseen_rows())
         .fold(0.0, f64::max);
     let mut sources = Sources::new(query, route);
     let whole_groups = whole_groups(query, &mut sources, facts[0]);
@@ -63,7 +63,15 @@ pub fn apply(scope: &Scope, route: &Route, checked: bool, extension: &Extension)
         let rule = on_table
             .filter(|_| kind.is_extreme())
             .and_then(|argument| proofs::rule_of(facts[0], argument, extension));
+        let key = on_table.filter(|_| kind.estimator == Estimator::Distinct);
+        let keys = key.and_then(|key| {
+            Some((
+                distinct::sample_of(facts[0], Some(key), extension).ok()?,
+                key.collation().to_u32(),
+            ))
+        });
         let question = Question {
+            keys,
             estimator: kind.estimator,
             unseen: Unseen { rows, value },
             whole_groups,
@@ -84,8 +92,7 @@ pub fn apply(scope: &Scope, route: &Route, checked: bool, extension: &Extension)
 
 /// The aggregates of a level, with each count set to share the state of a sum of its argument.
 fn calls_of(query: Query, extension: &Extension) -> Vec<(Aggref, Estimable)> {
-    let form =
-        |call: Aggref| Estimable::of(call.aggfnoid, extension).expect("the level was examined");
+    let form = |call: Aggref| Estimable::of_call(call, extension).expect("the level was examined");
     let calls = query
         .aggregates()
         .into_iter()
@@ -115,19 +122,33 @@ fn calls_of(query: Query, extension: &Extension) -> Vec<(Aggref, Estimable)> {
 }
 
 /// Makes the FROM item `route.index` read the synopsis, and returns its probability and draw columns.
-fn read_synopsis(scope: &Scope, route: &Route) -> Marks {
+fn read_synopsis(scope: &Scope, route: &Route, extension: &Extension) -> Marks {
     let (query, index) = (scope.query, route.index);
     match &route.via {
         Via::Table(fact) => query.replace_relation(index, fact.scan()),
         Via::Select(inner) => {
             let body = own_body(scope, index);
-            body.query.add_outputs(&read_synopsis(&body, inner));
+            let mut marks = read_synopsis(&body, inner, extension);
+            if body.query.is_grouped() && inner.facts()[0].is_whole() {
+                marks = [Node::float8(1.0), Node::int4(draw_mark::certain(false, 0))];
+            } else if body.query.is_grouped() {
+                let (at, sample) = distinct::grouping_key(body.query, inner, extension)
+                    .expect("the route was examined");
+                marks = distinct::keep_sampled_keys(
+                    body.query,
+                    body.query.group_keys()[at],
+                    &sample,
+                    marks[0],
+                    extension,
+                );
+            }
+            body.query.add_outputs(&marks);
         }
         Via::Union(routes) => {
             let body = own_body(scope, index);
             let marks: Vec<Marks> = (body.query.arms().into_iter())
                 .map(|arm| match routes.iter().find(|route| route.index == arm) {
-                    Some(route) => read_synopsis(&body, route),
+                    Some(route) => read_synopsis(&body, route, extension),
                     None => {
                         body.query.wrap_subquery(
                             arm,
@@ -160,7 +181,9 @@ fn own_body(scope: &Scope, index: usize) -> Scope {
 /// The bits of a row's mark which show that all rows of its result group are stored (see `stats::draw_mark`).
 fn whole_groups(query: Query, sources: &mut Sources, fact: &Fact) -> i32 {
     let (metadata, definition) = (&fact.entry.metadata, &fact.definition);
-    if metadata.whole_groups_of.is_none() && metadata.layout.whole_columns.is_empty() {
+    if fact.key_probability.is_some()
+        || metadata.whole_groups_of.is_none() && metadata.layout.whole_columns.is_empty()
+    {
         return 0;
     }
     let entry = metadata

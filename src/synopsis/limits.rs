@@ -6,6 +6,7 @@ use crate::pg::backend::session;
 use crate::pg::error::report::Report;
 
 pub const MAX_MEASURES: usize = 32;
+pub const MAX_DISTINCT_ON: usize = 8;
 pub const MAX_GROUP_BY: usize = 16;
 /// A row's location gives its partition 16 bits.
 pub const MAX_PARTITIONS: usize = 65_535;

@@ -46,6 +46,9 @@ pub struct Options {
     pub seed: Option<i64>,
     /// No measures were named, so each build chooses them.
     pub choose_measures: bool,
+    /// `distinct_on` was not given, so each build takes it from the workload.
+    #[serde(default)]
+    pub choose_distinct_on: bool,
     /// No columns were named, so each build stores all that the table has.
     pub all_columns: bool,
 }
@@ -94,6 +97,9 @@ pub struct ColumnLayout {
     /// a row's mark. `None` for one that has been dropped.
     #[serde(default)]
     pub whole_columns: Vec<Option<usize>>,
+    /// The positions of the columns whose keys are sampled, in the order of their samples. `None` as above.
+    #[serde(default)]
+    pub distinct_on: Vec<Option<usize>>,
 }
 
 impl ColumnLayout {

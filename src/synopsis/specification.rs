@@ -10,7 +10,7 @@ use super::store::prepare::Contents;
 use crate::pg::catalog::relation::{self, Table};
 use crate::pg::data::hash::GroupHasher;
 use crate::pg::data::numeric::NumberType;
-use crate::pg::error::report::Report;
+use crate::pg::error::report::{self, Report};
 use crate::pg::execution::expression::Expression;
 use crate::pg::execution::spi::{self, Arg};
 
@@ -19,6 +19,7 @@ pub struct Arguments {
     pub measures: Vec<String>,
     pub group_by: Vec<String>,
     pub columns: Vec<String>,
+    pub distinct_on: Vec<String>,
     /// The caller's search path, for functions that are not built in.
     pub search_path: String,
 }
@@ -28,6 +29,8 @@ pub struct Specification {
     pub definition: Definition,
     /// The stored columns, from the first, that users see.
     pub shown_columns: usize,
+    /// The positions among the stored columns of those whose keys are sampled.
+    pub distinct_on: Vec<usize>,
 }
 
 impl Specification {
@@ -56,15 +59,31 @@ impl Specification {
             options,
             definition,
             shown_columns: 0,
+            distinct_on: Vec::new(),
         };
+        limits::require_at_most(
+            arguments.distinct_on.len(),
+            limits::MAX_DISTINCT_ON,
+            "distinct_on entries",
+        );
+        let mut keys = Vec::from_iter(
+            arguments
+                .distinct_on
+                .iter()
+                .map(|source| parse_key(table, source)),
+        );
+        keys.sort_unstable();
+        keys.dedup();
+        specification.store(keys.iter().copied());
         specification.store(
             arguments
                 .columns
                 .iter()
-                .map(|source| parse_column(table, source)),
+                .map(|source| parse_column(table, "columns entry", source)),
         );
         specification.store_what_is_read(table);
         specification.definition.columns.sort_unstable();
+        specification.distinct_on = specification.store(keys);
         specification.shown_columns = specification.definition.columns.len();
         specification
     }
@@ -87,7 +106,21 @@ impl Specification {
             options,
             definition,
             shown_columns: entry.metadata.layout.shown_columns,
+            distinct_on: entry
+                .metadata
+                .layout
+                .distinct_on
+                .iter()
+                .flatten()
+                .copied()
+                .collect(),
         };
+        let columns = &specification.definition.columns;
+        specification.distinct_on.retain(|&at| {
+            columns
+                .get(at)
+                .is_some_and(|&number| can_be_key(table, number))
+        });
         specification.store_what_is_read(table);
         specification
     }
@@ -127,6 +160,20 @@ impl Specification {
         report
             .hint("To choose others, pass measures to approx.create_synopsis.")
             .notice();
+    }
+
+    /// Replaces `distinct_on` by the columns among `counted`, the expressions whose distinct values the workload counts.
+    pub fn choose_distinct_on(&mut self, table: &Table, counted: &[String]) {
+        let column = |source: &String| {
+            report::attempt(|| Expression::parse(table, "key", source, "pg_catalog"))
+                .ok()?
+                .as_column()
+        };
+        let numbers = counted
+            .iter()
+            .filter_map(column)
+            .filter(|&number| can_be_key(table, number));
+        self.distinct_on = self.store(numbers.take(limits::MAX_DISTINCT_ON));
     }
 
     /// What the relations are to hold. `old_key` has the positions of the key that they have now.
@@ -213,12 +260,36 @@ fn parse_group(table: &Table, source: &str, search_path: &str) -> Expression {
     group
 }
 
-fn parse_column(table: &Table, source: &str) -> i16 {
-    Expression::parse(table, "columns entry", source, "pg_catalog")
+/// Whether the hashes of a column's values stay the same through renames and restores.
+fn can_be_key(table: &Table, number: i16) -> bool {
+    let hasher = table
+        .column(number)
+        .and_then(|column| GroupHasher::new(column.type_oid, column.collation));
+    hasher.is_some_and(|hasher| hasher.is_lasting())
+}
+
+fn parse_key(table: &Table, source: &str) -> i16 {
+    let number = parse_column(table, "distinct_on entry", source);
+    if !can_be_key(table, number) {
+        wrong_type(
+            "distinct_on entry",
+            source,
+            Expression::parse(table, "distinct_on entry", source, "pg_catalog"),
+        )
+        .detail(
+            "It must be of a type that can be hashed, and not an enum, an array or a composite.",
+        )
+        .raise();
+    }
+    number
+}
+
+fn parse_column(table: &Table, what: &str, source: &str) -> i16 {
+    Expression::parse(table, what, source, "pg_catalog")
         .as_column()
         .unwrap_or_else(|| {
             Report::invalid(format!(
-                "columns entry \"{source}\" is not a column of {}",
+                "{what} \"{source}\" is not a column of {}",
                 table.name
             ))
             .raise()

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use pgrx::pg_sys::{self, JoinType, Oid};
 
-use crate::pg::catalog::access;
+use crate::pg::catalog::{access, function};
 use crate::pg::tree::formula::{Formula, Input};
 use crate::pg::tree::{JoinNode, Node, Query, Source, Step, Var};
 
@@ -24,6 +24,7 @@ pub struct Aggregate {
     pub function: Oid,
     /// The first argument, if there is one and it can be computed from the inputs.
     pub argument: Option<Formula>,
+    pub is_distinct: bool,
     pub filter: Vec<Formula>,
 }
 
@@ -33,7 +34,6 @@ pub struct Block {
     pub inputs: Vec<Input>,
     pub conjuncts: Vec<Conjunct>,
     pub groups: Vec<Formula>,
-    /// The aggregates without DISTINCT.
     pub aggregates: Vec<Aggregate>,
 }
 
@@ -69,9 +69,13 @@ impl Block {
         let resolve = |node| level.resolve(node).map(Formula);
         block.groups = query.group_keys().into_iter().filter_map(resolve).collect();
         let calls = query.aggregates().into_iter();
-        for call in calls.filter(|call| !call.has_distinct() && call.agglevelsup == 0) {
+        for call in calls.filter(|call| {
+            (!call.has_distinct() || function::name(call.aggfnoid).contains("count"))
+                && call.agglevelsup == 0
+        }) {
             block.aggregates.push(Aggregate {
                 function: call.aggfnoid,
+                is_distinct: call.has_distinct(),
                 argument: call.argument().and_then(resolve),
                 filter: level.conjuncts(call.filter()).collect(),
             });

@@ -69,6 +69,13 @@ impl Workload {
         }
     }
 
+    /// The expressions of the table whose distinct values the queries count, those of the heaviest query first.
+    pub fn counted(&self) -> Vec<String> {
+        let mut seen = std::collections::HashSet::new();
+        let all = self.patterns().flat_map(|(pattern, _)| &pattern.counted);
+        all.filter(|sql| seen.insert(*sql)).cloned().collect()
+    }
+
     /// The immutable expressions of the table that the queries add up, most used first.
     ///
     /// The table is read once if any is more than a column, to leave out those that fail on some row.

@@ -48,6 +48,8 @@ pub struct Pattern {
     /// Sorted and distinct.
     pub groups: Vec<GroupKey>,
     pub totals: Vec<Total>,
+    /// The expressions of the table whose distinct values it counts, as arguments of `create_synopsis`.
+    pub counted: Vec<String>,
 }
 
 impl Pattern {
@@ -114,6 +116,10 @@ impl<'a> Reader<'a> {
         groups.dedup();
 
         let mut totals = Vec::new();
+        let distinct = block.aggregates.iter().filter(|call| call.is_distinct);
+        let counted = distinct
+            .filter_map(|call| star.sql_on_fact(call.argument?, &self.table.name))
+            .collect();
         for call in &block.aggregates {
             let kind = Signature::of(call.function, self.extension).map(|found| found.kind);
             let summed = call
@@ -135,6 +141,7 @@ impl<'a> Reader<'a> {
             conditions,
             groups,
             totals,
+            counted,
         }
     }
 

@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::draw_mark;
+use crate::keys::KeySample;
 
 /// The values of a measure that are not outliers, ends included.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -51,6 +52,9 @@ pub struct Admission {
     pub measures: Vec<MeasureRule>,
     /// For each `group_by` entry, the small groups by their hash.
     pub groups: Vec<BTreeMap<u64, GroupRule>>,
+    /// One for each column of `distinct_on`.
+    #[serde(default)]
+    pub keys: Vec<KeySample>,
 }
 
 /// How a new row enters the synopsis.
@@ -65,6 +69,15 @@ pub struct InclusionProbability {
 }
 
 impl InclusionProbability {
+    /// For a row whose key is sampled, and has this size.
+    pub fn of_sampled_key(self, size: f64) -> Self {
+        Self {
+            probability: 1.0,
+            size: if self.size < size { size } else { self.size },
+            ..self
+        }
+    }
+
     /// The mark of a row whose probability is 1. `bits` are random.
     pub fn certain_mark(self, bits: u64) -> i32 {
         match self.whole {

@@ -13,6 +13,7 @@ pub mod estimator;
 pub mod exact_sum;
 pub mod image;
 pub mod importance;
+pub mod keys;
 pub mod ladder;
 pub mod percentile;
 pub mod poisson;

@@ -10,9 +10,6 @@ use crate::estimator::{Estimate, normal_quantile};
 /// A hash table of 2,048 slots holds this many.
 const MAX_BUCKETS: usize = 1792;
 
-/// The most bytes that a [`Histogram`] takes.
-pub const MAX_BYTES: usize = 2048 * (size_of::<(u64, Bucket)>() + 1);
-
 /// The position of a double in SQL's order, in which NaN is the greatest.
 #[inline(always)]
 pub fn order_of(value: f64) -> u64 {
@@ -95,6 +92,10 @@ impl Histogram {
         self.ignored_bits =
             (*lengths.select_nth_unstable(MAX_BUCKETS / 4).1).max(self.ignored_bits + 1);
         buckets.into_iter().for_each(|bucket| self.insert(bucket));
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.buckets.capacity() * 8 / 7 * (size_of::<(u64, Bucket)>() + 1)
     }
 
     /// `None` if it has no values.

@@ -1,4 +1,4 @@
-//! The aggregates that are not totals: variances, percentiles and extremes.
+//! The aggregates that are not totals: variances, percentiles, extremes and distinct counts.
 //!
 //! The rewriter turns each into a call of `approx.estimate_statistic`, whose [`Question`] says which one it is.
 
@@ -13,14 +13,16 @@ use self::extreme::Extreme;
 use self::output::Format;
 use super::check::{self, Finding};
 use super::kind::Estimator;
+use crate::pg::data::hash::{GroupHasher, NULL_GROUP};
 use crate::pg::data::numeric::{Number, NumberType};
 use crate::pg::data::value::Value;
 use crate::settings::CONFIDENCE;
-use pgrx::pg_sys::{Datum, Oid};
+use pgrx::pg_sys::{Datum, INT8OID, Oid};
 use stats::admission::MeasureRule;
 use stats::dispersion::Dispersion;
 use stats::draw_mark;
 use stats::estimator::{ColumnTails, Estimate, Unseen};
+use stats::keys::{KeyCount, KeySample};
 use stats::percentile::{Histogram, Uncertainty};
 
 // The positions of the arguments of `approx.estimate_statistic` after the value, the probability and the draw.
@@ -36,11 +38,17 @@ pub struct Question {
     pub tails: Vec<ColumnTails>,
     /// For an extreme, the rule of the measure that is its argument.
     pub rule: Option<MeasureRule>,
+    /// For a distinct count, the sample of keys and the collation of the argument.
+    pub keys: Option<(KeySample, u32)>,
 }
 
 impl Question {
     pub fn to_value<'a>(&self) -> Value<'a> {
         Value::of_bytes(&postcard::to_stdvec(self).expect("it is plain data"))
+    }
+
+    fn hasher(&self, type_oid: Oid) -> Option<GroupHasher> {
+        GroupHasher::new(type_oid, self.keys.as_ref()?.1.into())
     }
 
     pub(super) fn of(value: Value) -> Option<Self> {
@@ -61,6 +69,7 @@ struct Group {
     dispersion: Dispersion,
     histogram: Histogram,
     extreme: Extreme,
+    keys: KeyCount,
 }
 
 /// How the rows of a group were read.
@@ -73,6 +82,33 @@ struct Reading {
 
 impl Group {
     #[inline(always)]
+    fn see(&mut self, question: &Question, probability: f64, mark: i32) {
+        self.has_rows = true;
+        self.is_sampled |=
+            probability < 1.0 || question.whole_groups & draw_mark::whole_groups(mark) == 0;
+    }
+
+    /// Adds a row to a distinct count, by the hash of its key.
+    #[inline(always)]
+    fn add_key(
+        &mut self,
+        question: &Question,
+        ladder_level: u8,
+        hash: u64,
+        probability: f64,
+        mark: i32,
+    ) {
+        self.see(question, probability, mark);
+        if let Some((sample, _)) = question.keys.as_ref().filter(|_| hash != NULL_GROUP) {
+            self.keys.add(sample, ladder_level, hash, !self.is_sampled);
+        }
+    }
+
+    fn bytes(&self) -> usize {
+        size_of::<Self>() + self.histogram.bytes() + self.keys.bytes()
+    }
+
+    #[inline(always)]
     fn add(
         &mut self,
         question: &Question,
@@ -80,9 +116,7 @@ impl Group {
         probability: f64,
         mark: i32,
     ) {
-        self.has_rows = true;
-        self.is_sampled |=
-            probability < 1.0 || question.whole_groups & draw_mark::whole_groups(mark) == 0;
+        self.see(question, probability, mark);
         let Some((number_type, number)) = number else {
             return;
         };
@@ -94,7 +128,7 @@ impl Group {
             Estimator::Extreme { is_greatest } if probability == 1.0 => {
                 self.extreme.add(number_type, number, is_greatest)
             }
-            Estimator::Extreme { .. } | Estimator::Total => {}
+            Estimator::Extreme { .. } | Estimator::Distinct | Estimator::Total => {}
         }
     }
 
@@ -170,6 +204,29 @@ impl Group {
                         && (is_whole || question.rule.as_ref().is_some_and(is_proven)),
                 );
                 self.extreme.datum(result_type)
+            }
+            Estimator::Distinct => {
+                let estimate = self.keys.estimate(
+                    &question.keys.as_ref()?.0,
+                    reading.ladder_level,
+                    is_whole,
+                    confidence,
+                );
+                check::record(&Finding {
+                    estimate: Some(estimate),
+                    rows: self.keys.keys(),
+                    exact: estimate.low == estimate.high,
+                });
+                let value = if result_type == INT8OID {
+                    estimate.value.round()
+                } else {
+                    estimate.value
+                };
+                Some(Format::default().datum(
+                    result_type,
+                    Estimate { value, ..estimate },
+                    self.keys.keys(),
+                ))
             }
             Estimator::Total => None,
         }

@@ -7,6 +7,7 @@ use super::output::Format;
 use super::{FRACTIONS, Group, QUESTION, Question, Reading};
 use crate::aggregate::state::probability_of;
 use crate::aggregate::variance::Draw;
+use crate::pg::data::hash::{GroupHasher, NULL_GROUP};
 use crate::pg::entry::aggregate::{Arguments, OrderedSetFinal, SupportCall};
 use crate::pg::error::report::Report;
 use stats::dispersion::{Dispersion, Form};
@@ -17,6 +18,7 @@ pub struct State {
     /// The question and the fractions, which are the same in every row.
     asked: Option<(Question, Option<String>)>,
     group: Group,
+    hasher: Option<GroupHasher>,
     /// These count the distinct draws.
     sample: Sample,
     pairs: Pairs,
@@ -33,6 +35,20 @@ impl State {
                 arguments.value(FRACTIONS).text(),
             )
         });
+        if question.keys.is_some() {
+            let key = arguments.value(0);
+            self.hasher = self.hasher.or_else(|| question.hasher(key.type_oid()));
+            let hash = self
+                .hasher
+                .map_or(NULL_GROUP, |hasher| hasher.hash_value(key));
+            return self.group.add_key(
+                question,
+                0,
+                hash,
+                probability_of(arguments),
+                arguments.mark(),
+            );
+        }
         let (number, probability) = (arguments.number(), probability_of(arguments));
         self.group
             .add(question, number, probability, arguments.mark());

@@ -202,6 +202,19 @@ impl Run {
                 states[position].add(input)
             })
             .map_err(Unavailable::from)?;
+            // States grow with their rows. Half of the groups are then left for a later pass.
+            while pass.groups.len() > 1
+                && states.iter().map(|states| states.bytes()).sum::<usize>()
+                    > session::work_memory()
+            {
+                let groups = pass
+                    .groups
+                    .len()
+                    .min(scan.groups.count() - pass.groups.start as usize)
+                    .div_ceil(2);
+                pass.groups.end = pass.groups.start + groups as u32;
+                states.iter_mut().for_each(|states| states.truncate(groups));
+            }
             let is_too_large = scan.bytes() + reader.bytes() > session::work_memory()
                 || scan.groups.count() > MAX_PASSES * pass.groups.len();
             if is_too_large && pass.groups.start == 0 {

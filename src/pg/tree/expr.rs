@@ -379,6 +379,7 @@ impl Aggref {
             });
         self.edit(|call| {
             (call.aggkind, call.aggargtypes) = (b'n' as _, types);
+            call.aggdistinct = std::ptr::null_mut();
             (call.aggdirectargs, call.aggorder) = (std::ptr::null_mut(), std::ptr::null_mut());
         });
         self.redirect(function, extra);

@@ -174,7 +174,7 @@ fn find(table: &Table, measure: &str, max_outliers: usize) -> Thresholds {
 fn precise(number: Number, row: &Row) -> Precise {
     let fits = |digits: i128| digits.unsigned_abs() < u128::from(DOUBLE_LIMIT);
     let is_short = match number {
-        Number::Float(_) => true,
+        Number::Float(_) | Number::Interval(_) => true,
         Number::Integer(value) | Number::Scaled(value, _) => fits(value.into()),
         Number::Decimal(value) => {
             value.exponent.abs() < 60 && value.coefficient().is_some_and(fits)

@@ -209,7 +209,11 @@ fn drop(store: &mut Store, entry: &mut Entry, dropped: &[Column]) {
         .key
         .iter_mut()
         .for_each(|at| *at -= dropped_before(*at));
-    for position in &mut layout.whole_columns {
+    for position in layout
+        .whole_columns
+        .iter_mut()
+        .chain(&mut layout.distinct_on)
+    {
         *position = position
             .filter(|&at| !is_dropped(at))
             .map(|at| at - dropped_before(at));

@@ -12,6 +12,7 @@ use crate::pg::catalog::cache::{Cache, Validity};
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::{self, Column, Lock, Open};
 use crate::pg::catalog::{attributes, replication};
+use crate::pg::data::hash::{GroupHasher, NULL_GROUP};
 use crate::pg::data::value::Value;
 use crate::pg::execution::evaluate::{Evaluator, Features};
 use crate::pg::storage::index::KeyIndex;
@@ -27,6 +28,7 @@ use crate::synopsis::store::changes::ChangeLog;
 use crate::synopsis::store::rows::StoredRows;
 use crate::synopsis::summary::tracker::Tracker;
 use stats::admission::{Admission, InclusionProbability};
+use stats::keys::KeySample;
 use stats::poisson::{self, PoissonSampler};
 
 /// A row for which a measure or group raises an error is always stored.
@@ -62,7 +64,9 @@ pub struct Rules {
     /// Their attribute numbers in `t_stored`.
     pub stored: Vec<i16>,
     tracker: Tracker,
-    /// The columns that [`Self::assess`] reads: the evaluator's inputs, and then the tracker's.
+    /// For each sample of keys, the hasher of its column.
+    keys: Vec<(GroupHasher, KeySample)>,
+    /// The columns that [`Self::assess`] reads: the evaluator's inputs, those of `keys`, and the tracker's.
     pub inputs: Vec<Column>,
     /// The indexes on the key of the sample and of the outliers. Empty if the table has no key.
     pub indexes: Vec<KeyIndex>,
@@ -267,6 +271,20 @@ impl Rules {
                 indexes.push(KeyIndex::find(&part, &key)?);
             }
         }
+        let (mut keys, mut key_columns) = (Vec::new(), Vec::new());
+        for (at, sample) in entry
+            .metadata
+            .layout
+            .distinct_on
+            .iter()
+            .zip(std::mem::take(&mut admission.keys))
+        {
+            if let Some(&number) = at.and_then(|at| definition.columns.get(at)) {
+                let column = Column::find(&columns, number)?;
+                keys.push((GroupHasher::new(column.type_oid, column.collation)?, sample));
+                key_columns.push(column.clone());
+            }
+        }
         let name = |&number| Column::find(&columns, number).map(|column| column.name.clone());
         Some(Self {
             admission,
@@ -274,7 +292,8 @@ impl Rules {
                 .all(|&e| Node::from(e).is_deterministic()),
             column_names: definition.columns.iter().map(name).collect::<Option<_>>()?,
             stored: definition.stored,
-            inputs: [evaluator.inputs(), &tracker.columns].concat(),
+            inputs: [evaluator.inputs(), &key_columns, &tracker.columns].concat(),
+            keys,
             tracker,
             evaluator: RefCell::new((evaluator, Features::default())),
             indexes,
@@ -282,7 +301,7 @@ impl Rules {
     }
 
     pub fn tracks_columns(&self) -> bool {
-        !self.tracker.columns.is_empty()
+        !self.tracker.columns.is_empty() || !self.keys.is_empty()
     }
 
     /// The inclusion probability of a row with these inputs, and one hash of all its groups.
@@ -293,12 +312,22 @@ impl Rules {
         let whole = self.tracker.see_values(|at| input(first_tracked + at));
         // The evaluator is already borrowed if a measure's function writes to the table itself.
         if let Ok((evaluator, features)) = self.evaluator.try_borrow_mut().as_deref_mut()
-            && evaluator.evaluate(input, features)
+            && evaluator.evaluate(&input, features)
         {
             let Features { measures, groups } = features;
-            let hash = (groups.iter()).fold(0, |hash, group| poisson::split_mix(hash) ^ group);
+            let mut hash = (groups.iter()).fold(0, |hash, group| poisson::split_mix(hash) ^ group);
             self.tracker.see_groups(groups);
-            return (self.admission.inclusion(measures, groups, whole), hash);
+            let mut inclusion = self.admission.inclusion(measures, groups, whole);
+            for ((hasher, sample), at) in self.keys.iter().zip(first_tracked - self.keys.len()..) {
+                let key = hasher.hash_value(input(at));
+                if let Some(size) = sample.size(key).filter(|_| key != NULL_GROUP) {
+                    (inclusion, hash) = (
+                        inclusion.of_sampled_key(size),
+                        poisson::split_mix(hash) ^ key,
+                    );
+                }
+            }
+            return (inclusion, hash);
         }
         (
             InclusionProbability {

@@ -1,5 +1,5 @@
 //! The rows that are stored whatever their weight: the paper's outliers, values
-//! that are not finite, rare values, and the largest row of each group of the entries that are not leading.
+//! that are not finite, rare values, sampled keys, and the largest row of each group of the entries that are not leading.
 
 use rustc_hash::FxHashSet;
 
@@ -44,7 +44,7 @@ pub fn find(
 ) -> CertainRows {
     let (measures, summary) = (request.measures, request.summary);
     // At least one row is left for sampling, so that no row has probability 0.
-    let spare = request.budget - covered.rows.max(1) - request.rare_rows.len();
+    let spare = request.budget - covered.rows.max(1) - request.listed_rows();
     // `auto` gives large values probability 1 by their weight, unless a cap asks for the outlier index.
     let cap = match (request.outlier_cap, request.method) {
         (Some(cap), _) => cap.min(spare),
@@ -102,11 +102,11 @@ pub fn find(
     if may_index && !by_weight {
         let tails = Vec::from_iter(collectors.into_iter().map(Collector::finish));
         let is_uncapped = request.outlier_cap.is_none();
-        let budget = is_uncapped.then_some(request.budget - not_finite - request.rare_rows.len());
+        let budget = is_uncapped.then_some(request.budget - not_finite - request.listed_rows());
         windows = best_windows(&tails, &summary.sizes, cap - not_finite, budget);
     }
     locations.extend(largest_rows.into_iter().flatten().map(|row| row.1));
-    locations.extend(request.rare_rows.keys());
+    locations.extend(request.rare_rows.keys().chain(request.key_rows.keys()));
     CertainRows {
         windows,
         may_index,

@@ -128,9 +128,15 @@ pub fn draw_rows(
             let measures = Vec::from_iter((0..request.measures).map(|index| record.measure(index)));
             // A new row with these measures would get this size, and a query may rely on that.
             let least_size = admission.inclusion(&measures, &[], 0).size;
+            let of_key = request
+                .key_rows
+                .get(&record.location())
+                .filter(|_| least_size.is_finite());
             let inclusion = InclusionProbability {
                 probability,
-                size: balance.size(record, weight).max(least_size),
+                size: of_key
+                    .map_or_else(|| balance.size(record, weight), |&size| size)
+                    .max(least_size),
                 outlier: is_outlier(&windows, record),
                 whole: in_group | request.rare_rows.get(&record.location()).unwrap_or(&0),
             };

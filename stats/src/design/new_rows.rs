@@ -26,6 +26,7 @@ pub fn admission(
         floor,
         measures: (0..request.measures).map(rule).collect(),
         groups: vec![BTreeMap::new(); request.group_by],
+        keys: request.keys.to_vec(),
     };
     let mut whole = vec![false; balance.groups.len()];
     if let Some(entry) = balance.leading.filter(|_| !request.summary.has_priors) {

@@ -57,6 +57,8 @@ fn design(rows: &[TableRow], options: Options, seed: u64) -> SampleDesign {
         terms: Vec::from_iter(options.workload.then_some(term)),
     };
     let request = Request {
+        keys: &[],
+        key_rows: &Default::default(),
         host: &MemoryHost,
         summary: &summary,
         usage: &usage,

@@ -4,6 +4,7 @@ use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::admission::{Admission, MeasureRule};
+use crate::keys::KeySample;
 use crate::records::Summary;
 use crate::spool::Host;
 use crate::usage::Usage;
@@ -31,12 +32,20 @@ pub struct Request<'a> {
     /// The rows with a value that is to be stored whole: their locations, and the bits for their marks.
     /// They are at most [`Request::room_for_rare_rows`].
     pub rare_rows: &'a FxHashMap<u64, i32>,
+    /// The samples of keys, and the size of each of their rows by its location.
+    pub keys: &'a [KeySample],
+    pub key_rows: &'a FxHashMap<u64, f64>,
     pub seed: u64,
     /// Bytes for the tables of groups and queries.
     pub memory: usize,
 }
 
 impl Request<'_> {
+    /// At least the number of rows that are stored for their values or their keys.
+    pub(super) fn listed_rows(&self) -> usize {
+        self.rare_rows.len() + self.key_rows.len()
+    }
+
     /// How much of `budget` may go to rare values: a twentieth of what one row for each of `groups` leaves.
     pub fn room_for_rare_rows(budget: usize, groups: usize) -> usize {
         budget.saturating_sub(groups) / 20
@@ -80,7 +89,7 @@ pub struct SampleDesign {
 impl SampleDesign {
     /// The design for a table that fits its budget. `draws` is empty: every row is
     /// stored, and so is every new one, since nothing says which would be outliers.
-    pub fn whole(measures: usize, seed: u64) -> Self {
+    pub fn whole(measures: usize, keys: usize, seed: u64) -> Self {
         let rule = MeasureRule {
             window: None,
             slope: 0.0,
@@ -92,6 +101,7 @@ impl SampleDesign {
                 floor: 1.0,
                 measures: vec![rule; measures],
                 groups: Vec::new(),
+                keys: vec![KeySample::whole(seed); keys],
             },
             unseen_rows: 0.0,
             unseen_values: vec![0.0; measures],

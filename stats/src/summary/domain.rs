@@ -15,7 +15,12 @@ pub(super) fn has_room<T>(values: &ImageMap<T>, image: Image) -> bool {
         Image::Bytes(bytes) if bytes.len() > LONG_BYTES => bytes.len(),
         _ => 0,
     };
-    let listed = || values.iter().map(|(image, _)| long_bytes(image)).sum::<usize>();
+    let listed = || {
+        values
+            .iter()
+            .map(|(image, _)| long_bytes(image))
+            .sum::<usize>()
+    };
     long_bytes(image) == 0 || long_bytes(image) + listed() <= MAX_LONG_BYTES
 }
 

@@ -51,6 +51,8 @@ impl Sampling {
         // The design stratifies by every grouping in the summary.
         summary.groups.truncate(group_by);
         let request = Request {
+            keys: &[],
+            key_rows: &Default::default(),
             host: &MemoryHost,
             summary: &summary,
             usage: &Usage::default(),
@@ -81,7 +83,7 @@ fn bernoulli(rows: u64, budget: u64, seed: u64) -> SampleDesign {
     SampleDesign {
         draws: draws.collect(),
         unseen_rows: probability.recip(),
-        ..SampleDesign::whole(0, seed)
+        ..SampleDesign::whole(0, 0, seed)
     }
 }
 
