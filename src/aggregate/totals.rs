@@ -213,11 +213,8 @@ impl Totals {
                     0,
                 );
                 // Under one IntervalStyle, a field without a sign takes that of the first.
-                format!(
-                    "{months:+} months {days:+} days +{} seconds",
-                    seconds.to_text(6)
-                )
-                .replace("+-", "-")
+                let microseconds = seconds.to_text(6).replace("e-6", "");
+                format!("{months:+} months {days:+} days +{microseconds} microseconds").replace("+-", "-")
             }
         };
         let sum = Value::parse(INTERVALOID, &text);

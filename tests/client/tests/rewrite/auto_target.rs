@@ -198,14 +198,18 @@ fn the_target_is_only_for_plain_aggregates_and_can_be_turned_off() {
 
 #[test]
 fn a_report_gives_the_rows_and_the_error_with_or_without_a_target() {
-    for (mut session, total) in [(auto(), "sum"), (SHOPS.connect(), "approx_sum")] {
+    // Under a target, a quarter of the synopsis is enough.
+    for (mut session, total, rows) in [
+        (auto(), "sum", 8626),
+        (SHOPS.connect(), "approx_sum", 30000),
+    ] {
         session.run(&format!(
             "SET approx.report = on; SELECT {total}(amount) FROM t"
         ));
         let notices = session.notices();
         assert_eq!(notices.len(), 1);
         assert!(
-            notices[0].contains("estimated from 30000 stored rows to within 0."),
+            notices[0].contains(&format!("estimated from {rows} stored rows to within 0.")),
             "{notices:?}"
         );
     }

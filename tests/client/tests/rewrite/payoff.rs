@@ -15,7 +15,7 @@ fn a_lookup_by_index_is_exact() {
 fn a_speedup_that_is_out_of_reach_is_exact() {
     let mut session = star::sampled();
     session.assert_approximated(APPROX_TOTAL);
-    session.run("SET approx.min_speedup = 20");
+    session.run("SET approx.min_speedup = 20; SET approx.vectorize = off");
     assert_refused(&mut session, APPROX_TOTAL, "approx.min_speedup");
     star::whole().assert_exact(APPROX_TOTAL);
 }

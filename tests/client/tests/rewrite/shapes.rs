@@ -373,7 +373,7 @@ fn a_count_is_the_same_whether_or_not_it_shares_the_state_of_a_sum() {
     // The argument is computed once a row for each state.
     session.run(
         "CREATE FUNCTION pg_temp.f(numeric) RETURNS numeric LANGUAGE plpgsql STABLE AS 'BEGIN RETURN $1; END';
-         SET track_functions = 'all'; BEGIN",
+         SET track_functions = 'all'; SET approx.vectorize = off; BEGIN",
     );
     let calls = "SELECT pg_stat_get_xact_function_calls('pg_temp.f'::regproc)";
     for (suffix, expected) in [("", "2000"), ("_ci", "4000")] {

@@ -115,6 +115,7 @@ fn a_whole_synopsis_never_misses() {
 fn estimates_do_not_hide_in_parallel_workers() {
     let mut session = with_target(1e-6, "exact");
     session.run("SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0");
+    session.run("SET approx.vectorize = off");
     let joined = "SELECT total, (SELECT count(*) FROM sales WHERE false) FROM products
                   JOIN (SELECT product_id, sum(amount) AS total FROM sales GROUP BY 1) s USING (product_id) ORDER BY 1";
     assert!(

@@ -130,3 +130,49 @@ pub fn assert_all_exact(session: &mut Session, queries: &[impl AsRef<str>]) {
     }
     comparison.assert_agreed(0);
 }
+
+/// A table `t` of 40,000 orders with a heavy-tailed `amount`, and a synopsis with these further arguments.
+pub fn orders(arguments: &str) -> Database {
+    let database = Database::fresh();
+    database.connect().run(&format!(
+        "SELECT setseed(0.25);
+         CREATE TABLE t AS
+         SELECT i AS id, i % 4 AS shop, (random() ^ 3 * 8000)::int AS buyer, round((1 / random() ^ 0.7)::numeric, 2) AS amount,
+                (random() * 9)::int AS items, 1e15::int8 + (random() * 100)::int AS serial,
+                (random() * 50)::numeric::money AS fee, justify_hours(random() * interval '90 hours') AS wait
+         FROM generate_series(1, 40000) AS i;
+         ALTER TABLE t ADD PRIMARY KEY (id); ANALYZE t;
+         SELECT approx.create_synopsis('t', {arguments})"
+    ));
+    database
+}
+
+/// What `EXPLAIN ANALYZE` says of the answer.
+#[track_caller]
+pub fn answer(session: &mut Session, query: &str) -> String {
+    line(
+        &session.text(&format!("EXPLAIN ANALYZE {query}")),
+        "Answer: ",
+    )
+}
+
+/// The share of the intervals of `estimate` by shop that hold `exact`, over several builds.
+pub fn share_held(session: &mut Session, pairs: &[(&str, &str)]) -> f64 {
+    let (mut held, mut all) = (0, 0);
+    for seed in 1..=8 {
+        session.run(&format!("SELECT approx.refresh_synopsis('t', {seed})"));
+        for (estimate, exact) in pairs {
+            let query = format!("SELECT shop, {estimate} AS e FROM t GROUP BY 1");
+            assert!(path(session, &query).starts_with("vectorised"), "{query}");
+            let holds: Vec<bool> = session.column(&format!(
+                "SELECT truth BETWEEN (e).low AND (e).high AND (e).high - (e).low < truth
+                 FROM ({query}) AS a JOIN (SELECT shop, {exact} AS truth FROM t GROUP BY 1) AS b USING (shop)"
+            ));
+            (held, all) = (
+                held + holds.iter().filter(|&&holds| holds).count(),
+                all + holds.len(),
+            );
+        }
+    }
+    held as f64 / all as f64
+}
