@@ -214,7 +214,8 @@ impl Totals {
                 );
                 // Under one IntervalStyle, a field without a sign takes that of the first.
                 let microseconds = seconds.to_text(6).replace("e-6", "");
-                format!("{months:+} months {days:+} days +{microseconds} microseconds").replace("+-", "-")
+                format!("{months:+} months {days:+} days +{microseconds} microseconds")
+                    .replace("+-", "-")
             }
         };
         let sum = Value::parse(INTERVALOID, &text);

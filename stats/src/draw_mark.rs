@@ -35,6 +35,7 @@ pub fn large(outlier: bool, size: f64, bits: u64) -> i32 {
     }
 }
 
+#[inline]
 fn payload(mark: i32) -> i32 {
     if mark < 0 { !mark ^ 1 } else { mark }
 }
@@ -52,6 +53,7 @@ pub fn independent(bits: u64) -> i32 {
 }
 
 /// For a row with probability below 1: whether the row was drawn independently.
+#[inline]
 pub fn is_independent(mark: i32) -> bool {
     mark >= INDEPENDENT
 }
@@ -65,6 +67,7 @@ pub fn whole_groups(mark: i32) -> i32 {
 }
 
 /// For a row with probability below 1: its pair, and whether the row is the second of the two.
+#[inline]
 pub fn pair(mark: i32) -> (i32, bool) {
     (mark >> 1, mark & 1 == 1)
 }

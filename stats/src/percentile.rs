@@ -5,7 +5,7 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::estimator::{Estimate, normal_quantile};
+use crate::estimator::{Estimate, Unseen, normal_quantile};
 
 /// A hash table of 2,048 slots holds this many.
 const MAX_BUCKETS: usize = 1792;
@@ -132,8 +132,7 @@ pub struct Ranks {
 /// What an interval needs to know beside the rows.
 #[derive(Clone, Copy)]
 pub struct Uncertainty {
-    /// The rows that a draw stands for. Zero if every row was seen.
-    pub unseen_rows: f64,
+    pub unseen: Unseen,
     /// How many times a join repeats each draw on average.
     pub repeats: f64,
     pub confidence: f64,
@@ -163,7 +162,7 @@ impl Ranks {
                 true => (value, value),
                 false => (first.least, second.greatest),
             };
-        if uncertainty.unseen_rows > 0.0 || self.all.variance > 0.0 {
+        if uncertainty.unseen.rows > 0.0 || self.all.variance > 0.0 {
             let (least, greatest) = self.ends(fraction, uncertainty);
             (low, high) = (low.min(least), high.max(greatest));
         }
@@ -204,7 +203,7 @@ impl Ranks {
         &self,
         fraction: f64,
         Uncertainty {
-            unseen_rows,
+            unseen,
             repeats,
             confidence,
         }: Uncertainty,
@@ -212,7 +211,7 @@ impl Ranks {
         let (all, normal) = (self.all, normal_quantile(confidence));
         // Whether a cut with these rows below it may be at the wanted rank. The variance is the one that the sample
         // would have if it were, so it allows for draws that are missing on the side with too few rows.
-        let may_be_at_rank = |weight: f64, variance: f64| {
+        let may_be_at_rank = |weight: f64, variance: f64, value: f64| {
             let (excess, variance_above) = (
                 weight - fraction * all.weight,
                 (all.variance - variance).max(0.0),
@@ -222,7 +221,16 @@ impl Ranks {
                 true => (variance_above / (all.weight - weight), 2.0 * fraction - 1.0),
                 false => (variance / weight, 1.0 - 2.0 * fraction),
             };
-            let draw = if side > 0.0 { side } else { unseen_rows };
+            // The weight of a measure's row falls as its value lies farther from zero.
+            let of_measure = unseen
+                .value
+                .filter(|_| excess * value > 0.0)
+                .map_or(f64::INFINITY, |size| size / value.abs());
+            let draw = if side > 0.0 {
+                side
+            } else {
+                unseen.rows.min(of_measure)
+            };
             // Half a draw corrects for the steps in which ranks rise.
             let excess = (excess.abs() - draw / 2.0).max(0.0);
             excess * excess
@@ -232,7 +240,8 @@ impl Ranks {
             .buckets
             .partition_point(|bucket| bucket.weight < fraction * all.weight)
             .min(self.buckets.len() - 1);
-        let is_open = |bucket: &&Bucket| may_be_at_rank(bucket.weight, bucket.variance);
+        let is_open =
+            |bucket: &&Bucket| may_be_at_rank(bucket.weight, bucket.variance, bucket.greatest);
         let first = wanted
             - self.buckets[..wanted]
                 .iter()
@@ -240,7 +249,7 @@ impl Ranks {
                 .take_while(is_open)
                 .count();
         let last = wanted + self.buckets[wanted..].iter().take_while(is_open).count();
-        let low = if first == 0 && may_be_at_rank(0.0, 0.0) {
+        let low = if first == 0 && may_be_at_rank(0.0, 0.0, 0.0) {
             f64::NEG_INFINITY
         } else {
             self.buckets[first].least
@@ -273,7 +282,10 @@ mod tests {
         rows.for_each(|value| histogram.add(value, probability));
         assert!(histogram.buckets.capacity() <= MAX_BUCKETS);
         let uncertainty = Uncertainty {
-            unseen_rows: 1.0 / probability - 1.0,
+            unseen: Unseen {
+                rows: 1.0 / probability - 1.0,
+                value: None,
+            },
             repeats: 1.0,
             confidence: 0.95,
         };

@@ -178,7 +178,7 @@ impl Group {
                 let (ranks, uncertainty) = (
                     self.histogram.ranks(),
                     Uncertainty {
-                        unseen_rows: unseen.rows,
+                        unseen,
                         repeats,
                         confidence,
                     },

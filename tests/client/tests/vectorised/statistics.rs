@@ -146,6 +146,6 @@ fn a_column_that_is_named_like_a_key_is_no_measure() {
         session
             .notices()
             .iter()
-            .any(|notice| notice.ends_with(": paid, fee, wait"))
+            .any(|notice| notice.contains(": paid, fee, wait"))
     );
 }

@@ -162,16 +162,20 @@ pub fn share_held(session: &mut Session, pairs: &[(&str, &str)]) -> f64 {
     for seed in 1..=8 {
         session.run(&format!("SELECT approx.refresh_synopsis('t', {seed})"));
         for (estimate, exact) in pairs {
-            let query = format!("SELECT shop, {estimate} AS e FROM t GROUP BY 1");
-            assert!(path(session, &query).starts_with("vectorised"), "{query}");
-            let holds: Vec<bool> = session.column(&format!(
-                "SELECT truth BETWEEN (e).low AND (e).high AND (e).high - (e).low < truth
-                 FROM ({query}) AS a JOIN (SELECT shop, {exact} AS truth FROM t GROUP BY 1) AS b USING (shop)"
-            ));
-            (held, all) = (
-                held + holds.iter().filter(|&&holds| holds).count(),
-                all + holds.len(),
+            let query = format!(
+                "SELECT ({estimate}).low, ({estimate}).high FROM t GROUP BY shop ORDER BY shop"
             );
+            assert!(path(session, &query).starts_with("vectorised"), "{query}");
+            let truths: Vec<f64> = session.column(&format!(
+                "SELECT ({exact})::float8 FROM t GROUP BY shop ORDER BY shop"
+            ));
+            for (row, truth) in session.rows(&query).iter().zip(truths) {
+                let [low, high] = [0, 1].map(|at| row[at].parse::<f64>().unwrap());
+                (held, all) = (
+                    held + usize::from((low..=high).contains(&truth) && high - low < truth),
+                    all + 1,
+                );
+            }
         }
     }
     held as f64 / all as f64
