@@ -1,4 +1,4 @@
-//! Approximate SUM, COUNT and AVG for PostgreSQL, with error bars.
+//! Approximate aggregates for PostgreSQL, with error bars.
 //!
 //! The method is that of "Overcoming Limitations of Sampling for Aggregation
 //! Queries" by Chaudhuri, Das, Datar, Motwani and Narasayya.

@@ -59,9 +59,8 @@ impl Summariser {
                 None if is_among(&definition.groups, column.number) => Role::GroupBy,
                 None => Role::Plain,
             };
-            let may_be_whole = !is_measure
-                && codec.time_scale().is_none()
-                && codec.has_bitwise_equality(column.collation);
+            let may_be_whole =
+                codec.time_scale().is_none() && codec.has_bitwise_equality(column.collation);
             ColumnCollector {
                 codec,
                 values: Collector::new(role, if may_be_whole { locations } else { 0 }),
