@@ -18,6 +18,8 @@ pub struct Translator<'a> {
     pub inputs: Vec<(Node, [Node; 3])>,
     /// Whether every term so far has been made of sums, counts and constants, without division by an estimate.
     pub is_additive: bool,
+    /// Whether the level's aggregates are computed from every row of its input, so that they have no interval of their own.
+    pub is_outer: bool,
 }
 
 impl<'a> Translator<'a> {
@@ -27,11 +29,16 @@ impl<'a> Translator<'a> {
             keys: query.group_keys(),
             inputs: Vec::new(),
             is_additive: true,
+            is_outer: false,
         }
     }
 
     pub fn term(&mut self, node: Node) -> Option<Term> {
         NumberType::of(node.type_oid())?;
+        if self.is_outer && node.is::<pg_sys::Aggref>() {
+            self.is_additive = false;
+            return Some(self.input(node, [(); 3].map(|()| node.copy().cast_to_float8())));
+        }
         if let Some(call) = node.cast::<pg_sys::Aggref>() {
             let form = Estimable::of(call.aggfnoid, self.extension)?;
             self.is_additive &=
@@ -163,7 +170,7 @@ fn equal(left: Term, right: Term) -> Test {
 
 /// The name of the built-in function that `node` calls, split after the number types that it starts with:
 /// `int48div` gives `int48` and `div`. A cast is named after its type alone.
-fn built_in_name(node: Node) -> Option<(String, String)> {
+pub fn built_in_name(node: Node) -> Option<(String, String)> {
     let name = function::name(
         node.function()
             .filter(|&called| function::is_built_in(called))?,

@@ -1,25 +1,28 @@
 //! Working out what a statement does with its estimates, so that the result itself can be checked.
 //!
 //! A level that has groups, or computes with its estimates, gets a [`Rule`] and a call of
-//! `approx.check_group` in its HAVING clause. No rule sees what an outer query does with an estimate.
+//! `approx.check_group` in its HAVING clause. So does a level that aggregates the estimates of its
+//! subqueries (see `nested`). No rule sees what any other outer query does with an estimate.
 
 use pgrx::pg_sys::{self, ANYOID, INT4OID};
 
 use super::arithmetic::Translator;
 use super::keys;
+use super::margins::Margins;
 use super::outputs::{Output, OutputClassifier};
 use super::scope::Scope;
 use crate::aggregate::check::groups::Rule;
 use crate::pg::catalog::function;
 use crate::pg::data::numeric::NumberType;
-use crate::pg::tree::{Node, Query, Step};
+use crate::pg::tree::{Aggref, Node, Query, Step};
 use stats::bounds::Term;
 
 /// The check of one level, before it is put in the query.
 pub struct LevelCheck {
     query: Query,
     rule: Rule,
-    inputs: Vec<Node>,
+    /// As [`Translator::inputs`].
+    inputs: Vec<(Node, [Node; 3])>,
     /// The parts of HAVING that read estimates, and the others, which the planner can move to WHERE.
     having: (Vec<Node>, Vec<Node>),
 }
@@ -28,15 +31,17 @@ impl OutputClassifier<'_> {
     /// Whether every use of an estimate in `scope` and its subqueries can be checked.
     pub fn is_checkable(&self, scope: &Scope) -> bool {
         let query = scope.query;
-        let is_own_use_checkable = match self.estimated.contains(&query) {
-            true => self.level_check(scope).is_some(),
-            false => self.passes_estimates_on(scope),
+        let (is_own_use_checkable, mut inner) = if self.estimated.contains(&query) {
+            (self.level_check(scope).is_some(), scope.bodies())
+        } else if self.is_outer(scope) {
+            // The margins account for what its FROM clause does with estimates.
+            (
+                self.is_bounded(scope) && self.level_check(scope).is_some(),
+                Vec::new(),
+            )
+        } else {
+            (self.passes_estimates_on(scope), scope.bodies())
         };
-        let in_from = query
-            .rtes()
-            .filter(|rte| !rte.self_reference)
-            .filter_map(|rte| scope.body(rte));
-        let mut inner: Vec<Scope> = in_from.collect();
         query.walk(|node, _| {
             inner.extend(
                 node.cast::<pg_sys::SubLink>()
@@ -80,7 +85,7 @@ impl OutputClassifier<'_> {
                     .any(|(target, _)| is_estimate(target)))
     }
 
-    fn reads_estimate(&self, scope: &Scope, expr: Node) -> bool {
+    pub fn reads_estimate(&self, scope: &Scope, expr: Node) -> bool {
         self.expression(scope, expr) != Output::Key
     }
 
@@ -98,7 +103,36 @@ impl OutputClassifier<'_> {
         }
     }
 
-    /// `None` if the estimated level `scope` uses an estimate in a way that no rule can express.
+    /// A check of the outer level `scope`, whose subqueries get columns for the margins of its aggregates.
+    /// It holds each aggregate to the target, and what is computed from them if a rule can express that.
+    pub fn outer_check(&self, scope: &Scope) -> LevelCheck {
+        let mut check = self
+            .level_check(scope)
+            .unwrap_or_else(|| self.check_of_keys(scope));
+        let margins = Margins {
+            classifier: self,
+            adds_columns: true,
+        };
+        for call in self
+            .aggregates_of_estimates(scope)
+            .into_iter()
+            .map(Aggref::node)
+        {
+            let margin = margins.of(scope, call).expect("the level is bounded");
+            let [low, high] = margin.around(call);
+            let input = (call, [call.copy().cast_to_float8(), low, high]);
+            let known = check.inputs.iter().position(|known| known.0.equals(call));
+            let position = known.unwrap_or(check.inputs.len());
+            check
+                .inputs
+                .splice(position..known.map_or(position, |at| at + 1), [input]);
+            check.rule.numbers.push(Term::Input(position));
+        }
+        (check.rule.is_outer, check.rule.is_alone) = (true, false);
+        check
+    }
+
+    /// `None` if the estimated or outer level `scope` uses an estimate in a way that no rule can express.
     pub fn level_check(&self, scope: &Scope) -> Option<LevelCheck> {
         let LevelCheck {
             query,
@@ -107,6 +141,7 @@ impl OutputClassifier<'_> {
             ..
         } = Some(self.check_of_keys(scope)).filter(|_| !scope.query.has_distinct())?;
         let mut translator = Translator::new(query, self.extension);
+        translator.is_outer = !self.estimated.contains(&query);
         if !having.0.is_empty() {
             rule.having = Some(translator.test(Node::all_of(having.0.clone()))?);
         }
@@ -122,15 +157,10 @@ impl OutputClassifier<'_> {
         for target in query.targets().filter(|target| !target.resjunk) {
             self.add_output(scope, target.expr(), &mut translator, &mut rule)?;
         }
-        let inputs = translator
-            .inputs
-            .into_iter()
-            .flat_map(|(_, bounds)| bounds)
-            .collect();
         Some(LevelCheck {
             query,
             rule,
-            inputs,
+            inputs: translator.inputs,
             having,
         })
     }
@@ -211,7 +241,8 @@ impl LevelCheck {
                 Node::int4(0)
             }
         };
-        let arguments = [Node::int4(level), Node::float8_array(self.inputs)].into_iter();
+        let bounds = self.inputs.into_iter().flat_map(|(_, bounds)| bounds);
+        let arguments = [Node::int4(level), Node::float8_array(bounds)].into_iter();
         let check = Node::predicate_call(
             check,
             arguments

@@ -3,7 +3,8 @@
 use pgrx::pg_sys::{self, Oid};
 
 use super::aggregates::{self, Estimable};
-use super::levels::{self, Level};
+use super::levels::{self, Level, RowUse};
+use super::nested;
 use super::reason::Reason;
 use super::route::{self, Route, TableReference};
 use super::scope::Scope;
@@ -39,6 +40,7 @@ pub struct Decision {
     pub explicit: bool,
     /// Whether the level has a plain aggregate.
     pub has_plain: bool,
+    pub rows: RowUse,
     pub route: Option<Route>,
     /// At least one. A table whose synopsis is read comes first, then the largest.
     pub verdicts: Vec<Verdict>,
@@ -98,6 +100,7 @@ impl Decision {
             has_plain: scope.query.aggregates().iter().any(is_plain),
             level,
             explicit,
+            rows: RowUse::default(),
             route,
             verdicts,
         }
@@ -119,8 +122,8 @@ impl Decision {
 
 /// Examines `statement` without changing it.
 pub fn decide(statement: Query, request: Request, extension: &Extension) -> Vec<Decision> {
-    let mut decisions = Vec::new();
-    for (position, level) in levels::of(statement).iter().enumerate() {
+    let (levels, mut decisions) = (levels::of(statement), Vec::new());
+    for (position, level) in levels.iter().enumerate() {
         let query = level.scope.query;
         let forms: Vec<_> = query
             .aggregates()
@@ -144,15 +147,13 @@ pub fn decide(statement: Query, request: Request, extension: &Extension) -> Vec<
             .or_else(|| refuse_target(statement))
             .or_else(|| refuse_statement(statement));
         if refusal.is_none() || explicit || request.explain {
-            decisions.push(Decision::new(
-                position,
-                explicit,
-                &level.scope,
-                refusal,
-                extension,
-            ));
+            decisions.push(Decision {
+                rows: level.rows,
+                ..Decision::new(position, explicit, &level.scope, refusal, extension)
+            });
         }
     }
+    nested::decide(statement, &levels, &mut decisions, extension);
     if decisions.is_empty() && request.explain {
         decisions.push(Decision::new(
             0,

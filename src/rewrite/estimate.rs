@@ -9,6 +9,7 @@ use super::route::Route;
 use super::scope::Scope;
 use super::sources::{Sources, same};
 use super::{aggregates, exact_groups, keys, substitute};
+use crate::aggregate::check::groups::Rule;
 use crate::exec::error_check::missing::ExactGroups;
 use crate::exec::error_check::target::Expectations;
 use crate::pg::catalog::extension::Extension;
@@ -92,16 +93,27 @@ fn rewrite(
     };
     let mut checked_levels = Vec::new();
     if checked && !expected.whole {
-        for (position, check) in checks(query, decisions, &levels, extension) {
-            expected
-                .rules
-                .push(check.install(extension.approx, checked_levels.len() as i32));
+        let inner = checks(query, decisions, &levels, extension);
+        let outer = outer_checks(query, decisions, &levels, extension);
+        // An estimate may count against the group of another level, so all must be inputs or none.
+        let mut routed = decisions.iter().filter(|decision| decision.route.is_some());
+        let are_inputs = !outer.is_empty() && routed.all(|decision| !decision.rows.are_shown);
+        for (position, check) in inner {
+            let rule = check.install(extension.approx, checked_levels.len() as i32);
+            expected.rules.push(Rule {
+                is_input: are_inputs,
+                ..rule
+            });
             checked_levels.push(position);
+        }
+        for check in outer {
+            let level = expected.rules.len() as i32;
+            expected.rules.push(check.install(extension.approx, level));
         }
     }
     expected
         .keys
-        .resize_with(checked_levels.len(), Default::default);
+        .resize_with(expected.rules.len(), Default::default);
     // Inner levels first, so that a WITH query is rewritten before it is copied.
     for (position, decision) in decisions.iter().enumerate().rev() {
         let Some(route) = &decision.route else {
@@ -121,6 +133,7 @@ fn rewrite(
                 Vec::new()
             };
             expected.keys[at] = keys::describe(scope.query, route, &group_keys, &mut carried);
+            expected.keys[at].needs_all_groups = decision.rows.needs_all_groups();
         }
         if checked {
             name_remedies(scope.query, route, &mut expected);
@@ -150,7 +163,7 @@ fn checks(
     let is_checkable = classifier.is_checkable(&Scope::top(statement));
     let check = |(position, decision): (usize, &Decision)| {
         let scope = &levels[decision.level].scope;
-        let whole = is_checkable
+        let whole = (is_checkable || decision.rows.are_aggregated)
             .then(|| classifier.level_check(scope))
             .flatten();
         (
@@ -166,6 +179,25 @@ fn checks(
         .map(check)
         .filter(|(_, check)| !check.is_trivial())
         .collect()
+}
+
+/// The checks of the levels of `statement` that aggregate estimates, if all their errors can be bounded.
+fn outer_checks(
+    statement: Query,
+    decisions: &[Decision],
+    levels: &[Level],
+    extension: &Extension,
+) -> Vec<LevelCheck> {
+    let classifier = OutputClassifier {
+        estimated: &estimated_queries(decisions, levels),
+        extension,
+    };
+    let outer = classifier
+        .outer_levels(statement, levels)
+        .unwrap_or_default();
+    let check = |scope| classifier.outer_check(scope);
+    // Inner levels first, since a check adds aggregates to those beneath it.
+    outer.into_iter().rev().map(check).collect()
 }
 
 /// Records the columns that the level groups by or adds up, and that are not in `group_by` or `measures`.

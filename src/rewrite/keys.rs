@@ -30,6 +30,7 @@ pub fn describe(query: Query, route: &Route, keys: &[Node], carried: &mut Vec<No
             synopsis: None,
             keys: keys.iter().map(|_| Key::default()).collect(),
             has_grouping_sets,
+            needs_all_groups: false,
         };
     };
     let mut sources = Sources::new(query, route);
@@ -55,6 +56,7 @@ pub fn describe(query: Query, route: &Route, keys: &[Node], carried: &mut Vec<No
             .map(|&key| describer.key(key).unwrap_or_default())
             .collect(),
         has_grouping_sets,
+        needs_all_groups: false,
     }
 }
 

@@ -16,6 +16,30 @@ pub struct Level {
     pub scope: Scope,
     /// Set if plain aggregates must stay exact here.
     pub purpose: Option<Purpose>,
+    pub rows: RowUse,
+}
+
+/// Where the rows of a query go. Those of a WITH query may go several ways.
+#[derive(Clone, Copy, Default)]
+pub struct RowUse {
+    pub are_aggregated: bool,
+    /// Whether some reach the client, or a condition, without passing through an aggregate.
+    pub are_shown: bool,
+    /// Whether a condition compares their positions, which a window function has counted.
+    pub are_numbered: bool,
+}
+
+impl RowUse {
+    const AGGREGATED: Self = Self {
+        are_aggregated: true,
+        are_shown: false,
+        are_numbered: false,
+    };
+
+    /// Whether one missing group would make other rows of the result wrong.
+    pub fn needs_all_groups(self) -> bool {
+        self.are_aggregated || self.are_numbered
+    }
 }
 
 /// How the output of a query is used.
@@ -25,6 +49,7 @@ struct OutputUse {
     purpose: Option<Purpose>,
     /// The columns that a condition compares with more than constants. 0 is the whole row.
     compared: Vec<i16>,
+    rows: RowUse,
 }
 
 impl OutputUse {
@@ -32,6 +57,10 @@ impl OutputUse {
         Self {
             purpose,
             compared: Vec::new(),
+            rows: RowUse {
+                are_shown: true,
+                ..RowUse::default()
+            },
         }
     }
 
@@ -43,7 +72,7 @@ impl OutputUse {
 /// The levels with aggregates or windows. Each comes before its subqueries and before the WITH queries that it reads.
 pub fn of(query: Query) -> Vec<Level> {
     let mut search = LevelCollector::default();
-    search.visit(&Scope::top(query), &OutputUse::default());
+    search.visit(&Scope::top(query), &OutputUse::all(None));
     search.levels
 }
 
@@ -67,16 +96,22 @@ impl LevelCollector {
             .into_iter()
             .partition(|&link| is_single_total(scope, link));
         if query.hasAggs || query.hasWindowFuncs {
-            let selects_rows = compared
-                .iter()
-                .any(|expr| expr.any(|node, _| node.as_call().is_some()))
-                || rankings.iter().any(|link| {
-                    link.query().hasAggs || reads_aggregates(&scope.enter(link.query()))
-                });
+            let compares = |test: &dyn Fn(Node) -> bool| {
+                compared.iter().any(|expr| expr.any(|node, _| test(node)))
+            };
+            let selects_rows =
+                compares(&|node| node.as_call().is_some() && !reads_only_keys(query, node))
+                    || rankings.iter().any(|link| {
+                        link.query().hasAggs || reads_aggregates(&scope.enter(link.query()))
+                    });
             let purpose = usage.purpose.or(selects_rows.then_some(Purpose::Condition));
             self.levels.push(Level {
                 scope: scope.clone(),
                 purpose,
+                rows: RowUse {
+                    are_numbered: compares(&|node| reads_only_keys(query, node)),
+                    ..usage.rows
+                },
             });
         }
 
@@ -92,10 +127,15 @@ impl LevelCollector {
         }
         // A WITH query is read only by those after it, so this order sees all its references first.
         for cte in query.ctes().rev() {
-            let mut merged = OutputUse::all(cte.cterecursive.then_some(Purpose::Condition));
+            let mut merged = OutputUse {
+                purpose: cte.cterecursive.then_some(Purpose::Condition),
+                ..OutputUse::default()
+            };
             for (_, usage) in self.references.iter().filter(|(named, _)| *named == cte) {
                 merged.purpose = merged.purpose.or(usage.purpose);
                 merged.compared.extend(&usage.compared);
+                merged.rows.are_aggregated |= usage.rows.are_aggregated;
+                merged.rows.are_shown |= usage.rows.are_shown;
             }
             if cte.cterefcount > 0 || !cte.query().is_select() {
                 self.visit(&scope.enter(cte.query()), &merged);
@@ -112,8 +152,13 @@ impl LevelCollector {
             return;
         }
         let purpose = (usage.purpose)
-            .or(query.is_grouped().then_some(Purpose::Aggregate))
+            .or((query.is_grouped() && !query.hasAggs).then_some(Purpose::Aggregate))
             .or(query.compares_arms().then_some(Purpose::SetOperation));
+        let rows = if query.hasAggs {
+            RowUse::AGGREGATED
+        } else {
+            usage.rows
+        };
         let columns = compared_columns(scope, compared_outputs);
         let arms = query.arms();
         for (rte, index) in query.rtes().zip(1..) {
@@ -126,7 +171,11 @@ impl LevelCollector {
                     .map(|var| var.varattno)
                     .collect()
             };
-            let usage = OutputUse { purpose, compared };
+            let usage = OutputUse {
+                purpose,
+                compared,
+                rows,
+            };
             if let Source::Subquery(subquery) = rte.source() {
                 self.visit(&scope.enter(subquery), &usage);
             } else if let Some((cte, _)) = scope.cte(rte) {
@@ -139,7 +188,7 @@ impl LevelCollector {
         scope.query.walk(|node, _| {
             if let Some(link) = node.cast::<pg_sys::SubLink>() {
                 let purpose = if shown.contains(&link) {
-                    usage.purpose
+                    (usage.purpose).or(usage.rows.are_aggregated.then_some(Purpose::Aggregate))
                 } else {
                     Some(Purpose::Condition)
                 };
@@ -152,6 +201,17 @@ impl LevelCollector {
             }
         });
     }
+}
+
+/// Whether `node` is a window function whose result follows from which groups the table has, such as their rank by date.
+fn reads_only_keys(query: Query, node: Node) -> bool {
+    let is_key = |input: Node| {
+        !input.any(|node, _| node.as_call().is_some() || node.is::<pg_sys::SubLink>())
+    };
+    node.cast::<pg_sys::WindowFunc>().is_some_and(|window| {
+        let mut inputs = node.children().into_iter().chain(query.window_keys(window));
+        query.having().is_none() && inputs.all(is_key)
+    })
 }
 
 /// The subqueries of an expression, except those in the arguments of an aggregate.

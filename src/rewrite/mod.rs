@@ -16,6 +16,8 @@ mod fact;
 mod groups;
 mod keys;
 mod levels;
+mod margins;
+mod nested;
 mod outputs;
 mod planning;
 mod reason;

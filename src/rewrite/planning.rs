@@ -9,7 +9,7 @@ use super::outputs::OutputClassifier;
 use super::reason::Reason;
 use super::revalidation::Assumptions;
 use super::scope::Scope;
-use super::{aggregates, groups, levels};
+use super::{aggregates, groups, levels, nested};
 use crate::exec::error_check::missing::ExactGroups;
 use crate::exec::error_check::target::{Setting, Target};
 use crate::exec::{aggregate, error_check};
@@ -45,7 +45,8 @@ pub fn plan(query: Query, planner: Planner, request: Request, extension: &Extens
     };
     let plan = planning.choose();
 
-    let decisions = planning.decisions;
+    let mut decisions = planning.decisions;
+    nested::omit_outer(&mut decisions);
     let refusals = || {
         decisions
             .iter()
@@ -141,10 +142,13 @@ impl Planning<'_> {
 
     /// The setting under which the estimates are checked, if they are.
     fn setting(&self) -> Option<Setting> {
-        Setting::in_force(
-            self.estimated().any(|decision| decision.has_plain),
-            self.query.only_reads(),
-        )
+        let plain = || self.estimated().filter(|decision| decision.has_plain);
+        let setting = Setting::in_force(plain().next().is_some(), self.query.only_reads());
+        let needs_all_groups = plain().any(|decision| decision.rows.needs_all_groups());
+        match setting {
+            None | Some(Setting::Report) if needs_all_groups => Some(Setting::AllGroups),
+            _ => setting,
+        }
     }
 
     fn choose(&mut self) -> Plan {
@@ -240,11 +244,7 @@ impl Planning<'_> {
             return None;
         }
         // Under a target, a guess can only save the work of an estimate that would miss it.
-        if self
-            .setting()
-            .is_some_and(|setting| setting != Setting::Report)
-            && !groups::are_predictable(grouping)
-        {
+        if self.setting().is_some_and(Setting::is_target) && !groups::are_predictable(grouping) {
             return None;
         }
         // A join may repeat a sampled row, which does not increase the sample size.

@@ -58,6 +58,12 @@ impl Scope {
         }
     }
 
+    /// The scopes of the subqueries, views and WITH queries in FROM, or of the arms of a set operation.
+    pub fn bodies(&self) -> Vec<Self> {
+        let rtes = self.query.rtes().filter(|rte| !rte.self_reference);
+        rtes.filter_map(|rte| self.body(rte)).collect()
+    }
+
     /// The columns of tables and subqueries that `expr` reads, seen through the names that joins and GROUP BY give them.
     pub fn columns(&self, expr: Node) -> Vec<Var> {
         expr.vars()

@@ -31,6 +31,10 @@ pub struct Rule {
     pub selects_by_size: bool,
     /// Whether this is the only level with estimates, so that all those before a call are of one group.
     pub is_alone: bool,
+    /// Whether the estimates only go into outer aggregates, which are held to the target in their place.
+    pub is_input: bool,
+    /// Whether the level is such an outer one, and so makes no estimates of its own.
+    pub is_outer: bool,
 }
 
 pub(super) struct GroupCheck {
@@ -101,6 +105,11 @@ impl GroupCheck {
             widened,
         } = self;
         seen.add(keys);
+        if rule.is_input {
+            own = own.without_width();
+        } else if rule.is_outer {
+            own.add(Precision::EXACT);
+        }
         widened.clear();
         widened.extend(inputs.iter().map(|input| input.widened(COMPARISON_MARGIN)));
         let passes = rule
@@ -112,7 +121,7 @@ impl GroupCheck {
             return false;
         }
         // An aggregate's own miss is the more telling one.
-        if own.worst.is_none() {
+        if own.worst.is_none() && !rule.is_input {
             for number in &rule.numbers {
                 own.add(Precision::of_error(
                     number.bounds(inputs).relative_error(),

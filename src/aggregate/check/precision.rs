@@ -164,6 +164,17 @@ impl Precision {
         self.most_rows = self.most_rows.max(other.most_rows);
     }
 
+    /// With only the misses that make an interval unreliable, for estimates whose intervals are checked elsewhere.
+    pub(super) fn without_width(self) -> Self {
+        match self.worst {
+            None | Some(Miss::Wide { .. }) => Self {
+                most_rows: self.most_rows,
+                ..Self::default()
+            },
+            _ => self,
+        }
+    }
+
     /// For one group: there is no need to climb for its other estimates if it must be computed exactly.
     pub(super) fn as_group(mut self) -> Self {
         if self.is_beyond_ladder {

@@ -14,6 +14,8 @@ pub struct LevelKeys {
     /// In the order in which `approx.check_group` gets them.
     pub keys: Vec<Key>,
     pub has_grouping_sets: bool,
+    /// Whether the result is only right if it is certain that no group is missing.
+    pub needs_all_groups: bool,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -26,6 +26,8 @@ pub enum Gap {
     Missing(usize, Option<String>),
     /// The synopsis has no complete list of the values of this column.
     Unknown(String),
+    /// An outer query needs every group, and nothing shows that the synopsis has them all.
+    Unproven,
 }
 
 impl std::fmt::Display for Gap {
@@ -46,6 +48,8 @@ impl std::fmt::Display for Gap {
                     "the synopsis has no rows for {groups}{of}, which the table may have"
                 )
             }
+            Self::Unproven => formatter
+                .write_str("an outer query needs every group, and the synopsis may lack some"),
             Self::Unknown(name) => write!(
                 formatter,
                 "the synopsis cannot tell which values of column \"{name}\" the table has"
@@ -127,8 +131,13 @@ impl<'a> ExpectedGroups<'a> {
         })
     }
 
+    /// Whether [`Self::gap`] would find any group that the result should have and `seen` lacks.
+    pub fn would_notice_gaps(&self, seen: &SeenGroups) -> bool {
+        seen.excludes_unseen || self.are_listed() && self.has_all_combinations(seen)
+    }
+
     /// Whether `seen` has every combination of the values of its keys.
-    pub fn has_all_combinations(&self, seen: &SeenGroups) -> bool {
+    fn has_all_combinations(&self, seen: &SeenGroups) -> bool {
         let combinations = seen
             .hashes
             .iter()
@@ -200,6 +209,10 @@ impl<'a> ExpectedGroups<'a> {
                     let count = missing.iter().filter(|hash| !is_known(hash)).count();
                     (count > 0).then(|| Gap::Missing(count, self.name(at)))
                 }
+            })
+            .or_else(|| {
+                let is_unproven = self.level.needs_all_groups && !self.would_notice_gaps(seen);
+                is_unproven.then_some(Gap::Unproven)
             })
     }
 

@@ -186,9 +186,7 @@ impl Search<'_> {
     /// If not, a smaller sample would miss larger groups than the whole synopsis does.
     fn would_notice_gaps(&self, outcome: &Outcome) -> bool {
         let mut levels = self.expected.iter().zip(&outcome.check.seen);
-        levels.all(|(expected, seen)| {
-            seen.excludes_unseen || expected.are_listed() && expected.has_all_combinations(seen)
-        })
+        levels.all(|(expected, seen)| expected.would_notice_gaps(seen))
     }
 
     /// The outcome of computing the doubtful groups exactly, if that is cheap and meets the target.

@@ -23,6 +23,8 @@ pub enum Setting {
     AutoMaxError,
     /// There is no target, and the error is only to be reported.
     Report,
+    /// There is no target, but the result of plain aggregates would be wrong if a group were missing.
+    AllGroups,
 }
 
 impl Setting {
@@ -38,10 +40,14 @@ impl Setting {
         }
     }
 
+    pub fn is_target(self) -> bool {
+        matches!(self, Self::MaxError | Self::AutoMaxError)
+    }
+
     fn name(self) -> &'static str {
         match self {
             Self::MaxError => "approx.max_error",
-            Self::AutoMaxError => "approx.auto_max_error",
+            Self::AutoMaxError | Self::AllGroups => "approx.auto_max_error",
             Self::Report => "approx.report",
         }
     }
@@ -100,6 +106,12 @@ impl Target {
             Setting::MaxError => (MAX_ERROR.get(), remedy),
             Setting::AutoMaxError => (AUTO_MAX_ERROR.get(), remedy),
             Setting::Report => (f64::MAX, Remedy::None),
+            Setting::AllGroups => (
+                f64::MAX,
+                Remedy::Exact {
+                    notice: explicit || reports,
+                },
+            ),
         };
         Self {
             setting,
@@ -115,7 +127,7 @@ impl Target {
     }
 
     pub(super) fn is_set(&self) -> bool {
-        self.setting != Setting::Report
+        self.setting.is_target()
     }
 
     pub(super) fn falls_back(&self) -> bool {
@@ -157,11 +169,14 @@ impl Target {
         let Some(miss) = miss else {
             return Ok(self.describe_estimate(check, ""));
         };
-        let missed = format!(
-            "{} of {} was missed: {miss}",
-            self.setting.name(),
-            self.max_error
-        );
+        let missed = match self.is_set() {
+            true => format!(
+                "{} of {} was missed: {miss}",
+                self.setting.name(),
+                self.max_error
+            ),
+            false => miss.clone(),
+        };
         let hint = self.hint(check.shown.worst, gap.as_ref());
         let report = |code| Report::new(code, missed.clone()).hint(&hint);
         match self.remedy {
@@ -213,6 +228,9 @@ impl Target {
         match (miss, gap) {
             (None, Some(Gap::Unknown(_))) => {
                 return format!("Run SELECT approx.refresh_synopsis({literal}).");
+            }
+            _ if !self.is_set() || miss.is_none() && matches!(gap, Some(Gap::Unproven)) => {
+                return "Group the subquery by one expression, and list that in the synopsis's group_by.".to_owned();
             }
             (Some(Miss::Unsettled), _) => {
                 return "Give the synopsis a larger budget, or leave out the HAVING or LIMIT."

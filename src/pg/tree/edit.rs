@@ -195,6 +195,28 @@ impl Query {
 }
 
 impl Rte {
+    /// Makes known the outputs that were added to `body`, its subquery or WITH query. Returns the number of the last.
+    pub fn show_outputs_of(self, body: Query) -> i16 {
+        let (names, mut last) = (Ptr::of(self.eref), 0);
+        for target in body.targets().filter(|target| !target.resjunk) {
+            last = target.resno;
+            if last as usize <= length(names.colnames) {
+                continue;
+            }
+            names.edit(|names| names.colnames = append(names.colnames, string_node(ADDED)));
+            if self.rtekind == RTEKind::RTE_CTE {
+                let type_oid = target.expr().type_oid();
+                // SAFETY: each list gets a member of its own kind.
+                self.edit(|rte| unsafe {
+                    rte.coltypes = pg_sys::lappend_oid(rte.coltypes, type_oid);
+                    rte.coltypmods = pg_sys::lappend_int(rte.coltypmods, -1);
+                    rte.colcollations = pg_sys::lappend_oid(rte.colcollations, Oid::INVALID);
+                });
+            }
+        }
+        last
+    }
+
     fn become_subquery(self, query: Query) {
         let fresh = Rte::make().edit(|fresh| {
             fresh.rtekind = RTEKind::RTE_SUBQUERY;

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, CoercionContext, CoercionForm, FLOAT8OID, Oid};
 
-use super::{Aggref, Node, Ptr, Query, list_of};
+use super::{Aggref, Node, Ptr, Query, Target, Var, list_of, member};
 use crate::pg::data::image::Codec;
 use crate::pg::data::value::Value;
 
@@ -35,6 +35,15 @@ impl Node {
                 -1,
             )
         })
+    }
+
+    /// `COALESCE(self, 0)`, for a double precision.
+    pub fn or_zero(self) -> Node {
+        let arguments = list_of([self, Node::float8(0.0)]);
+        let choice = Ptr::<pg_sys::CoalesceExpr>::make().edit(|choice| {
+            (choice.coalescetype, choice.args, choice.location) = (FLOAT8OID, arguments, -1);
+        });
+        choice.node()
     }
 
     pub fn float8_array(elements: impl IntoIterator<Item = Node>) -> Node {
@@ -208,6 +217,31 @@ impl Aggref {
         let result_type = unsafe { pg_sys::get_func_rettype(aggregate) };
         self.copy()
             .edit(|call| (call.aggfnoid, call.aggtype) = (aggregate, result_type))
+    }
+
+    /// As [`Self::copy_as`], with a double precision in the place of the one aggregated argument.
+    pub fn copy_over(self, aggregate: Oid, argument: Node) -> Node {
+        let call = self.copy_as(aggregate);
+        let target: Target = member(call.args, 1).expect("the call has an argument");
+        target.edit(|target| target.expr = argument.raw().cast());
+        if !call.has_order() {
+            // SAFETY: makes a list of OIDs.
+            let types = unsafe { pg_sys::lappend_oid(std::ptr::null_mut(), FLOAT8OID) };
+            call.edit(|call| call.aggargtypes = types);
+        }
+        call.node()
+    }
+}
+
+impl Var {
+    /// The double precision column `number` of the same FROM item, which the same outer joins make NULL.
+    pub fn float8_beside(self, number: i16) -> Node {
+        let column = self.copy().edit(|column| {
+            (column.varattno, column.varnosyn, column.varattnosyn) =
+                (number, column.varno as _, number);
+            (column.vartype, column.vartypmod, column.varcollid) = (FLOAT8OID, -1, Oid::INVALID);
+        });
+        column.node()
     }
 }
 

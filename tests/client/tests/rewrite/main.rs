@@ -9,6 +9,7 @@ mod generated;
 mod generator;
 mod loading;
 mod neighbours;
+mod nested;
 mod payoff;
 mod privileges;
 mod shapes;
