@@ -68,10 +68,10 @@ pub fn with_exact_groups(
     let exact =
         Some(levels[level].scope.query).filter(|&query| exact_groups::is_divisible(query))?;
     exact_groups::restrict(exact, route, groups)?;
-    checks(copy, decisions, &levels, extension)
-        .pop()?
-        .1
-        .install(extension.approx, !0);
+    let (_, check) = checks(copy, decisions, &levels, extension).pop()?;
+    // The exact groups need the same columns for margins as the estimated ones.
+    outer_checks(copy, decisions, &levels, extension);
+    check.install(extension.approx, !0);
 
     let (estimate, levels) = rewrite(statement, decisions, true, extension);
     levels[level].scope.query.add_rows_of(exact);

@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, SubLinkType};
 
 use super::reason::Purpose;
 use super::scope::Scope;
+use super::unions;
 use crate::pg::tree::{Cte, Node, Ptr, Query, Source, Step, Var};
 
 type SubLink = Ptr<pg_sys::SubLink>;
@@ -153,7 +154,7 @@ impl LevelCollector {
         }
         let purpose = (usage.purpose)
             .or((query.is_grouped() && !query.hasAggs).then_some(Purpose::Aggregate))
-            .or(query.compares_arms().then_some(Purpose::SetOperation));
+            .or((!unions::keeps_all_rows(scope)).then_some(Purpose::SetOperation));
         let rows = if query.hasAggs {
             RowUse::AGGREGATED
         } else {

@@ -27,6 +27,7 @@ mod scope;
 mod sources;
 mod substitute;
 mod tails;
+mod unions;
 
 use std::ffi::CStr;
 

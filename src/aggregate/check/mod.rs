@@ -138,7 +138,9 @@ pub fn check_group(level: i32, inputs: &[Bounds], keys: &[GroupKey]) -> bool {
         let is_wanted_exact = |(at, hashes): &(usize, FxHashSet<u64>)| {
             keys.get(*at).is_some_and(|key| hashes.contains(&key.hash))
         };
-        if check.exact_groups.as_ref().is_some_and(is_wanted_exact) != is_exact {
+        // Any later level aggregates the groups of the first.
+        let exact_groups = check.exact_groups.as_ref().filter(|_| level == 0);
+        if exact_groups.is_some_and(is_wanted_exact) != is_exact {
             return false;
         }
         check.exact_group_count += usize::from(is_exact);

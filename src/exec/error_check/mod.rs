@@ -194,10 +194,9 @@ impl Search<'_> {
         /// Those groups must cost less than this share of the exact query.
         const MAX_COST: f64 = 0.25;
         let (node, target) = (self.node, &self.private.target);
-        let ([expected], [seen]) = (&self.expected[..], &outcome.check.seen[..]) else {
-            return None;
-        };
+        let (expected, seen) = (self.expected.first()?, outcome.check.seen.first()?);
         if !target.falls_back()
+            || !target.has_one_estimated_level()
             || node.is_for_cursor()
             || outcome.check.shown.worst.is_some() && seen.doubtful.is_empty()
         {

@@ -138,6 +138,12 @@ impl Target {
         self.expected.whole
     }
 
+    /// Whether only the first of the checked levels reads a synopsis.
+    pub(super) fn has_one_estimated_level(&self) -> bool {
+        let rules = &self.expected.rules;
+        rules.iter().filter(|rule| !rule.is_outer).count() == 1
+    }
+
     /// Whether HAVING or LIMIT may make small groups of no concern.
     pub(super) fn selects_groups(&self) -> bool {
         self.expected

@@ -229,6 +229,12 @@ impl Query {
             .any(|step| step.op != SetOperation::SETOP_UNION || !step.all)
     }
 
+    /// Whether it has no INTERSECT or EXCEPT.
+    pub fn only_unites(self) -> bool {
+        self.set_operations()
+            .all(|step| step.op == SetOperation::SETOP_UNION)
+    }
+
     pub(super) fn set_operations(self) -> impl Iterator<Item = Ptr<pg_sys::SetOperationStmt>> {
         self.set_operation_nodes()
             .into_iter()

@@ -211,6 +211,50 @@ fn groups_may_be_joined_by_their_rank_in_time() {
 }
 
 #[test]
+fn a_union_of_labelled_groups_has_no_duplicates_to_decide_on() {
+    let mut session = forced(DAYS.connect());
+    let with = "WITH m AS (SELECT extract(month FROM day) AS month, sum(amount) AS total FROM t GROUP BY 1)";
+    let query = format!(
+        "{with} SELECT 'month', month, total FROM m UNION SELECT 'all', NULL, sum(total) FROM m ORDER BY 1, 2"
+    );
+    assert_estimated(&mut session, &query, 0.05);
+    for union in [
+        "SELECT 'a', total FROM m UNION SELECT 'b', sum(total) FROM m",
+        "SELECT 'a', month, total FROM m UNION SELECT 'a', 1, sum(total) FROM m",
+        "SELECT 'a', month, total FROM m EXCEPT SELECT 'b', 1, sum(total) FROM m",
+    ] {
+        assert_refused(
+            &mut session,
+            &format!("{with} {union} ORDER BY 1, 2"),
+            "UNION",
+        );
+    }
+}
+
+#[test]
+fn a_day_that_has_just_begun_is_computed_exactly() {
+    let database = Database::fresh();
+    let mut session = database.connect();
+    session.run(
+        "CREATE TABLE t AS
+         SELECT date '2026-01-01' + i / 10000 AS day, 50 + (hashint4(i) & 63) AS amount FROM generate_series(0, 199999) AS i;
+         CREATE INDEX ON t (day);
+         SELECT approx.create_synopsis('t', '{amount}', fraction => 0.05, seed => 1);
+         INSERT INTO t SELECT '2026-01-21', 70 FROM generate_series(1, 5);
+         ANALYZE t;
+         SET approx.mode = auto;
+         SET approx.min_speedup = 0.01",
+    );
+    let query = "SELECT count(*), min(total), avg(total)
+                 FROM (SELECT sum(amount) AS total FROM t GROUP BY day) AS daily";
+    let answer = answer(&mut session, query);
+    assert!(answer.ends_with("1 group computed exactly"), "{answer}");
+    let found = session.rows(query);
+    assert_eq!(found[0][..2], ["21", "350"]);
+    assert_close(&found, &exact(&mut session, query), 0.05, query);
+}
+
+#[test]
 fn a_whole_synopsis_gives_the_exact_answer() {
     let mut session = forced(star::whole());
     let query = "SELECT channel, avg(total), max(total), count(*)
