@@ -7,6 +7,8 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use super::check;
 use super::finals::{self, Ending};
 use super::state::State;
+use super::statistic::batch::Statistics;
+use super::statistic::{FRACTIONS, QUESTION, Question};
 use super::variance::{self, Draw, Paired, Plain, VarianceState};
 use crate::pg::catalog::function;
 use crate::pg::data::numeric::{Number, NumberType};
@@ -18,7 +20,13 @@ use stats::image::Image;
 
 /// One state of an aggregate for each group. Several results may come from it.
 pub trait GroupStates {
+    /// The least that a group takes.
     fn bytes_per_group(&self) -> usize;
+
+    fn bytes(&self) -> usize;
+
+    /// Forgets all but the first `groups` groups.
+    fn truncate(&mut self, groups: usize);
 
     /// Forgets all groups. The rows that follow are those of the ladder's sample at `level`.
     fn restart(&mut self, level: u8);
@@ -30,8 +38,11 @@ pub trait GroupStates {
 
 /// A call of one of our aggregates over the rows of a synopsis.
 pub struct Call {
-    statistic: Statistic,
+    /// `None` for `approx.estimate_statistic`.
+    statistic: Option<Statistic>,
     has_interval: bool,
+    /// The text of the direct argument of a percentile.
+    pub(super) fractions: Option<String>,
     pub result_type: Oid,
     pub filter: Option<Node>,
     /// `None` if every row counts.
@@ -58,18 +69,33 @@ impl Call {
             ("avg", Statistic::Average),
         ];
         let declared = *function::argument_types(call.aggfnoid).first()?;
+        let statistic = statistics
+            .into_iter()
+            .find(|(known, _)| *known == stem)
+            .map(|(_, statistic)| statistic);
+        let (mut declared, mut fractions) = (declared, None);
+        if statistic.is_none() {
+            fractions = design
+                .get(FRACTIONS)
+                .filter(|_| stem == "statistic")?
+                .cast::<pg_sys::Const>()?
+                .text();
+            declared = design[0].type_oid();
+            design.truncate(FRACTIONS);
+        }
         let argument = design.remove(0);
         let is_constant = declared == pg_sys::ANYOID
             && argument
                 .cast::<pg_sys::Const>()
                 .is_some_and(|constant| !constant.constisnull);
         Some(Self {
-            statistic: statistics.into_iter().find(|(known, _)| *known == stem)?.1,
+            statistic,
+            fractions,
             has_interval,
             result_type: call.aggtype,
             filter: call.filter(),
             argument: Some(argument).filter(|_| !is_constant),
-            number_type: NumberType::of(declared),
+            number_type: NumberType::of_measure(declared),
             design,
         })
     }
@@ -105,6 +131,11 @@ impl Call {
                     .value(),
             )
         };
+        if let (None, Some(argument)) = (self.statistic, self.argument) {
+            let states = constant(QUESTION)
+                .and_then(|question| Statistics::new(Question::of(question)?, argument.type_oid()));
+            return Box::new(states.expect("the rewriter made the call"));
+        }
         let number = |position| constant(position)?.get();
         let design = Design {
             unseen: variance::unseen_of(
@@ -223,7 +254,7 @@ trait Results: VarianceState {
 
 impl Results for Plain {
     fn result(states: &Sums<Self>, group: usize, call: &Call) -> Option<Datum> {
-        finals::value(states.state(group), call.statistic)
+        finals::value(states.state(group), call.statistic?)
     }
 }
 
@@ -235,12 +266,12 @@ impl Results for Paired {
             unseen_rows: Some((design, 0).unseen().rows),
             tails: &design.tails,
         };
-        let finding =
-            (call.has_interval || check::is_watched()).then(|| ending.examine(call.statistic));
+        let statistic = call.statistic?;
+        let finding = (call.has_interval || check::is_watched()).then(|| ending.examine(statistic));
         finding.iter().for_each(check::record);
         match call.has_interval {
             true => finals::estimate_row(call.result_type, state, finding?.estimate),
-            false => finals::value(state, call.statistic),
+            false => finals::value(state, call.statistic?),
         }
     }
 }
@@ -248,6 +279,14 @@ impl Results for Paired {
 impl<D: Results> GroupStates for Sums<D> {
     fn bytes_per_group(&self) -> usize {
         size_of::<(State<D>, bool)>()
+    }
+
+    fn bytes(&self) -> usize {
+        self.states.len() * self.bytes_per_group()
+    }
+
+    fn truncate(&mut self, groups: usize) {
+        self.states.truncate(groups);
     }
 
     fn restart(&mut self, level: u8) {
@@ -261,7 +300,7 @@ impl<D: Results> GroupStates for Sums<D> {
             None => self.each_row(input, |state, word, probability, draw| {
                 state.count_row(word.is_some(), probability, draw)
             }),
-            Some(kind @ NumberType::Numeric) => {
+            Some(kind @ (NumberType::Numeric | NumberType::Interval)) => {
                 self.add_numbers(input, kind, |word| number_of(kind, word, input))
             }
             Some(kind @ NumberType::Float8) => self.add_numbers(input, kind, |word| {
@@ -280,12 +319,13 @@ impl<D: Results> GroupStates for Sums<D> {
 }
 
 #[inline(always)]
-fn number_of<'a>(kind: NumberType, word: i64, input: &Input<'a>) -> Option<Number<'a>> {
+pub(super) fn number_of<'a>(kind: NumberType, word: i64, input: &Input<'a>) -> Option<Number<'a>> {
     match (kind, decimal::unpack(word)) {
         (NumberType::Numeric, Ok((coefficient, scale))) => Some(Number::Scaled(coefficient, scale)),
         (NumberType::Numeric, Err(interned)) => {
             kind.of_image(Image::Bytes(input.interner.value(interned)))
         }
+        (NumberType::Interval, _) => kind.of_image(Image::Bytes(input.interner.value(word as _))),
         _ => kind.of_image(Image::Word(word)),
     }
 }

@@ -5,6 +5,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::aggregates::{self, Estimable};
 use super::levels::{self, Level, RowUse};
 use super::nested;
+use super::proofs;
 use super::reason::Reason;
 use super::route::{self, Route, TableReference};
 use super::scope::Scope;
@@ -41,6 +42,8 @@ pub struct Decision {
     /// Whether the level has a plain aggregate.
     pub has_plain: bool,
     pub rows: RowUse,
+    /// Whether the level aggregates the rows of another that has a route.
+    pub is_outer: bool,
     pub route: Option<Route>,
     /// At least one. A table whose synopsis is read comes first, then the largest.
     pub verdicts: Vec<Verdict>,
@@ -95,15 +98,31 @@ impl Decision {
         if verdicts.is_empty() {
             verdicts.push(lacking);
         }
-        let is_plain = |call: &Aggref| function::is_built_in(call.aggfnoid);
-        Self {
+        // A minimum or a maximum has no `approx_` form.
+        let is_plain = |call: &Aggref| {
+            let is_extreme = || {
+                Estimable::of(call.aggfnoid, extension)
+                    .is_some_and(|form| form.signature.kind.is_extreme())
+            };
+            function::is_built_in(call.aggfnoid) && !(explicit && is_extreme())
+        };
+        let mut decision = Self {
             has_plain: scope.query.aggregates().iter().any(is_plain),
             level,
             explicit,
             rows: RowUse::default(),
+            is_outer: false,
             route,
             verdicts,
+        };
+        if let Some(Err(reason)) = decision
+            .route
+            .as_mut()
+            .map(|route| proofs::examine(scope.query, route, extension))
+        {
+            decision.refuse(&reason);
         }
+        decision
     }
 
     /// Makes the level exact, and gives `reason` to each table that has no reason yet.
@@ -122,9 +141,20 @@ impl Decision {
 
 /// Examines `statement` without changing it.
 pub fn decide(statement: Query, request: Request, extension: &Extension) -> Vec<Decision> {
-    let (levels, mut decisions) = (levels::of(statement), Vec::new());
+    let (mut decisions, levels) = (Vec::<Decision>::new(), levels::of(statement));
     for (position, level) in levels.iter().enumerate() {
         let query = level.scope.query;
+        // A subquery that groups by a sampled key is rewritten with the level that reads it.
+        let reads_by_key = |outer: &Decision| {
+            outer.route.as_ref().is_some_and(|route| {
+                route
+                    .grouped_subqueries(&levels[outer.level].scope)
+                    .contains(&query)
+            })
+        };
+        if decisions.iter().any(reads_by_key) {
+            continue;
+        }
         let forms: Vec<_> = query
             .aggregates()
             .iter()
@@ -193,8 +223,16 @@ fn refuse_calls(query: Query, forms: &[Option<Estimable>]) -> Option<Reason> {
         .zip(forms)
         .find_map(|(call, form)| match form {
             None => Some(Reason::Unsupported(call.aggfnoid)),
-            _ if call.has_distinct() => Some(Reason::DistinctArgument),
-            _ if call.has_order() => Some(Reason::OrderedArgument),
+            Some(form)
+                if call.has_distinct()
+                    && form.signature.kind.name != "count"
+                    && !form.signature.kind.is_extreme() =>
+            {
+                Some(Reason::DistinctArgument)
+            }
+            _ if call.has_order() && call.direct_argument().is_none() => {
+                Some(Reason::OrderedArgument)
+            }
             _ if call.agglevelsup > 0 => Some(Reason::Correlated),
             _ if call.node().is_volatile() => Some(Reason::Volatile),
             _ => None,
@@ -212,8 +250,15 @@ fn refuse_plain(
         .flatten()
         .filter(|form| form.signature.explicit)
         .count();
+    let extremes = forms
+        .iter()
+        .flatten()
+        .filter(|form| form.signature.kind.is_extreme())
+        .count();
+    let may_run_again = || statement.only_reads() && !statement.node().is_volatile();
     match request.mode {
         _ if explicit == forms.len() => None,
+        _ if explicit > 0 && explicit + extremes == forms.len() && may_run_again() => None,
         // A volatile function may write.
         Mode::Auto
             if !request.from_client

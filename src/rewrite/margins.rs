@@ -5,11 +5,10 @@
 
 use pgrx::pg_sys::{self, ANYOID, FLOAT8OID};
 
-use super::aggregates;
+use super::aggregates::{self, Estimable};
 use super::arithmetic::{Translator, built_in_name};
 use super::outputs::OutputClassifier;
 use super::scope::Scope;
-use crate::aggregate::kind::Signature;
 use crate::pg::catalog::function;
 use crate::pg::data::numeric::NumberType;
 use crate::pg::tree::{Aggref, AggregateCall, Node, Var};
@@ -167,12 +166,13 @@ impl Margins<'_> {
         let mut translator = Translator::new(query, extension);
         translator.term(aggregate.node())?;
         let (_, [value, low, high]) = translator.inputs.pop()?;
-        let kind = Signature::of(aggregate.aggfnoid, extension)?.kind;
+        let form = Estimable::of_call(aggregate, extension)?;
+        let is_unbiased = form.is_total() && ["sum", "count"].contains(&form.signature.kind.name);
         // A sampled row counts for several groups where a join repeats it, or there are grouping sets.
         let has_own_rows = !query.has_grouping_sets() && keys_follow_row(scope);
         Some(Margin {
             expr: larger_distance(value, low, high),
-            is_independent: ["sum", "count"].contains(&kind.name) && has_own_rows,
+            is_independent: is_unbiased && has_own_rows,
         })
     }
 

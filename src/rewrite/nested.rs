@@ -6,12 +6,12 @@
 
 use pgrx::pg_sys;
 
-use super::decision::{Decision, Verdict};
+use super::decision::Decision;
 use super::estimate::estimated_queries;
 use super::levels::Level;
 use super::margins::Margins;
 use super::outputs::OutputClassifier;
-use super::reason::{Obstacle, Purpose, Reason};
+use super::reason::{Purpose, Reason};
 use super::scope::Scope;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::tree::{Aggref, Node, Query};
@@ -23,9 +23,6 @@ pub fn decide(
     decisions: &mut [Decision],
     extension: &Extension,
 ) {
-    let is_nested = |decision: &Decision| {
-        decision.route.is_some() && levels[decision.level].rows.are_aggregated
-    };
     if !decisions.iter().any(is_nested) {
         return;
     }
@@ -37,6 +34,7 @@ pub fn decide(
     let gains = |scope: &&Scope| !classifier.aggregates_of_estimates(scope).is_empty();
     let is_allowed = outer.is_some_and(|outer| outer.iter().all(gains));
     for decision in decisions {
+        decision.is_outer = classifier.is_outer(&levels[decision.level].scope);
         if is_nested(decision) && decision.has_plain && !is_allowed {
             decision.refuse(&Reason::Needed(Purpose::Aggregate));
         }
@@ -45,18 +43,13 @@ pub fn decide(
 
 /// Drops the decisions that only say of an outer aggregate that it does not read the synopsis itself.
 pub fn omit_outer(decisions: &mut Vec<Decision>) {
-    let nested = decisions
-        .iter()
-        .filter(|decision| decision.rows.are_aggregated);
-    let sampled: Vec<_> = (nested.flat_map(|decision| &decision.route))
-        .flat_map(|route| route.facts())
-        .map(|fact| fact.entry.relation)
-        .collect();
-    let is_beneath = |verdict: &Verdict| match verdict.refusal {
-        Some(Reason::Obstacle(table, Obstacle::Grouping)) => sampled.contains(&table),
-        _ => false,
-    };
-    decisions.retain(|decision| !decision.verdicts.iter().all(is_beneath));
+    if decisions.iter().any(is_nested) {
+        decisions.retain(|decision| !decision.is_outer || decision.route.is_some());
+    }
+}
+
+fn is_nested(decision: &Decision) -> bool {
+    decision.route.is_some() && decision.rows.are_aggregated
 }
 
 impl OutputClassifier<'_> {

@@ -108,7 +108,7 @@ fn vectorise(grouping: Grouping, decisions: &[Decision], is_checked: bool) {
         aggregate::plan::replace(
             grouping,
             &Vec::from_iter(facts.iter().map(|fact| &fact.entry)),
-            is_checked,
+            is_checked && !facts.iter().all(|fact| fact.is_whole()),
         );
     }
 }
@@ -147,7 +147,9 @@ impl Planning<'_> {
         let needs_all_groups = plain().any(|decision| decision.rows.needs_all_groups());
         match setting {
             None | Some(Setting::Report) if needs_all_groups => Some(Setting::AllGroups),
-            _ => setting,
+            _ => setting.or(facts(&self.decisions)
+                .any(Fact::must_prove)
+                .then_some(Setting::Report)),
         }
     }
 

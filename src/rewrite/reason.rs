@@ -57,7 +57,14 @@ pub enum Reason {
     NotFromClient,
     Needed(Purpose),
     Unsupported(Oid),
+    /// The argument of this minimum or maximum has no outlier index.
+    NoOutliers(Oid),
+    /// A write that the synopsis did not follow may have changed this minimum or maximum.
+    UnfollowedWrites(Oid),
     DistinctArgument,
+    /// The keys of this column of this table are not sampled.
+    NotDistinctOn(Oid, i16),
+    LargeKeys,
     OrderedArgument,
     WindowCall,
     Correlated,
@@ -118,6 +125,15 @@ impl Reason {
                 };
             }
             Self::Damaged(table) => return call("drop_synopsis", table, " and create it again"),
+            Self::NotDistinctOn(table, column) => {
+                let name = crate::pg::data::text::quote_literal(
+                    &crate::pg::data::text::quote_name(&access::column_name(table, column)),
+                );
+                return format!("Create the synopsis with distinct_on => ARRAY[{name}].");
+            }
+            Self::LargeKeys => {
+                "Give the synopsis a larger budget, or use count(DISTINCT) in place of the subquery."
+            }
             Self::Unusable { ref hint, .. } => hint,
             Self::NotAQuery => "Pass the SELECT itself.",
             Self::ModeOff => "Run SET approx.mode = explicit.",
@@ -129,9 +145,10 @@ impl Reason {
                 "Use approx_sum, approx_count and approx_avg, or run SET approx.mode = auto."
             }
             Self::MixedAggregates | Self::NotFromClient | Self::Needed(_) => {
-                "Use approx_sum, approx_count and approx_avg for all aggregates of the SELECT."
+                "Use the approx_ forms, such as approx_sum, for all aggregates of the SELECT."
             }
-            Self::Unsupported(_) | Self::DistinctArgument => {
+            Self::UnfollowedWrites(_) => "Refresh the synopsis.",
+            Self::Unsupported(_) | Self::NoOutliers(_) | Self::DistinctArgument => {
                 "Compute that aggregate in a query of its own."
             }
             Self::OrderedArgument => "Remove the ORDER BY, which does not change the result.",
@@ -247,6 +264,25 @@ impl fmt::Display for Reason {
                 f,
                 "the aggregate {}() cannot be estimated from a sample",
                 function::name(aggregate)
+            ),
+            Self::NoOutliers(aggregate) => write!(
+                f,
+                "the argument of {}() is not a measure with an outlier index",
+                function::name(aggregate)
+            ),
+            Self::UnfollowedWrites(aggregate) => write!(
+                f,
+                "a write that the synopsis did not follow may have changed {}()",
+                function::name(aggregate)
+            ),
+            Self::NotDistinctOn(table, column) => write!(
+                f,
+                "column \"{}\" is not in distinct_on",
+                access::column_name(table, column)
+            ),
+            Self::LargeKeys => write!(
+                f,
+                "a subquery groups only some of the rows by a key that has too many large values"
             ),
             Self::DistinctArgument => write!(
                 f,

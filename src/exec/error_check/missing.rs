@@ -27,7 +27,7 @@ pub enum Gap {
     /// The synopsis has no complete list of the values of this column.
     Unknown(String),
     /// An outer query needs every group, and nothing shows that the synopsis has them all.
-    Unproven,
+    Possible,
 }
 
 impl std::fmt::Display for Gap {
@@ -48,7 +48,7 @@ impl std::fmt::Display for Gap {
                     "the synopsis has no rows for {groups}{of}, which the table may have"
                 )
             }
-            Self::Unproven => formatter
+            Self::Possible => formatter
                 .write_str("an outer query needs every group, and the synopsis may lack some"),
             Self::Unknown(name) => write!(
                 formatter,
@@ -211,8 +211,8 @@ impl<'a> ExpectedGroups<'a> {
                 }
             })
             .or_else(|| {
-                let is_unproven = self.level.needs_all_groups && !self.would_notice_gaps(seen);
-                is_unproven.then_some(Gap::Unproven)
+                let is_possible = self.level.needs_all_groups && !self.would_notice_gaps(seen);
+                is_possible.then_some(Gap::Possible)
             })
     }
 

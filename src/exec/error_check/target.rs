@@ -21,7 +21,7 @@ use crate::settings::{
 pub enum Setting {
     MaxError,
     AutoMaxError,
-    /// There is no target, and the error is only to be reported.
+    /// There is no target. The error is only to be reported, or extremes are to be proven.
     Report,
     /// There is no target, but the result of plain aggregates would be wrong if a group were missing.
     AllGroups,
@@ -75,6 +75,8 @@ pub struct Expectations {
     pub stored_rows: u64,
     /// The synopses hold every row, so even an empty result is right.
     pub whole: bool,
+    /// Whether it has a minimum or a maximum, which must be exact and lack no group.
+    pub has_extremes: bool,
     /// For a hint: the table, and the columns that are grouped by or added up and that its synopsis was not built for.
     pub table: u32,
     pub other_groups: Vec<i16>,
@@ -88,6 +90,7 @@ pub struct Target {
     max_error: f64,
     remedy: Remedy,
     reports: bool,
+    is_explicit: bool,
     expected: Expectations,
 }
 
@@ -118,6 +121,7 @@ impl Target {
             max_error,
             remedy,
             reports,
+            is_explicit: explicit,
             expected,
         }
     }
@@ -175,6 +179,18 @@ impl Target {
         let Some(miss) = miss else {
             return Ok(self.describe_estimate(check, ""));
         };
+        let is_unproven = check.shown.worst == Some(Miss::Unproven);
+        if is_unproven
+            || self.expected.has_extremes && !self.falls_back() && (gap.is_some() || *is_empty)
+        {
+            if self.is_explicit || self.reports {
+                notify_exact(
+                    &Miss::Unproven.to_string(),
+                    "Give the synopsis a larger budget, so that each group has an outlier.",
+                );
+            }
+            return Err(format!("exact, because {}", Miss::Unproven));
+        }
         let missed = match self.is_set() {
             true => format!(
                 "{} of {} was missed: {miss}",
@@ -235,7 +251,7 @@ impl Target {
             (None, Some(Gap::Unknown(_))) => {
                 return format!("Run SELECT approx.refresh_synopsis({literal}).");
             }
-            _ if !self.is_set() || miss.is_none() && matches!(gap, Some(Gap::Unproven)) => {
+            _ if !self.is_set() || miss.is_none() && matches!(gap, Some(Gap::Possible)) => {
                 return "Group the subquery by one expression, and list that in the synopsis's group_by.".to_owned();
             }
             (Some(Miss::Unsettled), _) => {

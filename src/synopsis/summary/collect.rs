@@ -24,7 +24,7 @@ use stats::image::{Image, OwnedImage};
 use stats::summary::{self, Collector, ColumnSummary, Histogram, Role};
 
 /// Longer than any value that is listed.
-const TOO_LONG: Image = Image::Bytes(&[0; 1024]);
+const TOO_LONG: Image = Image::Bytes(&[0; summary::MAX_LONG_BYTES + 1]);
 
 struct ColumnCollector {
     codec: Codec,
@@ -65,7 +65,7 @@ impl Summariser {
             ColumnCollector {
                 codec,
                 values: Collector::new(role, if may_be_whole { locations } else { 0 }),
-                histogram: NumberType::of(column.type_oid)
+                histogram: NumberType::of_measure(column.type_oid)
                     .filter(|_| !is_measure)
                     .map(|kind| (kind, Histogram::default())),
                 may_be_whole,
