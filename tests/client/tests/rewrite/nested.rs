@@ -268,3 +268,16 @@ fn a_whole_synopsis_gives_the_exact_answer() {
         query,
     );
 }
+
+#[test]
+fn the_inner_aggregate_may_be_of_any_kind() {
+    for inner in [
+        "stddev(amount)",
+        "percentile_cont(0.9) WITHIN GROUP (ORDER BY amount)",
+        "avg(weight)",
+    ] {
+        let months = format!("SELECT {inner} AS x FROM t GROUP BY date_trunc('month', day)");
+        let query = format!("SELECT avg(x) FROM ({months}) AS months");
+        assert_estimated(&mut auto(), &query, 0.05);
+    }
+}
