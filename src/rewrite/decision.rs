@@ -3,7 +3,8 @@
 use pgrx::pg_sys::{self, Oid};
 
 use super::aggregates::{self, Estimable};
-use super::levels::{self, Level};
+use super::levels::{self, Level, RowUse};
+use super::nested;
 use super::proofs;
 use super::reason::Reason;
 use super::route::{self, Route, TableReference};
@@ -40,6 +41,9 @@ pub struct Decision {
     pub explicit: bool,
     /// Whether the level has a plain aggregate.
     pub has_plain: bool,
+    pub rows: RowUse,
+    /// Whether the level aggregates the rows of another that has a route.
+    pub is_outer: bool,
     pub route: Option<Route>,
     /// At least one. A table whose synopsis is read comes first, then the largest.
     pub verdicts: Vec<Verdict>,
@@ -106,6 +110,8 @@ impl Decision {
             has_plain: scope.query.aggregates().iter().any(is_plain),
             level,
             explicit,
+            rows: RowUse::default(),
+            is_outer: false,
             route,
             verdicts,
         };
@@ -171,15 +177,13 @@ pub fn decide(statement: Query, request: Request, extension: &Extension) -> Vec<
             .or_else(|| refuse_target(statement))
             .or_else(|| refuse_statement(statement));
         if refusal.is_none() || explicit || request.explain {
-            decisions.push(Decision::new(
-                position,
-                explicit,
-                &level.scope,
-                refusal,
-                extension,
-            ));
+            decisions.push(Decision {
+                rows: level.rows,
+                ..Decision::new(position, explicit, &level.scope, refusal, extension)
+            });
         }
     }
+    nested::decide(statement, &levels, &mut decisions, extension);
     if decisions.is_empty() && request.explain {
         decisions.push(Decision::new(
             0,

@@ -17,6 +17,8 @@ mod fact;
 mod groups;
 mod keys;
 mod levels;
+mod margins;
+mod nested;
 mod outputs;
 mod planning;
 mod proofs;
@@ -27,6 +29,7 @@ mod scope;
 mod sources;
 mod substitute;
 mod tails;
+mod unions;
 
 use std::ffi::CStr;
 

@@ -186,9 +186,7 @@ impl Search<'_> {
     /// If not, a smaller sample would miss larger groups than the whole synopsis does.
     fn would_notice_gaps(&self, outcome: &Outcome) -> bool {
         let mut levels = self.expected.iter().zip(&outcome.check.seen);
-        levels.all(|(expected, seen)| {
-            seen.excludes_unseen || expected.are_listed() && expected.has_all_combinations(seen)
-        })
+        levels.all(|(expected, seen)| expected.would_notice_gaps(seen))
     }
 
     /// The outcome of computing the doubtful groups exactly, if that is cheap and meets the target.
@@ -196,10 +194,9 @@ impl Search<'_> {
         /// Those groups must cost less than this share of the exact query.
         const MAX_COST: f64 = 0.25;
         let (node, target) = (self.node, &self.private.target);
-        let ([expected], [seen]) = (&self.expected[..], &outcome.check.seen[..]) else {
-            return None;
-        };
+        let (expected, seen) = (self.expected.first()?, outcome.check.seen.first()?);
         if !target.falls_back()
+            || !target.has_one_estimated_level()
             || node.is_for_cursor()
             || outcome.check.shown.worst.is_some() && seen.doubtful.is_empty()
         {

@@ -23,6 +23,8 @@ pub enum Setting {
     AutoMaxError,
     /// There is no target. The error is only to be reported, or extremes are to be proven.
     Report,
+    /// There is no target, but the result of plain aggregates would be wrong if a group were missing.
+    AllGroups,
 }
 
 impl Setting {
@@ -38,10 +40,14 @@ impl Setting {
         }
     }
 
+    pub fn is_target(self) -> bool {
+        matches!(self, Self::MaxError | Self::AutoMaxError)
+    }
+
     fn name(self) -> &'static str {
         match self {
             Self::MaxError => "approx.max_error",
-            Self::AutoMaxError => "approx.auto_max_error",
+            Self::AutoMaxError | Self::AllGroups => "approx.auto_max_error",
             Self::Report => "approx.report",
         }
     }
@@ -103,6 +109,12 @@ impl Target {
             Setting::MaxError => (MAX_ERROR.get(), remedy),
             Setting::AutoMaxError => (AUTO_MAX_ERROR.get(), remedy),
             Setting::Report => (f64::MAX, Remedy::None),
+            Setting::AllGroups => (
+                f64::MAX,
+                Remedy::Exact {
+                    notice: explicit || reports,
+                },
+            ),
         };
         Self {
             setting,
@@ -119,7 +131,7 @@ impl Target {
     }
 
     pub(super) fn is_set(&self) -> bool {
-        self.setting != Setting::Report
+        self.setting.is_target()
     }
 
     pub(super) fn falls_back(&self) -> bool {
@@ -128,6 +140,12 @@ impl Target {
 
     pub(super) fn reads_whole_tables(&self) -> bool {
         self.expected.whole
+    }
+
+    /// Whether only the first of the checked levels reads a synopsis.
+    pub(super) fn has_one_estimated_level(&self) -> bool {
+        let rules = &self.expected.rules;
+        rules.iter().filter(|rule| !rule.is_outer).count() == 1
     }
 
     /// Whether HAVING or LIMIT may make small groups of no concern.
@@ -173,11 +191,14 @@ impl Target {
             }
             return Err(format!("exact, because {}", Miss::Unproven));
         }
-        let missed = format!(
-            "{} of {} was missed: {miss}",
-            self.setting.name(),
-            self.max_error
-        );
+        let missed = match self.is_set() {
+            true => format!(
+                "{} of {} was missed: {miss}",
+                self.setting.name(),
+                self.max_error
+            ),
+            false => miss.clone(),
+        };
         let hint = self.hint(check.shown.worst, gap.as_ref());
         let report = |code| Report::new(code, missed.clone()).hint(&hint);
         match self.remedy {
@@ -229,6 +250,9 @@ impl Target {
         match (miss, gap) {
             (None, Some(Gap::Unknown(_))) => {
                 return format!("Run SELECT approx.refresh_synopsis({literal}).");
+            }
+            _ if !self.is_set() || miss.is_none() && matches!(gap, Some(Gap::Possible)) => {
+                return "Group the subquery by one expression, and list that in the synopsis's group_by.".to_owned();
             }
             (Some(Miss::Unsettled), _) => {
                 return "Give the synopsis a larger budget, or leave out the HAVING or LIMIT."
