@@ -76,13 +76,47 @@ impl<'a> Packed<'a> {
         (self.width == 0).then_some(self.least)
     }
 
+    /// The values at `positions`, which ascend.
     pub fn gather(&self, positions: &[u32]) -> Vec<i64> {
-        match self.constant() {
-            Some(value) => vec![value; positions.len()],
-            None => positions
-                .iter()
-                .map(|&position| self.get(position))
-                .collect(),
+        if let Some(value) = self.constant() {
+            return vec![value; positions.len()];
         }
+        let mut values = vec![0; positions.len()];
+        let is_run = |(&first, &last): (&u32, &u32)| {
+            first.is_multiple_of(8) && last.wrapping_sub(first) as usize + 1 == positions.len()
+        };
+        let done = match positions.first().zip(positions.last()).is_some_and(is_run) {
+            true => self.unpack(positions[0] as usize, &mut values),
+            false => 0,
+        };
+        for (value, &position) in values.iter_mut().zip(positions).skip(done) {
+            *value = self.get(position);
+        }
+        values
+    }
+
+    /// Fills the start of `values` with those from position `first` on, and returns how many it filled.
+    ///
+    /// Each eight values start on a byte and lie at the same offsets from it, so one check of bounds serves them all.
+    fn unpack(&self, first: usize, values: &mut [i64]) -> usize {
+        let places: [(usize, usize); 8] =
+            std::array::from_fn(|at| (at * self.width / 8 % 64, at * self.width % 8));
+        let mut done = 0;
+        for eight in values.as_chunks_mut::<8>().0 {
+            let start = (first + done) / 8 * self.width;
+            let Some(bytes) = self.bytes.get(start..).and_then(<[u8]>::first_chunk::<72>) else {
+                break;
+            };
+            for (value, (byte, bit)) in eight.iter_mut().zip(places) {
+                let word = bytes[byte..]
+                    .first_chunk()
+                    .map_or(0, |word| u64::from_le_bytes(*word));
+                *value = self
+                    .least
+                    .wrapping_add(((word >> bit & self.mask) << self.shift) as i64);
+            }
+            done += 8;
+        }
+        done
     }
 }

@@ -56,7 +56,7 @@ impl<D: VarianceState> State<D> {
             self.totals.count_certain();
         } else if has_value {
             let row = self.totals.count_sampled(probability);
-            self.variance.add(row, draw);
+            self.variance.add_counted(row, draw);
         }
     }
 

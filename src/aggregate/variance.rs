@@ -55,6 +55,12 @@ pub trait VarianceState: Copy + Default {
     /// Adds a sampled row that is not null.
     fn add(&mut self, row: Row, draw: impl Draw);
 
+    /// As [`Self::add`], in a state that only counts.
+    #[inline(always)]
+    fn add_counted(&mut self, row: Row, draw: impl Draw) {
+        self.add(row, draw);
+    }
+
     /// Adds the summaries of another sample, whose origin (see `Sample`) lies `shift` above this one's.
     fn merge(&mut self, other: &Self, shift: f64);
 }
@@ -175,6 +181,12 @@ impl VarianceState for Paired {
     #[inline(always)]
     fn add(&mut self, row: Row, draw: impl Draw) {
         self.moments.add(row);
+        self.pairs.add(row, draw.mark());
+    }
+
+    #[inline(always)]
+    fn add_counted(&mut self, row: Row, draw: impl Draw) {
+        self.moments.add_counted(row);
         self.pairs.add(row, draw.mark());
     }
 

@@ -83,7 +83,8 @@ mod tests {
     #[test]
     fn every_kind_of_row_is_kept_as_often_as_its_probability_says() {
         let ladder = Ladder::new(7, 1 << 20);
-        let kinds: [(f64, fn(u64) -> i32); 4] = [
+        type MarkOf = fn(u64) -> i32;
+        let kinds: [(f64, MarkOf); 4] = [
             (0.2, draw_mark::independent),
             (1.0, |bits| draw_mark::large(true, 5.0, bits)),
             (1.0, |bits| draw_mark::large(false, 0.8, bits)),

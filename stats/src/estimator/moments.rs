@@ -71,6 +71,16 @@ impl Moments {
         self.fourth.add(complement * square * square, &powers);
     }
 
+    /// As [`Self::add`], for a sample that is only counted.
+    #[inline]
+    pub fn add_counted(&mut self, row: Row) {
+        let (complement, square) = (1.0 - row.probability, row.weight * row.weight);
+        self.squares.0[0] += square;
+        self.variance.0[0] += complement * square;
+        self.third.0[0] += complement * square * row.weight;
+        self.fourth.0[0] += complement * square * square;
+    }
+
     /// Adds the moments of a sample whose origin lies `shift` above this one's.
     pub fn merge(&mut self, other: &Self, shift: f64) {
         self.sum.squares += other.sum.squares;
