@@ -81,8 +81,8 @@ END
 $$;
 
 -- A subquery that groups by a column of distinct_on calls these with each key and the sample of keys.
-CREATE FUNCTION approx.is_sampled_key(key "any", sample bytea) RETURNS boolean
-    LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'approx_is_sampled_key';
+CREATE FUNCTION approx.is_sampled_key(key "any", sample bytea, probability float8, max_rows float8) RETURNS boolean
+    LANGUAGE c STABLE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'approx_is_sampled_key';
 COMMENT ON FUNCTION approx.is_sampled_key IS 'internal: whether a key is in a sample of keys';
 CREATE FUNCTION approx.key_probability(key "any", sample bytea) RETURNS float8
     LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'approx_key_probability';

@@ -3,11 +3,12 @@
 use pgrx::IntoDatum;
 use pgrx::pg_sys::Datum;
 
+use crate::aggregate::check;
 use crate::pg::data::hash::{GroupHasher, NULL_GROUP};
 use crate::pg::entry::frame::{Arguments, Frame, export_functions};
 use crate::pg::error::report::Report;
 use stats::draw_mark;
-use stats::keys::KeySample;
+use stats::keys::{GrowthWatch, KeySample};
 use stats::poisson::split_mix;
 
 export_functions! {
@@ -16,22 +17,44 @@ export_functions! {
     approx_key_draw => key_draw;
 }
 
+/// It also takes the row's probability, and the most rows that a key which is left out may have.
 fn is_sampled_key(frame: &Frame) -> Option<Datum> {
-    inclusion(frame).is_some().into_datum()
+    let is_sampled = with_key(frame, |arguments, Keys { sample, watch, .. }, hash| {
+        let is_sampled = inclusion(sample, hash).is_some();
+        if let (false, Some(probability), Some(max_rows)) =
+            (is_sampled, arguments.get(2), arguments.get(3))
+            && watch.add(hash, probability, max_rows)
+        {
+            check::record_unbounded();
+        }
+        is_sampled
+    });
+    is_sampled.into_datum()
 }
 
 fn key_probability(frame: &Frame) -> Option<Datum> {
-    inclusion(frame)?.0.into_datum()
+    with_key(frame, |_, keys, hash| inclusion(&keys.sample, hash))?
+        .0
+        .into_datum()
 }
 
 fn key_draw(frame: &Frame) -> Option<Datum> {
-    inclusion(frame)?.1.into_datum()
+    with_key(frame, |_, keys, hash| inclusion(&keys.sample, hash))?
+        .1
+        .into_datum()
 }
 
-/// The probability and the mark of a key that is large or sampled. NULL counts as a large key.
-fn inclusion(frame: &Frame) -> Option<(f64, i32)> {
-    let work = |arguments: &Arguments, state: &mut Option<(GroupHasher, KeySample)>| {
-        let (hasher, sample) = state.get_or_insert_with(|| {
+/// The state of one call site.
+struct Keys {
+    hasher: GroupHasher,
+    sample: KeySample,
+    watch: GrowthWatch,
+}
+
+/// Runs `work` with the hash of the key.
+fn with_key<T>(frame: &Frame, work: impl FnOnce(&Arguments, &mut Keys, u64) -> T) -> T {
+    let work = |arguments: &Arguments, state: &mut Option<Keys>| {
+        let keys = state.get_or_insert_with(|| {
             let hasher = arguments
                 .expressions()
                 .first()
@@ -40,22 +63,28 @@ fn inclusion(frame: &Frame) -> Option<(f64, i32)> {
                 .value(1)
                 .bytes()
                 .and_then(|bytes| postcard::from_bytes(bytes).ok());
-            hasher
+            let (hasher, sample) = hasher
                 .zip(sample)
-                .unwrap_or_else(|| Report::invalid("this function is for internal use").raise())
-        });
-        match hasher.hash_value(arguments.value(0)) {
-            hash if hash == NULL_GROUP || sample.is_large(hash) => {
-                Some((1.0, draw_mark::certain(false, 0)))
+                .unwrap_or_else(|| Report::invalid("this function is for internal use").raise());
+            Keys {
+                hasher,
+                sample,
+                watch: GrowthWatch::default(),
             }
-            hash if sample.probability == 1.0 => sample
-                .size(hash)
-                .map(|_| (1.0, draw_mark::certain(false, 0))),
-            hash => sample
-                .size(hash)
-                .map(|_| (sample.probability, draw_mark::independent(split_mix(hash)))),
-        }
+        });
+        let hash = keys.hasher.hash_value(arguments.value(0));
+        work(arguments, keys, hash)
     };
     // SAFETY: this is the only use of a state by these functions.
     unsafe { frame.with_state(work) }
+}
+
+/// The probability and the mark of a key that is large or sampled. NULL counts as a large key.
+fn inclusion(sample: &KeySample, hash: u64) -> Option<(f64, i32)> {
+    match hash == NULL_GROUP || sample.is_large(hash) || sample.probability == 1.0 {
+        true => Some((1.0, draw_mark::certain(false, 0))),
+        false => sample
+            .size(hash)
+            .map(|_| (sample.probability, draw_mark::independent(split_mix(hash)))),
+    }
 }

@@ -21,6 +21,9 @@ use stats::keys::KeySample;
 /// which is 2% of the sampled keys that an error of 5% needs.
 const MAX_LARGE_KEYS_PER_WEIGHT: f64 = 30.0;
 
+/// A key that is neither sampled nor large misses an error target once it has this share of the rows.
+const MAX_SHARE_LEFT_OUT: f64 = 0.005;
+
 /// The sample of the keys that `expr`, an expression of the table, has.
 pub fn sample_of(
     fact: &Fact,
@@ -106,6 +109,7 @@ pub fn keep_sampled_keys(
     key: Node,
     sample: &KeySample,
     probability: Node,
+    table_rows: u64,
     extension: &Extension,
 ) -> [Node; 2] {
     for call in query.aggregates() {
@@ -116,20 +120,26 @@ pub fn keep_sampled_keys(
         Value::of_bytes(&postcard::to_stdvec(sample).expect("it is plain data")),
         Oid::INVALID,
     );
-    let call = |name, result| {
-        let function = function::find(extension.approx, name, &[ANYOID, BYTEAOID])
+    let call = |name, result, more: &[Node]| {
+        let types = [&[ANYOID, BYTEAOID][..], &vec![FLOAT8OID; more.len()]].concat();
+        let function = function::find(extension.approx, name, &types)
             .expect("a function of pg_approx is missing");
         Node::call(
             function,
             result,
-            vec![key.copy(), sample.copy()],
+            [&[key.copy(), sample.copy()], more].concat(),
             key.collation(),
         )
     };
-    query.add_filter(call("is_sampled_key", BOOLOID));
+    let max_rows = Node::float8(MAX_SHARE_LEFT_OUT * table_rows as f64);
+    query.add_filter(call(
+        "is_sampled_key",
+        BOOLOID,
+        &[probability.copy(), max_rows],
+    ));
     [
-        call("key_probability", FLOAT8OID),
-        call("key_draw", INT4OID),
+        call("key_probability", FLOAT8OID, &[]),
+        call("key_draw", INT4OID, &[]),
     ]
 }
 

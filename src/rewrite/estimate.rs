@@ -5,6 +5,7 @@ use super::decision::Decision;
 use super::fact::Fact;
 use super::levels::{self, Level};
 use super::outputs::OutputClassifier;
+use super::proofs;
 use super::route::Route;
 use super::scope::Scope;
 use super::sources::{Sources, same};
@@ -121,6 +122,8 @@ fn rewrite(
             continue;
         };
         let scope = &levels[decision.level].scope;
+        let needs_all_groups = decision.rows.needs_all_groups()
+            || proofs::needs_all_groups(scope.query, route, extension);
         substitute::apply(scope, route, checked, extension);
         scope.query.add_note(LEVEL, &[&position.to_string()]);
         if let Some(at) = checked_levels
@@ -134,7 +137,7 @@ fn rewrite(
                 Vec::new()
             };
             expected.keys[at] = keys::describe(scope.query, route, &group_keys, &mut carried);
-            expected.keys[at].needs_all_groups = decision.rows.needs_all_groups();
+            expected.keys[at].needs_all_groups = needs_all_groups;
         }
         if checked {
             name_remedies(scope.query, route, &mut expected);

@@ -17,6 +17,9 @@ use stats::admission::MeasureRule;
 /// Records in `route` what the level `query` relies on. Fails if one of its aggregates can be neither estimated nor proven.
 pub fn examine(query: Query, route: &mut Route, extension: &Extension) -> Result<(), Reason> {
     let selects_outliers = selects_only_outliers(query, route, extension);
+    if selects_outliers && !fact::has_all_writes(extension, &route.facts()[0].entry) {
+        return Err(Reason::UnfollowedOutliers);
+    }
     let calls = query.aggregates().into_iter();
     let calls =
         Vec::from_iter(calls.filter_map(|call| Some((call, Estimable::of_call(call, extension)?))));
@@ -60,6 +63,20 @@ pub fn examine(query: Query, route: &mut Route, extension: &Extension) -> Result
         }
     }
     Ok(())
+}
+
+/// Whether the level `query` has only extremes, by keys of the sampled table. Its result then claims to be exact.
+pub fn needs_all_groups(query: Query, route: &Route, extension: &Extension) -> bool {
+    let is_extreme = |call| {
+        Estimable::of_call(call, extension).is_some_and(|form| form.signature.kind.is_extreme())
+    };
+    let mut sources = Sources::new(query, route);
+    route.facts()[0].must_prove()
+        && query.aggregates().into_iter().all(is_extreme)
+        && query
+            .group_keys()
+            .into_iter()
+            .all(|key| sources.on_table(key).is_some())
 }
 
 /// The position of the measure that `expr`, an expression of the table, is.
@@ -127,5 +144,4 @@ fn selects_only_outliers(query: Query, route: &Route, extension: &Extension) -> 
     conditions
         .iter()
         .any(|condition| is_beyond_window(condition) == Some(true))
-        && fact::has_all_writes(extension, &fact.entry)
 }

@@ -61,6 +61,8 @@ pub enum Reason {
     NoOutliers(Oid),
     /// A write that the synopsis did not follow may have changed this minimum or maximum.
     UnfollowedWrites(Oid),
+    /// The query selects only outliers, which are so few that one such write could change its result.
+    UnfollowedOutliers,
     DistinctArgument,
     /// The keys of this column of this table are not sampled.
     NotDistinctOn(Oid, i16),
@@ -147,7 +149,7 @@ impl Reason {
             Self::MixedAggregates | Self::NotFromClient | Self::Needed(_) => {
                 "Use the approx_ forms, such as approx_sum, for all aggregates of the SELECT."
             }
-            Self::UnfollowedWrites(_) => "Refresh the synopsis.",
+            Self::UnfollowedWrites(_) | Self::UnfollowedOutliers => "Refresh the synopsis.",
             Self::Unsupported(_) | Self::NoOutliers(_) | Self::DistinctArgument => {
                 "Compute that aggregate in a query of its own."
             }
@@ -279,6 +281,10 @@ impl fmt::Display for Reason {
                 f,
                 "column \"{}\" is not in distinct_on",
                 access::column_name(table, column)
+            ),
+            Self::UnfollowedOutliers => write!(
+                f,
+                "a write that the synopsis did not follow may have changed the outliers that the query selects"
             ),
             Self::LargeKeys => write!(
                 f,

@@ -139,6 +139,7 @@ fn read_synopsis(scope: &Scope, route: &Route, extension: &Extension) -> Marks {
                     body.query.group_keys()[at],
                     &sample,
                     marks[0],
+                    inner.facts()[0].entry.metadata.table_rows,
                     extension,
                 );
             }

@@ -130,7 +130,14 @@ impl Specification {
     pub fn choose_measures(&mut self, table: &Table, aggregated: &[String]) {
         let (sources, why) = match aggregated {
             [] => (
-                number_columns(table),
+                number_columns(
+                    table,
+                    &Vec::from_iter(
+                        self.distinct_on
+                            .iter()
+                            .map(|&at| self.definition.columns[at]),
+                    ),
+                ),
                 "They are the table's number columns that are not keys.",
             ),
             _ => (
@@ -303,9 +310,9 @@ fn distinct(table: &Table, expressions: impl Iterator<Item = Expression>) -> Vec
         .collect()
 }
 
-/// The number columns that are not keys. A key is in a unique index or a foreign key, is an identity, or is
-/// named like one.
-fn number_columns(table: &Table) -> Vec<String> {
+/// The number columns that are not keys. A key is in a unique index or a foreign key, is an identity, is in
+/// `distinct_on`, or is named like one.
+fn number_columns(table: &Table, distinct_on: &[i16]) -> Vec<String> {
     let keys = spi::query(
         "SELECT unnest(indkey[0:indnkeyatts - 1]) FROM pg_index WHERE indrelid = $1 AND indisunique \
          UNION SELECT unnest(conkey) FROM pg_constraint WHERE conrelid = $1 AND contype = 'f' \
@@ -318,7 +325,9 @@ fn number_columns(table: &Table) -> Vec<String> {
         .columns
         .iter()
         .filter(|column| NumberType::of_measure(column.type_oid).is_some());
-    let measures = numbers.filter(|column| !keys.contains(&Some(column.number)));
+    let measures = numbers.filter(|column| {
+        !keys.contains(&Some(column.number)) && !distinct_on.contains(&column.number)
+    });
     measures
         .map(|column| crate::pg::data::text::quote_name(&column.name))
         .collect()

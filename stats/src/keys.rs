@@ -127,6 +127,25 @@ impl KeyCollector {
     }
 }
 
+/// Watches the stored rows of the keys that are neither sampled nor large, for one that has grown since the build.
+#[derive(Default)]
+pub struct GrowthWatch(FxHashMap<u64, (u32, f64)>);
+
+impl GrowthWatch {
+    /// Takes in a row. Returns whether its key surely has more than `max_rows` rows.
+    pub fn add(&mut self, hash: u64, probability: f64, max_rows: f64) -> bool {
+        const COUNTERS: usize = 1700;
+        const SURE_DRAWS: u32 = 30;
+        if self.0.len() == COUNTERS {
+            self.0.values_mut().for_each(|(draws, _)| *draws -= 1);
+            self.0.retain(|_, (draws, _)| *draws > 0);
+        }
+        let (draws, rows) = self.0.entry(hash).or_default();
+        (*draws, *rows) = (*draws + 1, *rows + probability.recip());
+        *draws >= SURE_DRAWS && *rows > max_rows
+    }
+}
+
 /// Counts the keys among the stored rows of one group.
 #[derive(Default)]
 pub struct KeyCount {

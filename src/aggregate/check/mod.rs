@@ -120,6 +120,20 @@ pub(super) fn record(finding: &Finding) {
     });
 }
 
+/// Records that the estimates leave out rows in a way that their intervals do not show.
+pub fn record_unbounded() {
+    ACTIVE_CHECK.with_borrow_mut(|check| {
+        if let Some(check) = check {
+            check.shown.add(Precision::of_error(
+                f64::INFINITY,
+                u64::MAX,
+                check.goal,
+                None,
+            ));
+        }
+    });
+}
+
 /// Records a minimum or a maximum.
 pub(super) fn record_proof(is_proven: bool) {
     ACTIVE_CHECK.with_borrow_mut(|check| {

@@ -22,7 +22,7 @@ INSERT INTO example VALUES (0, 5000);
 SELECT approx_sum(x) FROM example;
 
 -- What a sample cannot answer is answered exactly.
-SELECT approx_sum(x), max(x) FROM example;
+SELECT approx_sum(x), bool_and(x > 0) FROM example;
 
 SET approx.mode = auto;
 SELECT relation, approximated FROM approx.explain('SELECT sum(x) FROM example');

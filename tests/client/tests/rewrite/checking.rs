@@ -107,11 +107,11 @@ fn evaluate_says_when_there_is_nothing_to_measure() {
         evaluate(
             &mut session,
             "output_column, max_error",
-            "SELECT sum(amount), max(id) FROM sales"
+            "SELECT sum(amount), bit_or(id) FROM sales"
         ),
         "sum|0"
     );
-    assert!(session.notices().concat().contains("max()"));
+    assert!(session.notices().concat().contains("bit_or()"));
     assert_eq!(
         session.sqlstate("SELECT approx.evaluate('SELECT id FROM sales')"),
         "22023"

@@ -269,7 +269,7 @@ impl Generator {
             .len()
             .checked_sub(1)
             .map_or("archive".to_owned(), |last| format!("c{last}"));
-        let other_reader = format!(", (SELECT max(id) FROM {shared})");
+        let other_reader = format!(", (SELECT bit_or(id) FROM {shared})");
         let extra = self.pick(&[
             "",
             "",

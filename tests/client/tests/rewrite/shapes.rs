@@ -95,7 +95,7 @@ fn other_aggregates_make_their_level_exact() {
     assert_all_refused(&[
         (
             "SELECT count(DISTINCT store_id), sum(amount) FROM sales",
-            "DISTINCT",
+            "distinct_on",
         ),
         (
             "SELECT approx_count(DISTINCT store_id), (approx_sum_ci(DISTINCT quantity)).* FROM sales",
@@ -105,20 +105,19 @@ fn other_aggregates_make_their_level_exact() {
             "SELECT (approx_sum_ci(amount ORDER BY id)).* FROM sales",
             "ORDER BY",
         ),
-        ("SELECT min(amount), sum(amount) FROM sales", "min()"),
+        ("SELECT min(quantity), sum(amount) FROM sales", "min()"),
         (
-            "SELECT approx_sum(amount) FROM sales HAVING max(amount) > 0",
+            "SELECT approx_sum(amount) FROM sales HAVING max(quantity) > 0",
             "max()",
         ),
         (
-            "SELECT percentile_cont(0.5) WITHIN GROUP (ORDER BY amount), count(*) FROM sales",
+            "SELECT percentile_cont(0.5) WITHIN GROUP (ORDER BY amount DESC), count(*) FROM sales",
             "percentile_cont()",
         ),
         (
             "SELECT length(string_agg(channel, '')), count(*) FROM sales",
             "string_agg()",
         ),
-        ("SELECT sum(amount::money) FROM sales", "sum()"),
         ("SELECT approx_sum(amount, 1) FROM sales", "approx_sum()"),
         (
             "SELECT approx_sum(amount) OVER (), approx_count_ci(*) OVER () FROM sales LIMIT 1",
@@ -179,6 +178,10 @@ fn rows_that_depend_on_one_another_are_all_read() {
         ),
         (
             "SELECT count(*) FROM (SELECT order_id FROM sales GROUP BY 1) s",
+            "distinct_on",
+        ),
+        (
+            "SELECT count(*) FROM (SELECT order_id % 9, channel FROM sales GROUP BY 1, 2) s",
             "grouped",
         ),
         (

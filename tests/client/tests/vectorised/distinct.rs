@@ -124,3 +124,19 @@ fn an_entry_that_is_no_column_is_refused() {
     assert!(error("n + 1").contains("is not a column"));
     assert!(error("tags").contains("is of type text[]"));
 }
+
+#[test]
+fn a_key_that_has_grown_since_the_build_misses_the_target() {
+    let mut session = forced(&Database::fresh());
+    session.run(
+        "CREATE TABLE t AS SELECT i % 8000 AS buyer FROM generate_series(1, 40000) AS i;
+         SELECT approx.create_synopsis('t', '{}', 8000, distinct_on => '{buyer}', seed => 1); SET approx.max_error = 0.05",
+    );
+    let query = "SELECT avg(n) FROM (SELECT count(*) AS n FROM t GROUP BY buyer) AS s";
+    assert!(crate::support::answer(&mut session, query).starts_with("estimated"));
+    session.run("INSERT INTO t SELECT -1 FROM generate_series(1, 10000)");
+    assert_eq!(
+        Ok(session.rows(query)),
+        without(&mut session, "approx.mode", query)
+    );
+}

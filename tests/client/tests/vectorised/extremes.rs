@@ -75,6 +75,11 @@ fn a_write_that_was_not_followed_ends_the_proof_of_a_cached_plan() {
     session.assert_approximated("SELECT max(amount) FROM t");
     session.run("PREPARE largest AS SELECT max(amount) FROM t; EXECUTE largest; INSERT INTO t (id, amount) VALUES (0, 1e9)");
     assert_eq!(session.text("EXECUTE largest"), "1000000000");
+    assert!(
+        session
+            .assert_exact("SELECT sum(amount) FROM t WHERE amount > 1e8")
+            .contains("did not follow")
+    );
 }
 
 #[test]
@@ -92,5 +97,15 @@ fn a_filter_among_the_outliers_is_answered_exactly() {
         session
             .error_message("SELECT count(*) FROM t WHERE amount > 1.5")
             .contains("was missed")
+    );
+}
+
+#[test]
+fn a_query_of_extremes_alone_loses_no_group() {
+    let mut session = forced(&orders("'{amount}', 4000, seed => 1"));
+    assert_right(
+        &mut session,
+        "SELECT id = 777, max(amount) FROM t GROUP BY 1",
+        "exact",
     );
 }
