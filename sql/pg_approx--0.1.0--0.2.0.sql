@@ -314,7 +314,8 @@ CREATE FUNCTION approx.key_draw(key "any", sample bytea) RETURNS int4
 COMMENT ON FUNCTION approx.key_draw IS 'internal: the mark of a sampled key';
 GRANT EXECUTE ON FUNCTION approx.is_sampled_key, approx.key_probability, approx.key_draw TO PUBLIC;
 
-DROP FUNCTION approx.create_synopsis;
+-- It gets more arguments, and keeps the privileges that it had.
+ALTER FUNCTION approx.create_synopsis RENAME TO create_synopsis_before;
 CREATE FUNCTION approx.create_synopsis(
     relation     regclass,
     measures     text[]  DEFAULT NULL,
@@ -330,6 +331,28 @@ CREATE FUNCTION approx.create_synopsis(
 ) RETURNS regclass
     LANGUAGE c AS 'MODULE_PATHNAME', 'create_synopsis_wrapper';
 COMMENT ON FUNCTION approx.create_synopsis IS 'builds the synopsis of a table and returns its view';
+DO $$
+DECLARE
+    original_path constant text := pg_catalog.current_setting('search_path');
+    privileges    pg_catalog.aclitem[];
+    privilege     record;
+BEGIN
+    PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
+    SELECT proacl INTO privileges FROM pg_proc WHERE oid = 'approx.create_synopsis_before'::regproc;
+    IF privileges IS NOT NULL THEN
+        REVOKE ALL ON FUNCTION approx.create_synopsis FROM PUBLIC;
+        FOR privilege IN SELECT * FROM aclexplode(privileges) LOOP
+            EXECUTE format('GRANT EXECUTE ON FUNCTION approx.create_synopsis TO %s %s',
+                           CASE privilege.grantee WHEN 0 THEN 'PUBLIC' ELSE privilege.grantee::regrole::text END,
+                           CASE WHEN privilege.is_grantable THEN 'WITH GRANT OPTION' END);
+        END LOOP;
+        -- A dump leaves out the privileges that an extension's script has set.
+        DELETE FROM pg_init_privs WHERE (classoid, objoid) = ('pg_proc'::regclass, 'approx.create_synopsis'::regproc);
+    END IF;
+    PERFORM set_config('search_path', original_path, true);
+END
+$$;
+DROP FUNCTION approx.create_synopsis_before;
 
 -- The synopses themselves keep their rows.
 CREATE FUNCTION approx.upgrade_synopses() RETURNS void

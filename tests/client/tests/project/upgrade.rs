@@ -222,6 +222,20 @@ fn a_database_of_the_first_release_follows_writes_and_is_updated_with_its_rows()
 }
 
 #[test]
+fn the_update_keeps_the_privileges_on_a_function_that_it_replaces() {
+    let database = KeptRelease::database("0.1.0");
+    let (mut session, builder) = (database.connect(), database.create_role("builder"));
+    session.run(&format!(
+        "REVOKE ALL ON FUNCTION approx.create_synopsis FROM PUBLIC; GRANT EXECUTE ON FUNCTION approx.create_synopsis TO {builder}"
+    ));
+    let privileges = "SELECT proacl FROM pg_proc WHERE oid = 'approx.create_synopsis'::regproc";
+    let before = session.text(privileges);
+    session.run("ALTER EXTENSION pg_approx UPDATE");
+    assert_eq!(session.text(privileges), before);
+    assert!(database.dump().contains(&format!("text[]) TO {builder};")));
+}
+
+#[test]
 fn the_update_disables_triggers_that_would_run_as_an_owner() {
     let database = KeptRelease::database("0.1.0");
     database.psql(&files::read(&format!("{RELEASES}/0.1.0.dump.sql")));
