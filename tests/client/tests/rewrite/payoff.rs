@@ -17,7 +17,10 @@ fn a_speedup_that_is_out_of_reach_is_exact() {
     session.assert_approximated(APPROX_TOTAL);
     session.run("SET approx.min_speedup = 20; SET approx.vectorize = off");
     assert_refused(&mut session, APPROX_TOTAL, "approx.min_speedup");
-    star::whole().assert_exact(APPROX_TOTAL);
+    // Read by row, a copy of the whole table saves nothing.
+    let mut session = star::whole();
+    session.run("SET approx.vectorize = off");
+    session.assert_exact(APPROX_TOTAL);
 }
 
 #[test]
