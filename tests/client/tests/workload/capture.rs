@@ -70,7 +70,7 @@ fn only_the_clients_aggregate_queries_are_recorded() {
     let mut session = capturing(&loaded(Database::fresh()));
     for statement in [
         "SELECT * FROM sales".to_owned(),
-        "SELECT max(id) FROM sales".to_owned(),
+        "SELECT bit_or(id) FROM sales".to_owned(),
         "SELECT count(*) FROM pg_class".to_owned(),
         "SELECT count(*) FROM approx.workload".to_owned(),
         "SELECT approx.create_synopsis('sales', '{amount}')".to_owned(),

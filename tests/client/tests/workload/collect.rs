@@ -34,7 +34,7 @@ fn anything_but_one_aggregate_select_is_refused() {
     for (arguments, sqlstate) in [
         ("''", "22023"),
         ("'SELECT * FROM sales'", "22023"),
-        ("'SELECT max(id), count(DISTINCT id) FROM sales'", "22023"),
+        ("'SELECT bit_or(id), sum(DISTINCT id) FROM sales'", "22023"),
         ("'SELECT count(*) FROM pg_class'", "22023"),
         ("'SELECT sum(i) FROM generate_series(1, 3) AS i'", "22023"),
         ("'SELECT count(*) FROM sales; DROP TABLE sales'", "22023"),
