@@ -37,7 +37,7 @@ mod tests {
     fn a_refused_query_is_exact_and_has_a_reason() {
         create_example();
         let query = "SELECT approx_count(DISTINCT id) FROM example";
-        assert!(reason(query).is_some_and(|reason| reason.contains("DISTINCT")));
+        assert!(reason(query).is_some_and(|reason| reason.contains("distinct_on")));
         assert_eq!(Spi::get_one(query), Ok(Some(10_000_i64)));
     }
 
