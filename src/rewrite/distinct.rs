@@ -120,7 +120,7 @@ pub fn keep_sampled_keys(
         Value::of_bytes(&postcard::to_stdvec(sample).expect("it is plain data")),
         Oid::INVALID,
     );
-    let call = |name, result, more: &[Node]| {
+    let call = |name, result, key: Node, more: &[Node]| {
         let types = [&[ANYOID, BYTEAOID][..], &vec![FLOAT8OID; more.len()]].concat();
         let function = function::find(extension.approx, name, &types)
             .expect("a function of pg_approx is missing");
@@ -131,15 +131,23 @@ pub fn keep_sampled_keys(
             key.collation(),
         )
     };
+    // From version 18 a key is a column of the grouping step, which WHERE cannot read.
+    let in_rows = key.map_vars(|column| {
+        query
+            .rte(column.index())
+            .alias_for(column.varattno)
+            .unwrap_or(column.node())
+    });
     let max_rows = Node::float8(MAX_SHARE_LEFT_OUT * table_rows as f64);
     query.add_filter(call(
         "is_sampled_key",
         BOOLOID,
+        in_rows,
         &[probability.copy(), max_rows],
     ));
     [
-        call("key_probability", FLOAT8OID, &[]),
-        call("key_draw", INT4OID, &[]),
+        call("key_probability", FLOAT8OID, key, &[]),
+        call("key_draw", INT4OID, key, &[]),
     ]
 }
 
