@@ -14,7 +14,6 @@ use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::function;
 use crate::pg::data::value::Value;
 use crate::pg::tree::{AggregateCall, Node, Query};
-use crate::synopsis::catalog::Entry;
 use stats::keys::KeySample;
 
 /// A filter may leave a large key with no stored row. That must be at most this many sampled keys' worth of error,
@@ -49,12 +48,7 @@ pub fn sample_of(
             .distinct_on
             .iter()
             .position(is_column)?;
-        let (latest, admission) = Entry::with_admission(extension, fact.entry.id)?;
-        admission
-            .keys
-            .into_iter()
-            .nth(position)
-            .filter(|_| latest.built_at == fact.entry.built_at)
+        fact.admission(extension)?.keys.into_iter().nth(position)
     };
     sample().ok_or(Reason::NotDistinctOn(fact.entry.relation, number))
 }

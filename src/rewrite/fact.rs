@@ -16,6 +16,7 @@ use crate::synopsis::health;
 use crate::synopsis::staleness::log::Log;
 use crate::synopsis::staleness::pending;
 use crate::synopsis::store::{DRAW_COLUMN, PROBABILITY_COLUMN};
+use stats::admission::Admission;
 
 pub struct Fact {
     pub entry: Entry,
@@ -110,6 +111,12 @@ impl Fact {
                 key_probability: None,
             }),
         }
+    }
+
+    /// The rule for new rows. `None` if a later build has replaced the one that the query reads.
+    pub fn admission(&self, extension: &Extension) -> Option<Admission> {
+        let (latest, admission) = Entry::with_admission(extension, self.entry.id)?;
+        (latest.built_at == self.entry.built_at).then_some(admission)
     }
 
     pub fn stored_rows(&self) -> u64 {

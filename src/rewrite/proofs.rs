@@ -11,7 +11,6 @@ use super::sources::{Sources, same};
 use crate::aggregate::kind::Estimator;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::tree::{Node, Query};
-use crate::synopsis::catalog::Entry;
 use stats::admission::MeasureRule;
 
 /// Records in `route` what the level `query` relies on. Fails if one of its aggregates can be neither estimated nor proven.
@@ -34,13 +33,13 @@ pub fn examine(query: Query, route: &mut Route, extension: &Extension) -> Result
     let is_whole = facts.iter().all(|fact| fact.is_whole());
     for (call, form) in calls {
         if form.signature.kind.is_extreme() {
-            let has_window = || {
+            let mut has_window = || {
                 call.argument()
                     .and_then(|argument| rule_of(facts[0], sources.on_table(argument)?, extension))
                     .is_some()
             };
             if !(is_whole
-                || form.accepts(call) && facts[0].key_probability.is_none() && { has_window }())
+                || form.accepts(call) && facts[0].key_probability.is_none() && has_window())
             {
                 return Err(Reason::NoOutliers(call.aggfnoid));
             } else if !facts
@@ -90,9 +89,12 @@ pub fn measure_of(fact: &Fact, expr: Node) -> Option<usize> {
 /// The rule of the measure that `expr` is, if that has an outlier index.
 pub fn rule_of(fact: &Fact, expr: Node, extension: &Extension) -> Option<MeasureRule> {
     let position = measure_of(fact, expr)?;
-    let (latest, admission) = Entry::with_admission(extension, fact.entry.id)?;
-    let rule = admission.measures.into_iter().nth(position)?;
-    (latest.built_at == fact.entry.built_at && rule.window.is_some()).then_some(rule)
+    let rule = fact
+        .admission(extension)?
+        .measures
+        .into_iter()
+        .nth(position)?;
+    rule.window.is_some().then_some(rule)
 }
 
 fn selects_only_outliers(query: Query, route: &Route, extension: &Extension) -> bool {
