@@ -52,27 +52,49 @@ CREATE EVENT TRIGGER approx_follow_ddl ON ddl_command_end
 ALTER EVENT TRIGGER approx_follow_ddl ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER approx_follow_ddl IS 'keeps synopses right when their tables change';
 
-CREATE EVENT TRIGGER approx_before_refresh ON ddl_command_start
-    WHEN TAG IN ('REFRESH MATERIALIZED VIEW')
+CREATE EVENT TRIGGER approx_before_ddl ON ddl_command_start
+    WHEN TAG IN ('ALTER TABLE', 'DROP TABLE', 'DROP FOREIGN TABLE', 'REFRESH MATERIALIZED VIEW')
     EXECUTE FUNCTION approx.follow_ddl();
-ALTER EVENT TRIGGER approx_before_refresh ENABLE ALWAYS;
-COMMENT ON EVENT TRIGGER approx_before_refresh IS 'internal: upgrades a synopsis from a dump of 0.1.0 as it is restored';
+ALTER EVENT TRIGGER approx_before_ddl ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER approx_before_ddl IS 'internal: notes the bounds of a partition that leaves, and upgrades a restored synopsis of 0.1.0';
+
+CREATE EVENT TRIGGER approx_before_rewrite ON table_rewrite EXECUTE FUNCTION approx.follow_ddl();
+ALTER EVENT TRIGGER approx_before_rewrite ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER approx_before_rewrite IS 'internal: notes that a command computes the rows of a table anew';
 
 COMMENT ON FUNCTION approx.follow_restore IS 'internal: notices an entry that comes from a dump of 0.1.0';
 
 CREATE OR REPLACE VIEW approx.synopses WITH (security_barrier) AS
 SELECT c.relation, c.synopsis, s.method, s.measures, s.table_rows, s.outlier_rows, s.sample_rows,
        s.size_bytes, c.built_at, s.maintained, s.staleness, s.needs_refresh,
-       s.group_by, s.budget_rows, s.follows, s.unusable_reason, s.outlier_low, s.outlier_high
+       s.group_by, s.budget_rows, s.follows, s.unusable_reason, s.outlier_low, s.outlier_high,
+       s.last_error, s.last_error_at
 FROM approx.synopsis_catalog AS c,
      pg_catalog.json_to_record(approx.synopsis_status(c.relation)::pg_catalog.json) AS s (
          method text, measures text[], group_by text[], table_rows bigint, outlier_rows bigint,
          sample_rows bigint, budget_rows bigint, size_bytes bigint, maintained boolean, follows text,
          staleness double precision, needs_refresh boolean, unusable_reason text,
-         outlier_low double precision[], outlier_high double precision[])
+         outlier_low double precision[], outlier_high double precision[], last_error text, last_error_at timestamptz)
 WHERE s.method IS NOT NULL;
 COMMENT ON COLUMN approx.synopses.outlier_low IS 'for each measure, the value below which a row is an outlier';
 COMMENT ON COLUMN approx.synopses.outlier_high IS 'for each measure, the value above which a row is an outlier';
+COMMENT ON COLUMN approx.synopses.last_error IS 'why the background worker or approx.refresh_stale last failed on this build';
+
+CREATE FUNCTION approx.table_activity(relation oid) RETURNS text
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'approx_table_activity';
+COMMENT ON FUNCTION approx.table_activity IS 'internal: the rows of approx.activity for one table, as JSON';
+
+CREATE VIEW approx.activity WITH (security_barrier) AS
+SELECT c.relation, CASE WHEN a.reason IS NULL THEN 'estimated' ELSE 'exact' END AS answer, a.reason, a.calls
+FROM approx.synopsis_catalog AS c,
+     pg_catalog.json_to_recordset(approx.table_activity(c.relation)::pg_catalog.json) AS a (reason text, calls bigint);
+COMMENT ON VIEW approx.activity IS 'how queries on the tables that you may read were answered since the server started';
+GRANT SELECT ON approx.activity TO PUBLIC;
+
+CREATE FUNCTION approx.look_after(relation regclass, may_commit boolean) RETURNS void
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'look_after_wrapper';
+COMMENT ON FUNCTION approx.look_after IS 'internal: the work of approx.refresh_stale on one synopsis';
+GRANT EXECUTE ON FUNCTION approx.table_activity, approx.look_after TO PUBLIC;
 
 CREATE TABLE approx.dump (
     relation text NOT NULL,
@@ -107,6 +129,10 @@ CREATE FUNCTION approx.check_group(level integer, VARIADIC bounds_and_keys "any"
 COMMENT ON FUNCTION approx.check_group IS 'internal: holds one group of an estimated query against the error target';
 GRANT EXECUTE ON FUNCTION approx.check_group TO PUBLIC;
 
+CREATE PROCEDURE approx.refresh_concurrently(relation regclass, seed bigint DEFAULT NULL)
+    LANGUAGE c AS 'MODULE_PATHNAME', 'refresh_concurrently_wrapper';
+COMMENT ON PROCEDURE approx.refresh_concurrently IS 'builds a table''s synopsis again while writers go on';
+
 CREATE FUNCTION approx.fold_writes(relation regclass) RETURNS boolean
     LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'fold_writes_wrapper';
 COMMENT ON FUNCTION approx.fold_writes IS 'brings the column segments of a table''s synopsis up to date with recent writes';
@@ -125,15 +151,7 @@ BEGIN
         IF approx.may_commit() THEN
             COMMIT;
         END IF;
-        BEGIN
-            IF (SELECT s.needs_refresh FROM approx.synopses AS s WHERE s.relation OPERATOR(pg_catalog.=) target) THEN
-                PERFORM approx.refresh_synopsis(target);
-            ELSE
-                PERFORM approx.fold_writes(target);
-            END IF;
-        EXCEPTION WHEN OTHERS THEN
-            RAISE WARNING 'could not refresh the synopsis of %: %', target, SQLERRM USING ERRCODE = SQLSTATE;
-        END;
+        PERFORM approx.look_after(target, approx.may_commit());
     END LOOP;
 END
 $$;
@@ -327,7 +345,9 @@ CREATE FUNCTION approx.create_synopsis(
     columns      text[]  DEFAULT NULL,
     maintain     boolean DEFAULT NULL,
     seed         bigint  DEFAULT NULL,
-    distinct_on  text[]  DEFAULT NULL
+    distinct_on  text[]  DEFAULT NULL,
+    schema       text    DEFAULT NULL,
+    if_not_exists boolean DEFAULT false
 ) RETURNS regclass
     LANGUAGE c AS 'MODULE_PATHNAME', 'create_synopsis_wrapper';
 COMMENT ON FUNCTION approx.create_synopsis IS 'builds the synopsis of a table and returns its view';

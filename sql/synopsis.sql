@@ -9,7 +9,9 @@ CREATE FUNCTION approx.create_synopsis(
     columns      text[]  DEFAULT NULL,
     maintain     boolean DEFAULT NULL,
     seed         bigint  DEFAULT NULL,
-    distinct_on  text[]  DEFAULT NULL
+    distinct_on  text[]  DEFAULT NULL,
+    schema       text    DEFAULT NULL,
+    if_not_exists boolean DEFAULT false
 ) RETURNS regclass
     LANGUAGE c AS 'MODULE_PATHNAME', 'create_synopsis_wrapper';
 COMMENT ON FUNCTION approx.create_synopsis IS 'builds the synopsis of a table and returns its view';
@@ -17,6 +19,10 @@ COMMENT ON FUNCTION approx.create_synopsis IS 'builds the synopsis of a table an
 CREATE FUNCTION approx.refresh_synopsis(relation regclass, seed bigint DEFAULT NULL) RETURNS regclass
     LANGUAGE c AS 'MODULE_PATHNAME', 'refresh_synopsis_wrapper';
 COMMENT ON FUNCTION approx.refresh_synopsis IS 'builds a table''s synopsis again, with the same options and the current workload';
+
+CREATE PROCEDURE approx.refresh_concurrently(relation regclass, seed bigint DEFAULT NULL)
+    LANGUAGE c AS 'MODULE_PATHNAME', 'refresh_concurrently_wrapper';
+COMMENT ON PROCEDURE approx.refresh_concurrently IS 'builds a table''s synopsis again while writers go on';
 
 CREATE FUNCTION approx.fold_writes(relation regclass) RETURNS boolean
     LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'fold_writes_wrapper';

@@ -4,6 +4,7 @@
 //! Queries" by Chaudhuri, Das, Datar, Motwani and Narasayya.
 //! `docs/architecture.md` maps the paper to the modules.
 
+mod activity;
 mod aggregate;
 mod api;
 mod build;
@@ -12,6 +13,7 @@ mod pg;
 mod rewrite;
 mod settings;
 mod synopsis;
+mod upkeep;
 mod workload;
 
 ::pgrx::pg_module_magic!(name, version);
@@ -24,6 +26,8 @@ pub extern "C-unwind" fn _PG_init() {
     std::panic::set_hook(Box::new(|_| {}));
     pg::backend::session::note_loading();
     settings::define();
+    activity::install();
+    upkeep::worker::install();
     rewrite::install();
     exec::register();
     synopsis::maintain::prefilter::install();

@@ -34,6 +34,8 @@ pub static VECTORIZE: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ON_MISS: GucSetting<OnMiss> = GucSetting::<OnMiss>::new(OnMiss::Exact);
 pub static MAX_STALENESS: GucSetting<f64> = GucSetting::<f64>::new(0.01);
 pub static CAPTURE: GucSetting<bool> = GucSetting::<bool>::new(false);
+pub static AUTO_REFRESH: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static AUTO_REFRESH_INTERVAL: GucSetting<i32> = GucSetting::<i32>::new(60_000);
 
 pub fn define() {
     guc::define_enum(
@@ -88,6 +90,17 @@ pub fn define() {
         c"approx.capture",
         c"Records the aggregate queries that run as workload.",
         watched!(CAPTURE: bool),
+    );
+    guc::define_flag(
+        c"approx.auto_refresh",
+        c"Lets the background worker refresh the synopses that need it.",
+        &AUTO_REFRESH,
+    );
+    guc::define_period(
+        c"approx.auto_refresh_interval",
+        c"The time between two rounds of the background worker.",
+        &AUTO_REFRESH_INTERVAL,
+        100,
     );
     guc::reserve_prefix(c"approx");
 }

@@ -1,9 +1,11 @@
-//! The functions behind the triggers, the event triggers and the view `approx.synopses`.
+//! The functions behind the triggers, the event triggers and the views `approx.synopses` and `approx.activity`.
 
 use pgrx::pg_sys::Datum;
 use pgrx::{IntoDatum, pg_extern};
 
+use crate::pg::backend::role;
 use crate::pg::catalog::extension::{self, Extension};
+use crate::pg::catalog::relation;
 use crate::pg::data::text;
 use crate::pg::entry::call::FunctionCall;
 use crate::pg::entry::event::Statement;
@@ -16,7 +18,7 @@ use crate::synopsis::maintain::prefilter::when_clause;
 use crate::synopsis::maintain::writes;
 use crate::synopsis::store::outlier_view;
 use crate::synopsis::{ddl, upgrade};
-use crate::workload;
+use crate::{activity, build, workload};
 
 export_functions! {
     approx_follow_write => follow_write;
@@ -29,6 +31,7 @@ export_functions! {
     approx_follow_restore => follow_restore;
     approx_upgrade_synopses => upgrade_synopses;
     approx_synopsis_status => synopsis_status;
+    approx_table_activity => table_activity;
     approx_may_commit => may_commit;
 }
 
@@ -64,9 +67,11 @@ fn guard_stored_rows(frame: &Frame) -> Option<Datum> {
 }
 
 fn follow_ddl(frame: &Frame) -> Option<Datum> {
-    if ddl::on_command(&Statement::of(frame)) {
+    let sequel = ddl::on_command(&Statement::of(frame));
+    if sequel.alters_dump {
         super::backups::take_dump(frame);
     }
+    sequel.rewritten.into_iter().for_each(build::after_rewrite);
     NO_ROW
 }
 
@@ -102,6 +107,16 @@ fn synopsis_status(frame: &Frame) -> Option<Datum> {
     let table = frame.first_argument();
     let status = serde_json::to_string(&Status::of(table?)?).ok()?;
     Some(text::datum(&status))
+}
+
+fn table_activity(frame: &Frame) -> Option<Datum> {
+    let is_readable = |&table: &_| {
+        relation::exists(table) && role::has_privilege(table, pgrx::pg_sys::ACL_SELECT)
+    };
+    let counts = activity::of_table(frame.first_argument().filter(is_readable)?).into_iter();
+    let rows = counts
+        .map(|(answer, calls)| serde_json::json!({"reason": answer.reason(), "calls": calls}));
+    Some(text::datum(&serde_json::Value::from_iter(rows).to_string()))
 }
 
 fn may_commit(_: &Frame) -> Option<Datum> {

@@ -1,14 +1,18 @@
-//! `approx.create_synopsis`, `approx.refresh_synopsis`, `approx.fold_writes` and `approx.drop_synopsis`.
+//! The functions that create, refresh and drop a synopsis.
 
-use pgrx::{pg_extern, pg_sys::Oid};
+use pgrx::{PgSqlErrorCode, pg_extern, pg_sys::Oid};
 
 use super::arguments::{TextArray, at_least, entries, required, required_text};
 use super::enter;
 use crate::build;
 use crate::pg::backend::{role, session};
+use crate::pg::catalog::extension::Extension;
+use crate::pg::data::text;
 use crate::pg::error::report::Report;
+use crate::pg::storage::transaction;
 use crate::synopsis::metadata::{Budget, Method, Options};
 use crate::synopsis::specification::Arguments;
+use crate::upkeep::{self, Caller};
 
 #[pg_extern(sql = false)]
 #[expect(clippy::too_many_arguments, reason = "they are the SQL function's")]
@@ -24,6 +28,8 @@ fn create_synopsis<'a>(
     maintain: Option<bool>,
     seed: Option<i64>,
     distinct_on: Option<TextArray<'a>>,
+    schema: Option<&'a [u8]>,
+    if_not_exists: Option<bool>,
 ) -> Oid {
     enter(|| {
         session::require_writable(c"approx.create_synopsis()");
@@ -36,6 +42,7 @@ fn create_synopsis<'a>(
             choose_measures: measures.is_none(),
             choose_distinct_on: distinct_on.is_none(),
             all_columns: columns.is_none(),
+            has_own_schema: schema.is_some(),
         };
         if let Budget::Rows(budget) = options.budget {
             options.require_outliers_fit(budget);
@@ -47,7 +54,13 @@ fn create_synopsis<'a>(
             distinct_on: entries("distinct_on", distinct_on.as_ref()),
             search_path: role::setting(c"search_path"),
         };
-        build::create(required("relation", relation), options, &arguments)
+        build::create(
+            required("relation", relation),
+            options,
+            &arguments,
+            schema.map(text::from_server).as_deref(),
+            required("if_not_exists", if_not_exists),
+        )
     })
 }
 
@@ -55,8 +68,33 @@ fn create_synopsis<'a>(
 fn refresh_synopsis(relation: Option<Oid>, seed: Option<i64>) -> Oid {
     enter(|| {
         session::require_writable(c"approx.refresh_synopsis()");
-        build::refresh(required("relation", relation), seed)
+        build::refresh(required("relation", relation), seed, false)
     })
+}
+
+#[pg_extern(sql = false)]
+fn refresh_concurrently(relation: Option<Oid>, seed: Option<i64>) {
+    enter(|| {
+        session::require_writable(c"approx.refresh_concurrently()");
+        if transaction::is_in_block() {
+            Report::new(
+                PgSqlErrorCode::ERRCODE_ACTIVE_SQL_TRANSACTION,
+                "approx.refresh_concurrently cannot run inside a transaction block",
+            )
+            .detail("Writers would wait until the block ends.")
+            .hint("Send the CALL by itself, or use approx.refresh_synopsis.")
+            .raise();
+        }
+        build::refresh(required("relation", relation), seed, true);
+    });
+}
+
+#[pg_extern(sql = false)]
+fn look_after(relation: Oid, may_commit: bool) {
+    enter(|| {
+        session::require_writable(c"approx.refresh_stale()");
+        upkeep::look_after(&Extension::require(), relation, Caller::User { may_commit });
+    });
 }
 
 #[pg_extern(sql = false)]

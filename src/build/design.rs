@@ -4,6 +4,7 @@ use super::scan;
 use crate::pg::backend::session;
 use crate::pg::catalog::relation::Table;
 use crate::pg::error::report::Report;
+use crate::pg::execution::spi;
 use crate::synopsis::limits;
 use crate::synopsis::metadata::{Budget, Method};
 use crate::synopsis::progress::Progress;
@@ -47,12 +48,7 @@ pub fn choose_rows(
         budget as usize,
         options.outlier_rows.map(|cap| cap.min(budget) as usize),
     );
-    limits::require_at_most(budget, limits::MAX_BUDGET, "rows in the budget");
-    let for_outliers = outlier_cap.unwrap_or(0) * measures * design::BYTES_PER_OUTLIER;
-    limits::require_memory(
-        for_outliers.max(budget * design::BYTES_PER_ROW),
-        "the budget",
-    );
+    require_affordable(budget, outlier_cap.unwrap_or(0) * measures);
     if options.method == Method::Usage && scanned.usage.terms.is_empty() {
         Report::remark(format!(
             "{} has no workload, so its sample is uniform",
@@ -101,6 +97,33 @@ pub fn choose_rows(
         sample,
         summariser: scanned.summariser,
     }
+}
+
+/// Refuses before the scan a budget that is too large for its limit or for the memory. The table is counted only
+/// if the planner's estimate suggests so.
+pub fn refuse_unaffordable(source: &Source, specification: &Specification) {
+    let (options, budget) = (&specification.options, specification.options.budget);
+    let most = limits::MAX_BUDGET.min(session::maintenance_memory() / design::BYTES_PER_ROW) as u64;
+    let is_too_large = |rows: u64| (most + 1..rows).contains(&budget.rows(rows));
+    let count = || spi::number(&format!("SELECT count(*) FROM {}", source.table.sql()), &[]) as u64;
+    if budget != Budget::Tenth
+        && is_too_large(scan::estimated_rows(source) as u64)
+        && let Some(rows) = Some(count()).filter(|&rows| is_too_large(rows))
+    {
+        let outliers = options.outlier_rows.unwrap_or(0).min(budget.rows(rows)) as usize;
+        require_affordable(
+            budget.rows(rows) as usize,
+            outliers * specification.definition.measures.len(),
+        );
+    }
+}
+
+fn require_affordable(budget: usize, outliers: usize) {
+    limits::require_at_most(budget, limits::MAX_BUDGET, "rows in the budget");
+    limits::require_memory(
+        (outliers * design::BYTES_PER_OUTLIER).max(budget * design::BYTES_PER_ROW),
+        "the budget",
+    );
 }
 
 /// The rows of `budget`. The default is lowered to what `maintenance_work_mem` allows, and any other is the user's choice.

@@ -3,6 +3,7 @@
 //! This file takes the locks and checks the request. `sequence` has the steps of a build.
 
 mod design;
+mod failing;
 mod handover;
 mod keys;
 mod rows;
@@ -11,12 +12,13 @@ mod sequence;
 
 use pgrx::{PgSqlErrorCode, pg_sys::Oid};
 
-use self::sequence::build;
+use self::sequence::{Request, build};
 use crate::pg::backend::role;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::{self, Lock, Table};
-use crate::pg::error::report::Report;
+use crate::pg::error::report::{self, Report};
 use crate::pg::storage::snapshot::Snapshot;
+use crate::pg::storage::transaction;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::leftovers::Leftovers;
 use crate::synopsis::metadata::{Follows, Options};
@@ -26,46 +28,100 @@ use crate::synopsis::specification::{Arguments, Specification};
 use crate::synopsis::store::relations;
 use crate::synopsis::{health, maintain, segments};
 
-/// Builds the first synopsis of a table, and returns its view.
-pub fn create(relation: Oid, options: Options, arguments: &Arguments) -> Oid {
+/// Builds the first synopsis of a table, in `schema` or else beside the table, and returns its view.
+pub fn create(
+    relation: Oid,
+    options: Options,
+    arguments: &Arguments,
+    schema: Option<&str>,
+    if_not_exists: bool,
+) -> Oid {
     let extension = Extension::require();
-    let exists = || Entry::of_table(&extension, relation, None).is_some();
-    let stops_writers = !exists() && source::would_follow(relation, options.maintain);
-    let table = source::lock_as_owner(relation, build_lock(stops_writers));
-    if exists() {
-        Report::new(PgSqlErrorCode::ERRCODE_DUPLICATE_OBJECT, format!("{} already has a synopsis", table.name))
+    let existing = || Entry::of_table(&extension, relation, None);
+    let lock = match existing() {
+        Some(_) => Lock::AccessShare,
+        None => build_lock(source::would_follow(relation, options.maintain)),
+    };
+    let table = source::lock_as_owner(relation, lock);
+    if let Some(entry) = existing() {
+        let message = format!("{} already has a synopsis", table.name);
+        if if_not_exists {
+            Report::new(
+                PgSqlErrorCode::ERRCODE_DUPLICATE_OBJECT,
+                format!("{message}, skipping"),
+            )
+            .notice();
+            return entry.parts.synopsis;
+        }
+        Report::new(PgSqlErrorCode::ERRCODE_DUPLICATE_OBJECT, message)
             .hint("Use approx.refresh_synopsis to rebuild it, or approx.drop_synopsis to change its options.")
             .raise();
     }
     let source = Source::new(table);
-    let adopted = role::with_fixed_settings(|| {
+    let schema = schema
+        .map(|name| role::with_fixed_settings(|| relations::usable_schema(name, &source.table)));
+    let parts = role::with_fixed_settings(|| {
         let _own_ddl = OwnDdl::new();
         Snapshot::latest().apply(|| {
-            Leftovers::of(&extension, &source.table).clear(&extension, &source.table, true)
+            Leftovers::of(&extension, &source.table).clear(
+                &extension,
+                &source.table,
+                schema.is_none(),
+            )
         })
     });
-    build(&extension, &source, None, adopted, |table| {
+    let request = Request {
+        old: None,
+        parts,
+        schema,
+        is_concurrent: false,
+    };
+    build(&extension, &source, request, |table| {
         Specification::new(table, options, arguments)
     })
 }
 
 /// Builds a table's synopsis again with the same options, and returns its view.
-pub fn refresh(relation: Oid, seed: Option<i64>) -> Oid {
+/// With `concurrently`, writers wait only from near its end, so the caller should commit at once.
+pub fn refresh(relation: Oid, seed: Option<i64>, concurrently: bool) -> Oid {
     let extension = Extension::require();
+    // The rows of the new build are told from the old ones by the transaction that wrote them.
+    let is_concurrent = concurrently && transaction::id() == 0;
     let stops_writers = |Entry { metadata, .. }| {
         metadata.follows != Follows::Nothing
             || source::would_follow(relation, metadata.options.maintain)
     };
-    let stops_writers = Entry::of_table(&extension, relation, None).is_some_and(stops_writers);
+    let stops_writers =
+        !is_concurrent && Entry::of_table(&extension, relation, None).is_some_and(stops_writers);
     let table = source::lock_as_owner(relation, build_lock(stops_writers));
     let old = Entry::of_table(&extension, relation, None).unwrap_or_else(|| absent(&table).raise());
-    build(
-        &extension,
-        &Source::new(table),
-        Some(&old),
-        Some(old.parts),
-        |table| Specification::of(table, &old, seed),
-    )
+    let request = Request {
+        old: Some(&old),
+        parts: Some(old.parts),
+        schema: None,
+        is_concurrent,
+    };
+    build(&extension, &Source::new(table), request, |table| {
+        Specification::of(table, &old, seed)
+    })
+}
+
+/// Builds the synopsis of a table that a command has just written anew. That command must not fail because of it.
+pub fn after_rewrite(relation: Oid) {
+    let quietly = || {
+        role::with_settings(&[(c"client_min_messages", "warning")], || {
+            refresh(relation, None, false)
+        })
+    };
+    if let Err(error) = report::attempt(quietly) {
+        Report::remark(format!(
+            "the synopsis of {} could not be rebuilt: {}",
+            relation::sql_name(relation),
+            error.message
+        ))
+        .hint("It is not used until approx.refresh_synopsis succeeds.")
+        .warning();
+    }
 }
 
 /// Brings the column segments of a table's synopsis up to date. False if there was nothing to do, or if it cannot be done now.

@@ -9,8 +9,9 @@ use crate::pg::error::report::Report;
 use crate::pg::execution::spi::{self, Arg};
 use crate::synopsis::progress::Progress;
 use crate::synopsis::source::{self, Source};
+use crate::synopsis::store::parts::Parts;
+use crate::synopsis::store::rows::Appender;
 use pgrx::PgSqlErrorCode;
-use pgrx::pg_sys::Oid;
 
 use stats::design::Draw;
 use stats::draw_mark;
@@ -25,16 +26,31 @@ const RUN: usize = 2_000;
 const ONE_LOOKUP: [(&std::ffi::CStr, &str); 2] =
     [(c"enable_seqscan", "off"), (c"enable_nestloop", "off")];
 
-/// Fills the empty table `stored` with the `columns` of `draws`, or of the whole table if there are none.
-/// Returns the numbers of outliers and of sampled rows.
+/// Stores the `columns` of `draws`, or of the whole table if there are none. The relations are empty unless
+/// `has_old_rows` is set. Returns the numbers of outliers and of sampled rows.
 pub fn store(
     source: &Source,
-    stored: Oid,
+    parts: &Parts,
     columns: &[&Column],
     draws: &[Draw],
+    has_old_rows: bool,
     progress: &Progress,
 ) -> (u64, u64) {
-    let stored = relation::sql_name(stored);
+    let appender = has_old_rows.then(|| Appender::open(parts));
+    let insert = |select: &str, args: &[Arg]| {
+        let Some(appender) = &appender else {
+            return spi::run(
+                &format!("INSERT INTO {} {select}", relation::sql_name(parts.stored)),
+                args,
+            );
+        };
+        let mut rows = 0;
+        spi::for_each(select, args, |row| {
+            appender.add(row, columns.len());
+            rows += 1;
+        });
+        rows
+    };
     let values: String = columns
         .iter()
         .map(|column| format!(", t.{}", quote_name(&column.name)))
@@ -43,8 +59,8 @@ pub fn store(
         let (mark, table) = (draw_mark::certain(false, 0), source.table.sql());
         return (
             0,
-            spi::run(
-                &format!("INSERT INTO {stored} SELECT 1, {mark}{values} FROM {table} AS t"),
+            insert(
+                &format!("SELECT 1::float8, {mark}{values} FROM {table} AS t"),
                 &[],
             ),
         );
@@ -63,7 +79,7 @@ pub fn store(
             ),
         };
         let sql = format!(
-            "INSERT INTO {stored} SELECT draw.probability, draw.mark{values} \
+            "SELECT draw.probability, draw.mark{values} \
              FROM (SELECT t.ctid{values} FROM {rows} t.ctid = ANY ($1) OFFSET 0) AS t \
              JOIN unnest($1, $2, $3) WITH ORDINALITY AS draw (location, probability, mark, place) \
                   ON t.ctid = draw.location \
@@ -85,7 +101,7 @@ pub fn store(
                 ),
                 Arg::of(batch.iter().map(|draw| draw.mark).collect::<Vec<_>>()),
             ];
-            if role::with_settings(&ONE_LOOKUP, || spi::run(&sql, &args)) != batch.len() as u64 {
+            if role::with_settings(&ONE_LOOKUP, || insert(&sql, &args)) != batch.len() as u64 {
                 unlocatable(leaf);
             }
             done += batch.len();

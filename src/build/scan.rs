@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::failing::FailingRows;
 use super::keys::KeySampler;
 use crate::pg::backend::session;
 use crate::pg::data::columns::{NumberColumn, TidColumn};
@@ -40,6 +41,7 @@ pub fn scan<'h>(
     source: &Source,
     specification: &Specification,
     workload: &Workload,
+    failing: &FailingRows,
     seed: u64,
     progress: &'h Progress,
 ) -> Scanned<'h> {
@@ -63,6 +65,9 @@ pub fn scan<'h>(
         .map_or_else(|| estimated_rows(source), |rows| rows as f64);
 
     let mut trace = Trace::new(workload, table, measures, groups, "t.ctid");
+    trace.columns[1..]
+        .iter_mut()
+        .for_each(|sql| failing.skip_in(sql));
     let is_thinned = plan.queries.iter().any(|query| query.thinning.is_some());
     let layout = Layout::new(
         trace.row.measures.len(),
@@ -172,8 +177,8 @@ fn read(
     });
 }
 
-/// The planner's estimate of the table's rows, for progress reports.
-fn estimated_rows(source: &Source) -> f64 {
+/// The planner's estimate of the table's rows.
+pub fn estimated_rows(source: &Source) -> f64 {
     let leaves: Vec<_> = source.leaves.iter().map(|leaf| leaf.oid).collect();
     let sql = "SELECT sum(pg_relation_size(oid) / current_setting('block_size')::float8 \
                           * CASE WHEN relpages > 0 AND reltuples > 0 THEN reltuples / relpages ELSE 100 END) \

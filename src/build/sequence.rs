@@ -7,19 +7,24 @@
 use pgrx::pg_sys::Oid;
 
 use super::design::{self, Chosen};
-use super::{handover, rows, scan};
+use super::failing::FailingRows;
+use super::handover::Handover;
+use super::{rows, scan};
 use crate::pg::backend::{role, session};
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::Table;
-use crate::pg::error::report::Report;
+use crate::pg::error::report::{self, Report};
 use crate::pg::execution::expression::Expression;
+use crate::pg::storage::heap::Version;
 use crate::pg::storage::snapshot::Snapshot;
 use crate::synopsis::catalog::Entry;
+use crate::synopsis::limits;
 use crate::synopsis::metadata::{ColumnLayout, FORMAT, Follows, Metadata, Method};
 use crate::synopsis::progress::Progress;
 use crate::synopsis::source::{self, Source};
 use crate::synopsis::specification::Specification;
 use crate::synopsis::store::parts::Parts;
+use crate::synopsis::store::prepare::Contents;
 use crate::synopsis::store::relations::Store;
 use crate::synopsis::store::{self, indexes, outlier_view, privileges};
 use crate::synopsis::summary::collect::{self, Summariser};
@@ -34,13 +39,27 @@ const SCAN_SETTINGS: [(&std::ffi::CStr, &str); 3] = [
     (c"jit", "off"),
 ];
 
-/// Builds a synopsis in place of `old`, in the relations `parts` if it has any, and returns its view.
-/// `specify` is called as the table's owner.
+pub struct Request<'a> {
+    /// The synopsis that is to be replaced.
+    pub old: Option<&'a Entry>,
+    /// The relations, if there are any already.
+    pub parts: Option<Parts>,
+    /// Where else than beside the table new relations go.
+    pub schema: Option<Oid>,
+    /// Writers go on until near the end. The transaction must have written nothing.
+    pub is_concurrent: bool,
+}
+
+/// Builds a synopsis, and returns its view. `specify` is called as the table's owner.
 pub fn build(
     extension: &Extension,
     source: &Source,
-    old: Option<&Entry>,
-    parts: Option<Parts>,
+    Request {
+        old,
+        parts,
+        schema,
+        is_concurrent,
+    }: Request,
     specify: impl FnOnce(&Table) -> Specification,
 ) -> Oid {
     let table = &source.table;
@@ -50,11 +69,8 @@ pub fn build(
     } else {
         table.owner
     };
-    let mut store = Store {
-        table,
-        parts: parts.unwrap_or_default(),
-        creator,
-    };
+    let mut store = Store::of(table, parts.unwrap_or_default(), creator);
+    store.schema = schema.unwrap_or(store.schema);
     let progress = Progress::new(Some(table.sql()));
     let run = || {
         let specification = specify(table);
@@ -67,22 +83,31 @@ pub fn build(
             specification,
             follows,
             progress: &progress,
+            keeps_old_rows: false,
         };
 
         progress.enter("waiting for writers");
-        let handover = handover::before_scan(table, id, follows);
+        let mut handover = Handover::begin(table, id, follows, is_concurrent);
         let snapshot = Snapshot::latest();
         snapshot.apply(|| {
             let workload = build.load_workload();
             let key = build.specification.store(key);
+            build.specification.store(source.partition_columns());
+            limits::require_columns(build.specification.definition.columns.len());
             let chosen = build.draw(workload);
+            build.keeps_old_rows = handover
+                .before_storing(|| store.is_ready(&build.contents(), &key, source.is_unlogged()));
             let metadata = build.fill(&mut store, key, &chosen);
             let entry = build.publish(id, store.parts, metadata, chosen);
-            handover::after_store(handover, &entry, &snapshot);
+            handover.finish(&entry, &snapshot, &progress);
+            build.restrict(&entry);
             entry.parts.synopsis
         })
     };
-    role::run_as_owner(table, || role::with_settings(&SCAN_SETTINGS, run))
+    // The server refuses to name the database's own tablespace for a partitioned table.
+    let tablespace = session::names_own_tablespace().then_some((c"default_tablespace", ""));
+    let settings = Vec::from_iter(SCAN_SETTINGS.into_iter().chain(tablespace));
+    role::run_as_owner(table, || role::with_settings(&settings, run))
 }
 
 struct Build<'a> {
@@ -92,6 +117,8 @@ struct Build<'a> {
     specification: Specification,
     follows: Follows,
     progress: &'a Progress,
+    /// Whether the new rows are stored beside the old ones, which writers go on changing until the handover.
+    keeps_old_rows: bool,
 }
 
 impl Build<'_> {
@@ -133,19 +160,39 @@ impl Build<'_> {
             .options
             .seed
             .map_or_else(session::random_bits, |seed| seed as u64);
+        design::refuse_unaffordable(source, specification);
         workload.tolerate(&source.table, |workload, has_scanned| {
-            progress.enter("scanning the table");
-            let scanned = scan::scan(source, specification, workload, seed, progress);
-            *has_scanned = true;
-            design::choose_rows(
-                source,
-                specification,
-                scanned,
-                seed,
-                self.old.is_none(),
-                progress,
-            )
+            let mut draw = |failing: &FailingRows| {
+                progress.enter("scanning the table");
+                let scanned = scan::scan(source, specification, workload, failing, seed, progress);
+                *has_scanned = true;
+                let mut chosen = design::choose_rows(
+                    source,
+                    specification,
+                    scanned,
+                    seed,
+                    self.old.is_none(),
+                    progress,
+                );
+                failing.add_to(&mut chosen.sample.draws);
+                chosen
+            };
+            // An error in a new synopsis's measure is more likely a mistake in the measure than in the row.
+            if self.old.is_none() || !FailingRows::are_possible(source, specification) {
+                return draw(&FailingRows::default());
+            }
+            report::attempt(|| draw(&FailingRows::default())).unwrap_or_else(|error| {
+                draw(
+                    &FailingRows::find(source, specification, progress)
+                        .unwrap_or_else(|| error.raise()),
+                )
+            })
         })
+    }
+
+    fn contents(&self) -> Contents<'_> {
+        let old_key = self.old.map_or(&[][..], |old| &old.metadata.layout.key);
+        self.specification.contents(&self.source.table, old_key)
     }
 
     /// Replaces the stored rows by the chosen ones, and describes them. `key` has positions among the stored columns.
@@ -164,21 +211,34 @@ impl Build<'_> {
         let (table, definition) = (&source.table, &specification.definition);
         let old_layout = self.old.map(|old| &old.metadata.layout);
         progress.enter("storing rows");
-        store.empty(&key);
-        let contents = specification.contents(table, old_layout.map_or(&[], |layout| &layout.key));
+        if !self.keeps_old_rows {
+            store.empty(&key);
+        }
+        let contents = self.contents();
         let chosen_measures = store.prepare(&contents);
         store.set_unlogged(source.is_unlogged());
         let (outlier_rows, sample_rows) = rows::store(
             source,
-            store.parts.stored,
+            &store.parts,
             &contents.columns,
             &sample.draws,
+            self.keeps_old_rows,
             progress,
         );
-        progress.enter("indexing");
-        indexes::create_missing(store, &definition.columns, &key);
+        if !self.keeps_old_rows {
+            progress.enter("indexing");
+            indexes::create_missing(
+                store,
+                &definition.columns,
+                &key,
+                source.partition_columns().first().copied(),
+            );
+        }
         progress.enter("analysing");
         store.analyse();
+        if self.keeps_old_rows {
+            store.set_row_counts(self.extension, outlier_rows, sample_rows);
+        }
 
         let has_shards = source.members.iter().copied().any(source::is_remote);
         Metadata {
@@ -206,6 +266,7 @@ impl Build<'_> {
             table_rows: *table_rows,
             outlier_rows,
             sample_rows,
+            moved_rows: 0,
             unseen_rows: sample.unseen_rows,
             unseen_values: sample.unseen_values.clone(),
             whole_groups_of: sample
@@ -220,7 +281,7 @@ impl Build<'_> {
         }
     }
 
-    /// Writes the catalog's entry, and lets the table's readers see the stored rows.
+    /// Writes the catalog's entry, and all that is derived from the stored rows.
     fn publish(&self, id: i32, parts: Parts, metadata: Metadata, chosen: Chosen) -> Entry {
         let (relation, members) = (self.source.table.oid, self.source.members.clone());
         let entry = Entry {
@@ -241,16 +302,32 @@ impl Build<'_> {
             );
         }
         entry.save(self.extension, &chosen.sample.admission);
-        privileges::restrict(&parts, &entry.members, true);
+        if !self.keeps_old_rows {
+            outlier_view::populate(&parts);
+        }
+        self.progress.enter("storing columns");
+        segments::write::rebuild_from(self.extension, &entry, |row| {
+            !self.keeps_old_rows || Version::of(row).is_own_write
+        });
+        entry
+    }
+
+    /// Lets the table's readers see the stored rows, and no others.
+    fn restrict(
+        &self,
+        Entry {
+            relation,
+            parts,
+            members,
+            ..
+        }: &Entry,
+    ) {
+        privileges::restrict(parts, members, true);
         if self.old.is_none_or(|old| old.metadata.format < FORMAT) {
             // Relations that a restore left behind may have grants that the table has lost since.
-            privileges::revoke_from_former_readers(&parts, relation, None);
-            privileges::grant_to_readers(&parts, relation);
+            privileges::revoke_from_former_readers(parts, *relation, None);
+            privileges::grant_to_readers(parts, *relation);
         }
-        outlier_view::populate(&parts);
-        self.progress.enter("storing columns");
-        segments::write::rebuild(self.extension, &entry);
-        entry
     }
 }
 

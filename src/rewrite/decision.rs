@@ -9,6 +9,7 @@ use super::proofs;
 use super::reason::Reason;
 use super::route::{self, Route, TableReference};
 use super::scope::Scope;
+use crate::activity;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::function;
 use crate::pg::tree::{Aggref, AggregateCall, Query, Rte, Source, Step};
@@ -176,7 +177,11 @@ pub fn decide(statement: Query, request: Request, extension: &Extension) -> Vec<
             .or_else(|| refuse_level(query))
             .or_else(|| refuse_target(statement))
             .or_else(|| refuse_statement(statement));
-        if refusal.is_none() || explicit || request.explain {
+        if refusal.is_none()
+            || explicit
+            || request.explain
+            || request.from_client && activity::is_counted()
+        {
             decisions.push(Decision {
                 rows: level.rows,
                 ..Decision::new(position, explicit, &level.scope, refusal, extension)

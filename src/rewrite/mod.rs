@@ -8,6 +8,7 @@
 mod aggregates;
 mod arithmetic;
 mod checking;
+mod counting;
 mod decision;
 mod distinct;
 mod estimate;
@@ -37,6 +38,7 @@ use decision::{Request, Verdict};
 use reason::Reason;
 use revalidation::Assumptions;
 
+use crate::activity::{self, Answer};
 use crate::exec::error_check::{self, target::notify_exact};
 use crate::pg::catalog::extension::Extension;
 use crate::pg::hooks::executor::{self, Execution};
@@ -83,6 +85,7 @@ fn plan_for(from_client: bool, query: Query, planner: Planner) -> Plan {
     };
     let planned = planning::plan(query, planner, request, &extension);
     planned.plan.depend_on_settings();
+    counting::note(planned.plan, &planned.decisions);
     // A cached plan is run without the planner, so the notice waits for the executor.
     let mut explicit = planned
         .decisions
@@ -110,13 +113,24 @@ fn revalidate(execution: Execution, arguments: Arguments) -> Option<Plan> {
     let plan = arguments.plan_with(query.copy(), |query, planner| {
         plan_for(assumptions.from_client, query, planner)
     });
-    plan.copy_notes(execution.plan(), &[NOTICE, revalidation::NOTE]);
+    plan.copy_notes(
+        execution.plan(),
+        &[
+            NOTICE,
+            revalidation::NOTE,
+            activity::NOTE,
+            error_check::NOTE,
+        ],
+    );
     Some(plan)
 }
 
 fn start(execution: Execution) {
     if let Some([reason, hint]) = execution.plan().note(NOTICE).as_deref() {
         notify_exact(reason, hint);
+    }
+    if execution.plan().may_have_notes() && !error_check::is_on_top_of(execution.plan()) {
+        activity::count(execution.plan(), Answer::Estimated);
     }
 }
 

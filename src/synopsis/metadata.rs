@@ -51,6 +51,9 @@ pub struct Options {
     pub choose_distinct_on: bool,
     /// No columns were named, so each build stores all that the table has.
     pub all_columns: bool,
+    /// The relations were put in a schema of the user's choice, where they stay when the table moves.
+    #[serde(default)]
+    pub has_own_schema: bool,
 }
 
 impl Options {
@@ -136,6 +139,9 @@ pub struct Metadata {
     pub table_rows: u64,
     pub outlier_rows: u64,
     pub sample_rows: u64,
+    /// The rows that partitions have brought since, less an estimate of those that partitions have taken away.
+    #[serde(default)]
+    pub moved_rows: i64,
     /// The rows that one draw typically stands for. 0 if every row, old or new, is stored.
     pub unseen_rows: f64,
     /// For each measure, what one draw typically adds to a sum, in size.
@@ -155,4 +161,11 @@ pub struct Metadata {
     /// The name of the role whose user mappings the build used, if the table has foreign partitions.
     #[serde(default)]
     pub shard_reader: Option<String>,
+}
+
+impl Metadata {
+    /// The rows that staleness is a share of.
+    pub fn known_rows(&self) -> u64 {
+        self.table_rows.saturating_add_signed(self.moved_rows)
+    }
 }

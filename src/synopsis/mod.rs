@@ -6,6 +6,7 @@ pub mod catalog;
 pub mod ddl;
 pub mod definition;
 pub mod health;
+pub mod history;
 pub mod leftovers;
 pub mod limits;
 pub mod maintain;

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::catalog::relation::{self, Table};
+use crate::pg::catalog::relation;
 use crate::pg::data::text;
 use crate::pg::execution::spi::{self, Arg};
 
@@ -10,27 +10,34 @@ const MAX_NAME_BYTES: usize = pg_sys::NAMEDATALEN as usize - 1;
 
 /// `stem` and `suffix`, with the stem shortened to fit and a number added until the name is free.
 pub fn fit(stem: &str, suffix: &str, taken: impl Fn(&str) -> bool) -> String {
-    let with_number = |number: u32| {
-        let ending = if number == 0 {
-            suffix.to_owned()
-        } else {
-            format!("{suffix}_{number}")
-        };
-        text::clip(stem, MAX_NAME_BYTES - ending.len()) + &ending
-    };
-    let mut number = 0;
-    while taken(&with_number(number)) {
-        number += 1;
-    }
-    with_number(number)
+    let mut names = (0..).map(|number| numbered(stem, suffix, number));
+    names
+        .find(|name| !taken(name))
+        .expect("the numbers do not end")
 }
 
-/// A name that no relation or type has in the schema of `table`.
-pub fn beside(table: &Table, suffix: &str) -> String {
-    fit(&table.name, suffix, |name| {
+/// Whether [`fit`] can make `name` of `stem` and `suffix`.
+pub fn is_made_of(name: &str, stem: &str, suffix: &str) -> bool {
+    let number = name
+        .rsplit_once('_')
+        .and_then(|(_, digits)| digits.parse().ok());
+    name == numbered(stem, suffix, number.unwrap_or(0))
+}
+
+fn numbered(stem: &str, suffix: &str, number: u32) -> String {
+    let ending = match number {
+        0 => suffix.to_owned(),
+        _ => format!("{suffix}_{number}"),
+    };
+    text::clip(stem, MAX_NAME_BYTES - ending.len()) + &ending
+}
+
+/// A name that no relation or type has in `schema`.
+pub fn free_in(schema: Oid, stem: &str, suffix: &str) -> String {
+    fit(stem, suffix, |name| {
         let sql = "SELECT FROM pg_type WHERE typnamespace = $1 AND typname = $2::name";
-        relation::lookup(table.namespace, name).is_some()
-            || !spi::query(sql, &[Arg::of(table.namespace), Arg::text(name)], |_| ()).is_empty()
+        relation::lookup(schema, name).is_some()
+            || !spi::query(sql, &[Arg::of(schema), Arg::text(name)], |_| ()).is_empty()
     })
 }
 

@@ -65,11 +65,7 @@ pub fn one(extension: &Extension, entry: &Entry) {
 fn convert(extension: &Extension, table: &Table, mut entry: Entry) {
     disable_users_triggers(extension, &entry.parts.tables());
     let specification = Specification::of(table, &entry, None);
-    let mut store = Store {
-        table,
-        parts: entry.parts,
-        creator: extension.owner(),
-    };
+    let mut store = Store::of(table, entry.parts, extension.owner());
     let layout = &mut entry.metadata.layout;
     let key = layout.key.clone();
     layout.chosen_measures =

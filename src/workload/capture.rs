@@ -9,7 +9,7 @@ use pgrx::pg_sys::Oid;
 
 use super::buffer::{self, Buffer, Captured, CapturedCall};
 use super::{attribution, statement};
-use crate::pg::backend::{role, session, shared_memory};
+use crate::pg::backend::{role, session, shared_memory::Area};
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::Persistence;
 use crate::pg::error::report;
@@ -20,9 +20,15 @@ use crate::settings;
 
 const NOTE: &str = "pg_approx workload";
 
+const MEMORY: Area = Area {
+    name: c"pg_approx",
+    words: buffer::WORDS,
+    zeroed: buffer::HEADER_WORDS,
+};
+
 /// Installs the hooks, during `_PG_init`. Call it last, so that it sees queries before they are rewritten.
 pub fn install() {
-    if shared_memory::reserve(buffer::WORDS, buffer::HEADER_WORDS) {
+    if MEMORY.reserve() {
         planner::add(plan);
         executor::add(count);
     }
@@ -30,7 +36,7 @@ pub fn install() {
 
 /// The captured queries of this database.
 pub fn held() -> impl Iterator<Item = Captured> {
-    let buffer = shared_memory::words().map(Buffer);
+    let buffer = MEMORY.get().map(Buffer);
     buffer
         .into_iter()
         .flat_map(|buffer| buffer.read(session::database().to_u32()))
@@ -38,7 +44,7 @@ pub fn held() -> impl Iterator<Item = Captured> {
 
 /// Discards the captured queries of a table. A rollback does not bring them back.
 pub fn forget(table: Oid) {
-    if let Some(words) = shared_memory::words() {
+    if let Some(words) = MEMORY.get() {
         Buffer(words).forget(session::database().to_u32(), table.to_u32());
     }
 }
@@ -66,7 +72,7 @@ fn count(execution: Execution) {
     }
     let note = execution.plan().note(NOTE);
     if let Some(table) = note.and_then(|note| note.first()?.parse().ok())
-        && let Some(words) = shared_memory::words()
+        && let Some(words) = MEMORY.get()
         && let Some(call) = try_without_waiting(|| describe(execution))
     {
         let now = SystemTime::UNIX_EPOCH

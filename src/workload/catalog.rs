@@ -180,6 +180,13 @@ pub fn save_captured(extension: &Extension, table: Oid) -> u64 {
     })
 }
 
+/// Whether some captured query of a table has never been stored.
+pub fn has_new_queries(extension: &Extension, table: Oid) -> bool {
+    let sql = "SELECT count(*) FROM approx.workload_buffer LEFT JOIN approx.workload_catalog USING (relation, fingerprint)
+               WHERE relation = $1 AND id IS NULL";
+    extension.run_as_owner(|| spi::number(sql, &[Arg::of(table)])) > 0
+}
+
 /// The stored queries of a table, heaviest first.
 pub fn read(extension: &Extension, table: Oid) -> Vec<StoredQuery> {
     let select = "SELECT id, query, weight, role, search_path, fingerprint IS NOT NULL FROM approx.workload_catalog

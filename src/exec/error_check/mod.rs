@@ -18,7 +18,8 @@ use serde::{Deserialize, Serialize};
 
 use self::missing::{ExactGroups, ExpectedGroups, Gap};
 use self::target::Target;
-use crate::aggregate::check::{self, Check};
+use crate::activity::{self, Answer};
+use crate::aggregate::check::{self, Check, Miss};
 use crate::pg::backend::role;
 use crate::pg::catalog::relation::Open;
 use crate::pg::execution::custom_scan::{self, CustomScan, Slot};
@@ -32,6 +33,9 @@ struct Private {
     target: Target,
     cursor_options: i32,
 }
+
+/// The tag of the note that a plan with the scan has.
+pub const NOTE: &str = "approx error check";
 
 /// The positions in the plan's private list of the exact query and of the first of the expressions that keys refer to.
 const EXACT_QUERY: usize = 1;
@@ -56,10 +60,16 @@ pub fn add(plan: Plan, target: Target, exact: Query, carried: &[Node], cursor_op
         cursor_options,
     })
     .expect("it is plain data");
+    plan.add_note(NOTE, &[]);
     custom_scan::add_on_top::<ErrorCheck>(
         plan,
         &[&[Node::of_text(&private), exact.node()], carried].concat(),
     );
+}
+
+/// Whether [`add`] has been called for `plan`. The scan then counts the plan's answers, once it knows them.
+pub fn is_on_top_of(plan: Plan) -> bool {
+    plan.note(NOTE).is_some()
 }
 
 pub struct ErrorCheck {
@@ -108,7 +118,16 @@ impl ErrorCheck {
             role: *role,
         };
         let outcome = search.run(rows);
-        target.check_result(&outcome).unwrap_or_else(|answer| {
+        let answer = target.check_result(&outcome);
+        activity::count(
+            node.statement(),
+            if answer.is_ok() {
+                Answer::Estimated
+            } else {
+                outcome.miss()
+            },
+        );
+        answer.unwrap_or_else(|answer| {
             node.run_instead(search.exact(), *role, rows);
             answer
         })
@@ -124,6 +143,16 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    /// Why it does not meet the target.
+    fn miss(&self) -> Answer {
+        match self.check.shown.worst {
+            None => Answer::MissingGroups,
+            Some(Miss::Unproven) => Answer::Unproven,
+            Some(Miss::Unsettled) => Answer::Unsettled,
+            Some(_) => Answer::Imprecise,
+        }
+    }
+
     fn meets_target(&self) -> bool {
         self.check.shown.worst.is_none() && self.gap.is_none() && !self.is_empty
     }

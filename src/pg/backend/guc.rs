@@ -132,6 +132,37 @@ fn define_checked_bool(
     }
 }
 
+/// Defines a boolean setting that no plan depends on.
+pub fn define_flag(name: &'static CStr, help: &'static CStr, setting: &'static GucSetting<bool>) {
+    GucRegistry::define_bool_guc(
+        name,
+        help,
+        c"",
+        setting,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+}
+
+/// Defines a time in milliseconds that holds for the whole server.
+pub fn define_period(
+    name: &'static CStr,
+    help: &'static CStr,
+    setting: &'static GucSetting<i32>,
+    least: i32,
+) {
+    GucRegistry::define_int_guc(
+        name,
+        help,
+        c"",
+        setting,
+        least,
+        i32::MAX,
+        GucContext::Sighup,
+        GucFlags::UNIT_MS,
+    );
+}
+
 /// Makes a misspelt setting under `prefix` an error.
 pub fn reserve_prefix(prefix: &'static CStr) {
     // SAFETY: the name is terminated.
@@ -150,7 +181,7 @@ unsafe extern "C-unwind" fn check_preloaded(
             && !pg_sys::process_shared_preload_libraries_in_progress
             && pg_sys::ParallelWorkerNumber < 0
     };
-    if asked && shared_memory::words().is_none() {
+    if asked && !shared_memory::is_preloaded() {
         Report::remark("approx.capture has no effect because pg_approx is not preloaded")
             .hint("Add pg_approx to shared_preload_libraries and restart the server, or use approx.add_workload.")
             .warning();

@@ -84,7 +84,7 @@ pub fn with_settings<T>(settings: &[(&CStr, &str)], work: impl FnOnce() -> T) ->
             pg_sys::set_config_option(
                 name.as_ptr(),
                 text::to_server(value).as_ptr(),
-                pg_sys::GucContext::PGC_USERSET,
+                pg_sys::GucContext::PGC_SUSET,
                 pg_sys::GucSource::PGC_S_SESSION,
                 pg_sys::GucAction::GUC_ACTION_SAVE,
                 true,

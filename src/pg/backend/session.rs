@@ -146,6 +146,19 @@ fn transaction_start() -> i64 {
     unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
 }
 
+/// When the client's current statement began, which tells it from the next.
+pub fn statement_start() -> i64 {
+    // SAFETY: reads a variable of this process.
+    unsafe { pg_sys::GetCurrentStatementStartTimestamp() }
+}
+
+/// Whether `default_tablespace` names the tablespace that the database has anyway.
+pub fn names_own_tablespace() -> bool {
+    let name = text::to_server(&super::role::setting(c"default_tablespace"));
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::get_tablespace_oid(name.as_ptr(), true) == pg_sys::MyDatabaseTableSpace }
+}
+
 /// The current time, in the microseconds of a `timestamptz`.
 pub fn now() -> i64 {
     // SAFETY: reads the clock.

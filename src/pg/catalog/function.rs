@@ -3,6 +3,7 @@
 use pgrx::pg_catalog::pg_proc::PgProc;
 use pgrx::pg_sys::{self, Datum, Oid};
 
+use crate::pg::catalog::relation::Column;
 use crate::pg::data::text;
 
 /// The schema `pg_catalog`.
@@ -89,4 +90,23 @@ pub fn type_owner(type_oid: Oid) -> Option<Oid> {
 pub fn is_constrained_domain(type_oid: Oid) -> bool {
     // SAFETY: a catalog lookup. Loading a constraint simplifies it, which runs its immutable functions.
     unsafe { pg_sys::DomainHasConstraints(type_oid) }
+}
+
+/// Whether a column of this type can have a B-tree index, and all its values fit in one.
+pub fn suits_btree(type_oid: Oid) -> bool {
+    // SAFETY: catalog lookups.
+    unsafe {
+        pg_sys::get_typlen(type_oid) > 0
+            && pg_sys::GetDefaultOpClass(type_oid, pg_sys::BTREE_AM_OID) != Oid::INVALID
+    }
+}
+
+/// Whether the same bytes mean the same in both columns: only a length, a precision or a domain differs.
+pub fn compares_alike(one: &Column, other: &Column) -> bool {
+    // SAFETY: a catalog lookup.
+    let base = |column: &Column| match unsafe { pg_sys::getBaseType(column.type_oid) } {
+        pg_sys::VARCHAROID => pg_sys::TEXTOID,
+        base => base,
+    };
+    (base(one), one.collation) == (base(other), other.collation)
 }

@@ -3,6 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::error::unguarded;
+use crate::pg::execution::spi::{self, Arg};
 use crate::pg::storage::scan::{self, Key};
 
 /// `pg_subscription_rel`, its index by table and its state column, the same in all versions.
@@ -28,6 +29,13 @@ pub fn subscription(table: Oid) -> Option<Subscription> {
         }
     });
     state
+}
+
+/// The names of the publications that have one of `tables`.
+pub fn publications_of(tables: &[Oid]) -> Vec<String> {
+    let sql = "SELECT DISTINCT pubname FROM pg_publication, pg_get_publication_tables(pubname) AS t \
+               WHERE t.relid = ANY ($1) ORDER BY 1";
+    spi::texts(sql, &[Arg::of(tables.to_vec())])
 }
 
 /// Whether this process applies a subscription's changes.

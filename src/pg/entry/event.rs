@@ -25,6 +25,64 @@ impl<'a> Statement<'a> {
         c_bytes(self.0.event) == b"ddl_command_start"
     }
 
+    /// Whether the trigger fires because the statement is about to write a table anew.
+    pub fn is_rewriting(&self) -> bool {
+        c_bytes(self.0.event) == b"table_rewrite"
+    }
+
+    /// The tables that the statement drops or detaches, each with the lock that it takes on their parent.
+    pub fn departing_tables(&self) -> Vec<(Oid, Lock)> {
+        let kinds = [
+            pg_sys::ObjectType::OBJECT_TABLE,
+            pg_sys::ObjectType::OBJECT_FOREIGN_TABLE,
+        ];
+        let drop = self
+            .node::<pg_sys::DropStmt>()
+            .filter(|drop| kinds.contains(&drop.removeType));
+        let dropped = drop
+            .into_iter()
+            .flat_map(|drop| members::<pg_sys::List>(drop.objects));
+        // SAFETY: each object of such a statement is a qualified name.
+        let dropped = dropped.map(|name| {
+            (
+                unsafe { pg_sys::makeRangeVarFromNameList(name.raw()) },
+                false,
+            )
+        });
+        let detached = (self.commands(AlterTableType::AT_DetachPartition))
+            .chain(self.commands(AlterTableType::AT_DetachPartitionFinalize))
+            .filter_map(|command| {
+                let partition = Ptr::new(command.def)?.cast::<pg_sys::PartitionCmd>()?;
+                Some((
+                    partition.name,
+                    partition.concurrent || command.subtype != AlterTableType::AT_DetachPartition,
+                ))
+            });
+        let resolve = |(name, is_concurrent)| {
+            let lock = if is_concurrent {
+                Lock::ShareUpdateExclusive
+            } else {
+                Lock::AccessExclusive
+            };
+            Some((relation::resolve(Ptr::new(name)?)?, lock))
+        };
+        dropped.chain(detached).filter_map(resolve).collect()
+    }
+
+    /// The former name of the relation that it renames.
+    pub fn renamed_relation(&self) -> Option<String> {
+        let kinds = [
+            pg_sys::ObjectType::OBJECT_TABLE,
+            pg_sys::ObjectType::OBJECT_MATVIEW,
+        ];
+        let rename = self
+            .node::<pg_sys::RenameStmt>()
+            .filter(|rename| kinds.contains(&rename.renameType))?;
+        Some(text::from_server(c_bytes(
+            Ptr::new(rename.relation)?.relname,
+        )))
+    }
+
     /// The materialized view that the statement refreshes.
     pub fn refreshed_view(&self) -> Option<Oid> {
         relation::resolve(Ptr::new(

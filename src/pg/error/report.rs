@@ -68,6 +68,12 @@ impl Report {
         self.emit(PgLogLevel::WARNING);
     }
 
+    /// Writes it to the server's log.
+    pub fn log(mut self) {
+        self.code = PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION;
+        self.emit(PgLogLevel::LOG_SERVER_ONLY);
+    }
+
     pub fn notice(mut self) {
         if self.code == PgSqlErrorCode::ERRCODE_WARNING {
             self.code = PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION;

@@ -194,6 +194,17 @@ impl Expression {
         !unsafe { pg_sys::contain_mutable_functions(self.0) }
     }
 
+    /// A NULL that can stand for a measure.
+    pub fn null() -> Self {
+        Node::null(pg_sys::FLOAT8OID, -1, pg_sys::InvalidOid).into()
+    }
+
+    pub fn is_null(self) -> bool {
+        Node::from(self)
+            .cast::<pg_sys::Const>()
+            .is_some_and(|constant| constant.constisnull)
+    }
+
     /// The column's number, if the expression is just a column.
     pub fn as_column(self) -> Option<i16> {
         // SAFETY: the tag is checked before the cast.

@@ -114,18 +114,29 @@ pub unsafe fn insert_index_entries(
 ) {
     // SAFETY: the caller's promise.
     unsafe {
+        let unchecked = match pg_sys::RelationGetReplicaIndex((*target).ri_RelationDesc) {
+            pg_sys::InvalidOid => null_mut(),
+            index => pg_sys::lappend_oid(null_mut(), index),
+        };
         pg_sys::ExecInsertIndexTuples(
             target,
             slot,
             state,
             false,
-            false,
+            !unchecked.is_null() && is_identity_chosen((*target).ri_RelationDesc),
             null_mut(),
-            null_mut(),
+            unchecked,
             #[cfg(not(feature = "pg15"))]
             (_indexes == Indexes::Summarizing),
         );
     }
+}
+
+/// # Safety
+/// `table` is open.
+unsafe fn is_identity_chosen(table: pg_sys::Relation) -> bool {
+    // SAFETY: an open relation has its row of `pg_class`.
+    unsafe { (*(*table).rd_rel).relreplident as u8 == pg_sys::REPLICA_IDENTITY_INDEX }
 }
 
 /// Starts an index scan with `count` scan keys, under `SnapshotSelf`.

@@ -117,6 +117,9 @@ pub(in crate::pg) fn address(place: ItemPointerData) -> u64 {
 }
 
 /// Adds a row and its index entries. `values` are for the columns that have not been dropped, and any beyond them are NULL.
+///
+/// An index that was named as the replica identity is not checked: the caller keeps its key unique. So a
+/// transaction can add rows before it deletes those with the same keys, and nobody waits for it meanwhile.
 pub fn insert(table: &Open, values: &[Value]) {
     write(table, values, None);
 }

@@ -2,15 +2,23 @@
 
 use std::time::{Duration, Instant};
 
+use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Oid};
 
+use crate::pg::backend::{role, session};
 use crate::pg::catalog::relation::{Lock, Open};
+use crate::pg::error::report::{self, Report};
 
 /// How long some locks of a set are held while the others are awaited.
 const MAX_PARTIAL_HOLD: Duration = Duration::from_millis(200);
 const POLL: Duration = Duration::from_millis(1);
 /// After this many rounds the set is locked in order, so that it cannot starve.
 const ROUNDS: usize = 100;
+/// How long [`take_without_queue`] stays in a queue at first, and how often that time may double.
+const FIRST_TRY: Duration = Duration::from_millis(10);
+const DOUBLINGS: u32 = 8;
+/// How soon it looks for a deadlock. Others do so after `deadlock_timeout`, which is a second by default.
+const DEADLOCK_CHECK: Duration = Duration::from_millis(100);
 
 pub fn take(relation: Oid, lock: Lock) {
     // SAFETY: any OID may be locked.
@@ -43,6 +51,116 @@ pub fn take_together(relations: &[Oid], lock: Lock) {
         order[..=busy].rotate_right(1);
     }
     relations.iter().for_each(|&relation| take(relation, lock));
+}
+
+/// As [`take_together`], but others never queue behind this request for long. It waits for the present holders
+/// without joining the queue, calls `before_trying`, and then tries for a short time, until that succeeds.
+///
+/// If a holder comes to wait for us, we find the deadlock before it does, and so we are the one that fails.
+pub fn take_without_queue(relations: &[Oid], lock: Lock, mut before_trying: impl FnMut()) {
+    // SAFETY: reads a setting.
+    let (start, limit) = (
+        Instant::now(),
+        Duration::from_millis(unsafe { pg_sys::LockTimeout } as u64),
+    );
+    let succeeds = |time: Duration, wait: &dyn Fn()| match within(time, wait) {
+        Ok(()) => true,
+        Err(error)
+            if error.code == PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE
+                && (limit.is_zero() || start.elapsed() < limit) =>
+        {
+            false
+        }
+        Err(error) => error.raise(),
+    };
+    for attempt in 0.. {
+        for holder in relations
+            .iter()
+            .flat_map(|&relation| holders(relation, lock))
+        {
+            // SAFETY: any virtual transaction may be waited for.
+            while !succeeds(2 * DEADLOCK_CHECK, &|| {
+                _ = unsafe { pg_sys::VirtualXactLock(holder, true) }
+            }) {}
+        }
+        before_trying();
+        if succeeds(FIRST_TRY * (1 << attempt.min(DOUBLINGS)), &|| {
+            take_together(relations, lock)
+        }) {
+            return;
+        }
+    }
+}
+
+/// Runs `wait` in a subtransaction, with a `lock_timeout` of `time`.
+fn within(time: Duration, wait: &dyn Fn()) -> Result<(), Report> {
+    let [time, check] = [time, DEADLOCK_CHECK].map(|time| time.as_millis().to_string());
+    let settings = [
+        (c"lock_timeout", &*time),
+        (c"deadlock_timeout", &*check),
+        (c"log_lock_waits", "off"),
+    ];
+    report::attempt(|| {
+        role::with_settings(&settings, wait);
+        // A timeout that fired just as the lock was granted must not cancel later work.
+        pgrx::check_for_interrupts!();
+    })
+}
+
+/// The other transactions that hold a lock on `relation` that conflicts with `lock`.
+fn holders(relation: Oid, lock: Lock) -> Vec<pg_sys::VirtualTransactionId> {
+    let tag = pg_sys::LOCKTAG {
+        locktag_field1: session::database().to_u32(),
+        locktag_field2: relation.to_u32(),
+        locktag_type: pg_sys::LockTagType::LOCKTAG_RELATION as u8,
+        locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+        ..Default::default()
+    };
+    let mut count = 0;
+    // SAFETY: returns an array of `count` entries, which is copied before its memory is freed.
+    session::in_scratch_memory(|| unsafe {
+        let found = pg_sys::GetLockConflicts(&tag, lock as i32, &mut count);
+        std::slice::from_raw_parts(found, count as usize).to_vec()
+    })
+}
+
+/// Whether the process `pid` keeps a command waiting that is more than a read or a write of rows, or whether a
+/// command wants `database` free of sessions, as DROP DATABASE and a copy of it do.
+pub fn obstructs_command(pid: i32, database: Oid) -> bool {
+    // SAFETY: returns a copy of the lock table in the current memory context.
+    let locks = unsafe {
+        let status = &*pg_sys::GetLockStatusData();
+        std::slice::from_raw_parts(status.locks, status.nelements as usize)
+    };
+    let object = |lock: &pg_sys::LockInstanceData| {
+        let tag = lock.locktag;
+        (
+            u32::from(tag.locktag_type),
+            tag.locktag_field1,
+            tag.locktag_field2,
+            tag.locktag_field3,
+        )
+    };
+    let modes = |lock: &pg_sys::LockInstanceData| {
+        let held = lock.holdMask;
+        (1..=Lock::AccessExclusive as i32).filter(move |mode| held >> mode & 1 != 0)
+    };
+    let whole_database = (
+        pg_sys::LockTagType::LOCKTAG_OBJECT,
+        0,
+        pg_sys::DatabaseRelationId.to_u32(),
+        database.to_u32(),
+    );
+    locks.iter().filter(|other| other.pid != pid).any(|other| {
+        // SAFETY: both are lock modes.
+        let conflicts = |held| unsafe { pg_sys::DoLockModesConflict(held, other.waitLockMode) };
+        let mut ours = locks
+            .iter()
+            .filter(|ours| ours.pid == pid && object(ours) == object(other));
+        object(other) == whole_database && modes(other).any(|mode| mode >= pg_sys::ShareLock as i32)
+            || other.waitLockMode > Lock::RowExclusive as i32
+                && ours.any(|ours| modes(ours).any(conflicts))
+    })
 }
 
 /// Opens `relation` if this transaction holds `AccessExclusiveLock` on it, as after a TRUNCATE.

@@ -1,18 +1,16 @@
-//! The parents of a partition, and testing values against its constraint.
+//! The parents of a partition, and its constraint.
 
 use pgrx::PgList;
 use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
 
-use crate::pg::catalog::relation::{self, Open};
+use crate::pg::catalog::relation;
+use crate::pg::data::text;
 use crate::pg::data::value::Value;
-use crate::pg::data::{row, text};
-use crate::pg::execution::expression::Expression;
 use crate::pg::execution::spi::{self, Arg};
 use crate::pg::storage::scan::{self, Key};
 use crate::pg::tree::{Node, Step};
 
 unsafe extern "C-unwind" {
-    fn RelationGetPartitionQual(partition: pg_sys::Relation) -> *mut pg_sys::List;
     fn get_partition_ancestors(partition: pg_sys::Oid) -> *mut pg_sys::List;
 }
 
@@ -42,8 +40,7 @@ pub fn is_being_detached(table: pg_sys::Oid) -> bool {
 }
 
 /// The tables above `partition`, whose keys make up its constraint. Locks none of them.
-pub fn ancestors(partition: &Open) -> Vec<pg_sys::Oid> {
-    let partition = partition.class().oid;
+pub fn ancestors(partition: pg_sys::Oid) -> Vec<pg_sys::Oid> {
     // SAFETY: returns a new list of OIDs.
     unsafe {
         let list = pg_guard_ffi_boundary(|| get_partition_ancestors(partition));
@@ -51,72 +48,21 @@ pub fn ancestors(partition: &Open) -> Vec<pg_sys::Oid> {
     }
 }
 
-/// A compiled partition constraint. It lives in the current memory context, and runs the functions
-/// of the partition keys as the current role.
-pub struct Constraint<'a> {
-    partition: &'a Open,
-    columns: Vec<i16>,
-    test: *mut pg_sys::ExprState,
-    state: *mut pg_sys::EState,
-    context: *mut pg_sys::ExprContext,
+/// The partition's constraint as SQL over its columns. It locks the partition and its [`ancestors`], and may run
+/// the functions of their keys as the current role.
+pub fn constraint(partition: pg_sys::Oid) -> Option<String> {
+    let sql = "SELECT coalesce(pg_get_partition_constraintdef(oid), 'true') FROM pg_class WHERE oid = $1 AND relispartition";
+    spi::texts(sql, &[Arg::of(partition)]).pop()
 }
 
-impl<'a> Constraint<'a> {
-    /// Compiles the constraint, which may lock the partition's [`ancestors`].
-    pub fn of(partition: &'a Open) -> Self {
-        // SAFETY: the list is a copy, and holds conditions on the partition's own attributes.
-        unsafe {
-            let conditions = pg_guard_ffi_boundary(|| RelationGetPartitionQual(partition.as_ptr()));
-            let columns = Node::new(conditions.cast()).map(|list| Expression::from(list).columns());
-            let state = pg_sys::CreateExecutorState();
-            let context = pg_sys::CreateExprContext(state);
-            (*context).ecxt_scantuple = row::empty_slot(&partition.columns());
-            Self {
-                partition,
-                columns: columns.unwrap_or_default(),
-                test: pg_sys::ExecPrepareCheck(conditions, state),
-                state,
-                context,
-            }
-        }
-    }
-
-    /// The partition's attributes that the constraint reads.
-    pub fn columns(&self) -> &[i16] {
-        &self.columns
-    }
-
-    /// Whether a row belongs in the partition, given a value for each position of [`Self::columns`].
-    pub fn admits<'v>(&self, value: impl Fn(usize) -> Value<'v>) -> bool {
-        let descriptor = self.partition.descriptor();
-        for (position, &number) in self.columns.iter().enumerate() {
-            let at = number as usize - 1;
-            let attribute = descriptor
-                .get(at)
-                .expect("a partition key reads only plain columns");
-            let datum = value(position).datum_of(attribute.atttypid);
-            // SAFETY: the slot has the partition's attributes, and the type has been checked.
-            unsafe {
-                let slot = (*self.context).ecxt_scantuple;
-                *(*slot).tts_values.add(at) = datum.unwrap_or(0.into());
-                *(*slot).tts_isnull.add(at) = datum.is_none();
-            }
-        }
-        // SAFETY: all that the test reads has been filled. A null test always passes.
-        unsafe {
-            pg_sys::MemoryContextReset((*self.context).ecxt_per_tuple_memory);
-            pg_sys::ExecCheck(self.test, self.context)
-        }
-    }
-}
-
-impl Drop for Constraint<'_> {
-    fn drop(&mut self) {
-        if !std::thread::panicking() {
-            // SAFETY: made at creation. After an error, the abort frees it.
-            unsafe { pg_sys::FreeExecutorState(self.state) };
-        }
-    }
+/// The names of the columns that the partition keys of `tables` read, the leading one of each key first.
+pub fn key_columns(tables: &[pg_sys::Oid]) -> Vec<String> {
+    let sql = "SELECT attname FROM pg_partitioned_table \
+               JOIN pg_depend ON (classid, objid, refobjid, deptype) = ('pg_class'::regclass, partrelid, partrelid, 'i') \
+               JOIN pg_attribute ON (attrelid, attnum) = (partrelid, objsubid) \
+               WHERE partrelid = ANY ($1) \
+               GROUP BY attname ORDER BY min(array_position($1, partrelid)), bool_or(attnum = partattrs[0]) DESC, attname";
+    spi::texts(sql, &[Arg::of(tables.to_vec())])
 }
 
 /// Sets to NULL each `regclass` constant for `relation` in the partition key of `table`, and removes the

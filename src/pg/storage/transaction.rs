@@ -83,6 +83,12 @@ pub fn may_commit() -> bool {
     unsafe { pg_sys::SPI_inside_nonatomic_context() }
 }
 
+/// Whether the client has opened a transaction block, or sent several statements at once.
+pub fn is_in_block() -> bool {
+    // SAFETY: reads the session's state.
+    unsafe { pg_sys::IsTransactionBlock() }
+}
+
 /// Whether the transaction may write: it is not read-only, on a standby or in parallel mode.
 pub fn may_write() -> bool {
     // SAFETY: reads the transaction's state.

@@ -71,7 +71,7 @@ tagged! {
     RenameStmt = T_RenameStmt, AlterTableStmt = T_AlterTableStmt, DropStmt = T_DropStmt, GrantStmt = T_GrantStmt,
     AlterExtensionStmt = T_AlterExtensionStmt, AlterObjectSchemaStmt = T_AlterObjectSchemaStmt,
     RefreshMatViewStmt = T_RefreshMatViewStmt, Append = T_Append, NullTest = T_NullTest, RelabelType = T_RelabelType, SubPlan = T_SubPlan,
-    String = T_String, ArrayExpr = T_ArrayExpr, CoalesceExpr = T_CoalesceExpr,
+    PartitionCmd = T_PartitionCmd, String = T_String, ArrayExpr = T_ArrayExpr, CoalesceExpr = T_CoalesceExpr,
     CustomPath = T_CustomPath, ConvertRowtypeExpr = T_ConvertRowtypeExpr, SupportRequestSimplify = T_SupportRequestSimplify,
 }
 

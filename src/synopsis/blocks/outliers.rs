@@ -3,6 +3,7 @@
 use pgrx::pg_sys::{InvalidOid, Oid};
 
 use super::with_readable;
+use crate::pg::backend::session;
 use crate::pg::catalog::relation::{self, Table};
 use crate::pg::data::columns::NumberColumn;
 use crate::pg::data::numeric::{Number, NumberType};
@@ -44,7 +45,7 @@ pub fn create_index(relation: Oid, measure: &str, max_outliers: usize, name: Opt
             None => format!(
                 "{}.{}",
                 table.schema_sql(),
-                quote_name(&names::beside(table, "_outliers"))
+                quote_name(&names::free_in(table.namespace, &table.name, "_outliers"))
             ),
         };
         let measure = number_sql(table, measure, search_path);
@@ -106,27 +107,31 @@ fn number_sql(table: &Table, source: &str, search_path: &str) -> String {
 }
 
 fn find(table: &Table, measure: &str, max_outliers: usize) -> Thresholds {
+    if max_outliers.saturating_mul(BYTES_PER_OUTLIER) > session::maintenance_memory() {
+        // A table with fewer values than that needs less.
+        let sql = format!(
+            "SELECT count(*) FROM (SELECT FROM {} WHERE {measure} IS NOT NULL LIMIT {max_outliers}) AS t",
+            table.sql()
+        );
+        limits::require_memory(
+            spi::number(&sql, &[]) as usize * BYTES_PER_OUTLIER,
+            "max_outliers",
+        );
+    }
     let mut collector = thresholds::collector(max_outliers);
     let mut column = NumberColumn::new(0);
     // In SQL's order, -Infinity comes before the numbers, and Infinity and NaN after.
     let mut special = [("-Infinity", 0), ("Infinity", 0), ("NaN", 0)];
-    let mut seen = 0usize;
     spi::for_each(
         &format!("SELECT {measure} FROM {}", table.sql()),
         &[],
-        |row| {
-            match column.read(row) {
-                None => return,
-                Some(Number::Float(value)) if value.is_nan() => special[2].1 += 1,
-                Some(Number::Float(value)) if value.is_infinite() => {
-                    special[usize::from(value > 0.0)].1 += 1
-                }
-                Some(number) => collector.push(precise(number, row)),
+        |row| match column.read(row) {
+            None => return,
+            Some(Number::Float(value)) if value.is_nan() => special[2].1 += 1,
+            Some(Number::Float(value)) if value.is_infinite() => {
+                special[usize::from(value > 0.0)].1 += 1
             }
-            seen += 1;
-            if seen.is_multiple_of(1 << 14) {
-                limits::require_memory(seen.min(max_outliers) * BYTES_PER_OUTLIER, "max_outliers");
-            }
+            Some(number) => collector.push(precise(number, row)),
         },
     );
 

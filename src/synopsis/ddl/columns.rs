@@ -3,13 +3,20 @@
 //! The user's command has the table to itself, so the stored rows can be locked now at no further
 //! cost. A change that fails here does not fail that command: the synopsis is set aside instead.
 
+use std::cell::RefCell;
+
+use pgrx::pg_sys::Oid;
+
 use crate::pg::backend::role;
-use crate::pg::catalog::attributes;
 use crate::pg::catalog::extension::Extension;
-use crate::pg::catalog::relation::{Column, Lock, Table};
+use crate::pg::catalog::relation::{self, Column, Lock, Table};
+use crate::pg::catalog::{attributes, function};
+use crate::pg::data::image::Codec;
 use crate::pg::data::text::quote_name;
 use crate::pg::entry::event::Statement;
 use crate::pg::error::report::{self, Report};
+use crate::pg::execution::expression::Expression;
+use crate::pg::execution::spi;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::metadata::Follows;
@@ -18,18 +25,41 @@ use crate::synopsis::staleness::{Changes, Invalidation};
 use crate::synopsis::store::expressions::Expressions;
 use crate::synopsis::store::relations::{self, Store};
 use crate::synopsis::store::{self, format1, indexes, outlier_view, privileges, views};
+use crate::synopsis::{segments, summary};
 
-/// Follows a command that renamed, retyped or added columns.
-pub fn after_command(extension: &Extension, statement: &Statement, entry: &mut Entry) {
+thread_local! {
+    /// The tables that the running command writes anew. One that a failed command left here costs only a needless build.
+    static REWRITTEN: RefCell<Vec<Oid>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Call this from the trigger on `table_rewrite`.
+pub fn note_rewrite() {
+    let table = spi::oids("SELECT pg_event_trigger_table_rewrite_oid()", &[]);
+    REWRITTEN.with_borrow_mut(|tables| tables.extend(table));
+}
+
+pub fn take_rewritten() -> Vec<Oid> {
+    REWRITTEN.take()
+}
+
+/// Follows a command that renamed, retyped or added columns. Returns whether the stored rows were of no more use,
+/// and have been deleted to make way for a build.
+pub fn after_command(
+    extension: &Extension,
+    statement: &Statement,
+    entry: &mut Entry,
+    is_rewritten: bool,
+) -> bool {
     if let Some((old, new)) = statement.renamed_column() {
         change(extension, entry, |store, entry| {
             rename(store, entry, &old, &new)
         });
     }
     let retyped = statement.retyped_columns();
+    let mut is_emptied = false;
     if !retyped.is_empty() {
         change(extension, entry, |store, entry| {
-            retype(store, entry, &retyped)
+            is_emptied = retype(extension, store, entry, &retyped, is_rewritten);
         });
     }
     if statement.adds_column() {
@@ -47,6 +77,7 @@ pub fn after_command(extension: &Extension, statement: &Statement, entry: &mut E
     {
         change(extension, entry, add);
     }
+    is_emptied
 }
 
 /// Follows the drop of the columns with these names. False if the synopsis has no meaning without them.
@@ -67,7 +98,8 @@ pub fn after_drop(extension: &Extension, entry: &mut Entry, names: &[&str]) -> b
     if dropped.is_empty() {
         return true;
     }
-    let is_read = |expressions: Expressions| {
+    let is_read = |mut expressions: Expressions| {
+        forgo_chosen_measures(entry, &mut expressions, &dropped);
         dropped
             .iter()
             .any(|column| expressions.read_column(column.number))
@@ -90,11 +122,7 @@ fn change(extension: &Extension, entry: &mut Entry, work: impl FnOnce(&mut Store
         Table::open(entry.relation, Lock::AccessShare),
         entry.clone(),
     );
-    let mut store = Store {
-        table: &table,
-        parts: entry.parts,
-        creator: extension.owner(),
-    };
+    let mut store = Store::of(&table, entry.parts, extension.owner());
     let outcome = report::attempt(|| {
         role::run_as_owner(&table, || {
             work(&mut store, &mut changed);
@@ -149,8 +177,15 @@ fn add(store: &mut Store, entry: &mut Entry) {
         store.prepare_keeping_rows(specification.contents(table, &layout.key), layout.columns);
 }
 
-/// The command may have computed new values, so the stored rows are of no more use.
-fn retype(store: &mut Store, entry: &mut Entry, names: &[String]) {
+/// Returns whether the stored rows had to be deleted, because the command computed new values, or
+/// changed the meaning of a measure, a group or a key.
+fn retype(
+    extension: &Extension,
+    store: &mut Store,
+    entry: &mut Entry,
+    names: &[String],
+    is_rewritten: bool,
+) -> bool {
     let (table, stored) = (store.table, store::stored_columns(store.parts.stored));
     let position = |column: &Column| {
         stored
@@ -165,29 +200,77 @@ fn retype(store: &mut Store, entry: &mut Entry, names: &[String]) {
         .filter_map(|column| Some((position(column)?, column)))
         .collect();
     if retyped.is_empty() {
-        return;
+        return false;
     }
-    if retyped
-        .iter()
-        .any(|&(at, _)| at < entry.metadata.layout.columns)
-    {
+    let layout = &entry.metadata.layout;
+    let expressions =
+        Expressions::read(&entry.parts, layout).unwrap_or_else(|| specification::damaged(table));
+    let changes_meaning = |&(at, column): &(usize, &Column)| {
+        let is_read =
+            expressions.read_column(stored[at].number) || layout.distinct_on.contains(&Some(at));
+        let stays_whole = || {
+            Codec::of(column.type_oid)
+                .is_some_and(|codec| codec.has_bitwise_equality(column.collation))
+        };
+        !function::compares_alike(&stored[at], column)
+            && (is_read || layout.whole_bit(at) != 0 && !stays_whole())
+    };
+    let is_emptied = retyped.iter().any(|retyped| {
+        retyped.0 < layout.columns
+            && (is_rewritten || entry.has_shards() || changes_meaning(retyped))
+    });
+    if is_emptied {
         entry.note(Changes::invalidation(Invalidation::Columns));
         store::clear(&entry.parts);
     }
-    alter_without_views(store, entry, 0, |store| {
+    let outdated = Vec::from_iter(
+        retyped
+            .iter()
+            .filter(|_| is_emptied)
+            .map(|&(at, _)| stored[at].clone()),
+    );
+    let (blobs, filled) = (entry.blobs(extension), layout.columns);
+    alter_without_views(store, entry, 0, &outdated, |store| {
         for &(at, column) in &retyped {
             let (name, declaration) = (
                 quote_name(&stored[at].name),
                 relations::type_declaration(column),
             );
+            let value = match is_emptied || at >= filled {
+                true => "NULL".to_owned(),
+                false => format!(
+                    "{name}::{}",
+                    relation::type_sql(column.type_oid, column.typmod)
+                ),
+            };
             relations::alter(
                 store.parts.stored,
-                &format!("ALTER {name} TYPE {declaration} USING NULL"),
+                &format!("ALTER {name} TYPE {declaration} USING {value}"),
             );
+            summary::retype(&blobs, stored[at].number, column.type_oid);
+            segments::write::retype(&blobs, stored[at].number, column.type_oid);
         }
     });
     if Definition::read(entry).is_none() {
         specification::damaged(table);
+    }
+    is_emptied
+}
+
+/// Puts NULL in place of each measure that a build chose and that reads one of `columns`. The sample stays valid,
+/// the other measures keep their positions, and the next build chooses again.
+fn forgo_chosen_measures(entry: &Entry, expressions: &mut Expressions, columns: &[Column]) {
+    for measure in expressions
+        .measures
+        .iter_mut()
+        .filter(|_| entry.metadata.options.choose_measures)
+    {
+        if columns
+            .iter()
+            .any(|column| measure.columns().contains(&column.number))
+        {
+            *measure = Expression::null();
+        }
     }
 }
 
@@ -222,7 +305,7 @@ fn drop(store: &mut Store, entry: &mut Entry, dropped: &[Column]) {
     layout.shown_columns -= dropped_before(layout.shown_columns);
     layout.dropped_columns += dropped.len() as u32;
     let hidden = dropped_before(views::shown_columns(&store.parts));
-    alter_without_views(store, entry, hidden, |store| {
+    alter_without_views(store, entry, hidden, dropped, |store| {
         for column in dropped {
             relations::alter(
                 store.parts.stored,
@@ -232,18 +315,33 @@ fn drop(store: &mut Store, entry: &mut Entry, dropped: &[Column]) {
     });
 }
 
-/// Drops the views around `alter`, which takes `hidden` columns from those that users see.
+/// Drops the views around `alter`, which takes `hidden` columns from those that users see, and leaves
+/// nothing of the values in `outdated`.
 fn alter_without_views(
     store: &mut Store,
     entry: &mut Entry,
     hidden: usize,
+    outdated: &[Column],
     alter: impl FnOnce(&Store),
 ) {
-    let expressions = Expressions::read(&entry.parts, &entry.metadata.layout)
+    let mut expressions = Expressions::read(&entry.parts, &entry.metadata.layout)
         .unwrap_or_else(|| specification::damaged(store.table));
+    forgo_chosen_measures(entry, &mut expressions, outdated);
     let shown = views::shown_columns(&store.parts) - hidden;
     let dropped = views::drop(&mut store.parts);
+    let stored = || Table::open(entry.parts.stored, Lock::AccessShare);
+    let mut all = Vec::from_iter(
+        expressions
+            .measures
+            .iter_mut()
+            .chain(&mut expressions.groups),
+    );
+    let sources = Vec::from_iter(all.iter().map(|expression| expression.sql(&stored())));
     alter(store);
+    // An expression takes the new types of its columns, as that of an index does.
+    for (expression, source) in all.iter_mut().zip(&sources) {
+        **expression = Expression::parse(&stored(), "expression", source, "pg_catalog");
+    }
     let are_chosen = entry.metadata.options.choose_measures;
     entry.metadata.layout.chosen_measures =
         views::prepare(store, &dropped, shown, &expressions, are_chosen);

@@ -2,18 +2,21 @@
 
 use pgrx::pg_sys::Oid;
 
+use super::departures;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::{self, Kind, Lock, Open};
+use crate::pg::catalog::replication;
 use crate::pg::storage::snapshot::Snapshot;
 use crate::pg::storage::{heap, lock};
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::health::{self, structure};
+use crate::synopsis::maintain::{self, partitions};
 use crate::synopsis::metadata::Follows;
 use crate::synopsis::staleness::{Changes, Invalidation};
 use crate::synopsis::{source, store, triggers};
 
-/// Takes in new empty partitions, and records any other change to the members or the triggers.
+/// Follows partitions that have come or gone, and records any change to the members or the triggers that it cannot follow.
 /// Returns the entry as it is afterwards.
 pub fn reconcile(extension: &Extension, mut entry: Entry) -> Option<Entry> {
     let members = relation::unlocked_members(entry.relation);
@@ -68,26 +71,67 @@ fn update_members(extension: &Extension, entry: &mut Entry) {
         without(&members, &entry.members),
         without(&entry.members, &members),
     );
-    let is_empty = |&table: &Oid| {
+    let is_followed = !health::is_subscribed(entry);
+    if !left.is_empty() && !(is_followed && forget(entry, &left)) {
+        stop_following(entry, Invalidation::Partitions);
+    }
+    triggers::remove(extension, entry.id, &left);
+    entry.members = without(&entry.members, &left);
+
+    let has_rows = |&table: &Oid| {
         let open = Open::new(table, Lock::ShareRowExclusive);
-        !source::is_remote(table) && open.is_some_and(|open| heap::pages(&open) == 0)
+        open.is_none_or(|open| heap::pages(&open) > 0)
     };
+    let filled = Vec::from_iter(joined.iter().copied().filter(has_rows));
     // A key is unique across partitions, but not across other children.
     let keeps_key = entry.metadata.follows != Follows::AllWrites
         || Kind::of(entry.relation) == Kind::Partitioned;
-    let is_harmless = left.is_empty() && keeps_key && joined.iter().all(is_empty);
-    if !left.is_empty() {
-        stop_following(entry, Invalidation::Partitions);
-    } else if !is_harmless {
-        entry.note(Changes::invalidation(Invalidation::Partitions));
-    }
-    triggers::remove(extension, entry.id, &left);
-    entry.members = match is_harmless {
-        true => {
-            triggers::install(extension, entry, &joined);
-            members
+    let can_draw = is_followed && entry.metadata.follows != Follows::Nothing;
+    if !joined.is_empty() {
+        // A dump goes on to create the triggers itself.
+        if !keeps_key
+            || replication::runs_a_dump()
+            || joined.iter().copied().any(source::is_remote)
+            || !filled.is_empty() && !can_draw
+        {
+            entry.note(Changes::invalidation(Invalidation::Partitions));
+            return entry.update(extension);
         }
-        false => without(&entry.members, &left),
-    };
+        triggers::install(extension, entry, &joined);
+        entry.members = members;
+    }
     entry.update(extension);
+    for &table in &filled {
+        match partitions::admit(entry, table) {
+            Ok(rows) => entry.metadata.moved_rows += rows as i64,
+            Err(cause) => entry.note(Changes::invalidation(cause)),
+        }
+    }
+    if !filled.is_empty() {
+        entry.update(extension);
+    }
+}
+
+/// Deletes the stored rows of the members that have `left`. False if it is not known which those are.
+fn forget(entry: &mut Entry, left: &[Oid]) -> bool {
+    let mut departures = departures::take(entry, left);
+    let is_explained = left.iter().all(|table| {
+        departures
+            .iter()
+            .any(|departure| departure.members.contains(table))
+    });
+    // The constraint of a partition whose parent has gone too may name that parent.
+    let below = Vec::from_iter(
+        departures
+            .iter()
+            .flat_map(|departure| departure.members[1..].to_vec()),
+    );
+    departures.retain(|departure| !below.contains(&departure.members[0]));
+    maintain::before_clearing(entry);
+    is_explained
+        && departures.iter().all(|departure| {
+            let rows = partitions::forget(entry, &departure.constraint);
+            rows.inspect(|&rows| entry.metadata.moved_rows -= rows as i64)
+                .is_some()
+        })
 }

@@ -4,6 +4,7 @@
 //! do nothing unless the command touched a table that has a synopsis.
 
 mod columns;
+mod departures;
 mod drops;
 mod members;
 
@@ -14,7 +15,7 @@ use rustc_hash::FxHashSet;
 use super::catalog::Entry;
 use super::own_ddl::OwnDdl;
 use super::staleness::{Changes, Invalidation};
-use super::store::privileges;
+use super::store::{privileges, relations};
 use super::{backup, maintain, triggers, upgrade};
 use crate::pg::backend::role;
 use crate::pg::catalog::extension::Extension;
@@ -54,22 +55,44 @@ pub fn handle(work: impl FnOnce(&Extension, Oid)) {
     }
 }
 
-/// The body of the triggers on `ddl_command_start` and `ddl_command_end`.
-/// Returns whether the command altered `approx.dump`, whose trigger a restore may have disabled.
-pub fn on_command(statement: &Statement) -> bool {
+/// What remains to be done after a command.
+#[derive(Default)]
+pub struct Sequel {
+    /// It altered `approx.dump`, whose trigger a restore may have disabled.
+    pub alters_dump: bool,
+    /// The tables that it wrote anew with other values, whose synopses are to be built again like their indexes.
+    pub rewritten: Vec<Oid>,
+}
+
+/// The body of the triggers on `ddl_command_start`, `table_rewrite` and `ddl_command_end`.
+pub fn on_command(statement: &Statement) -> Sequel {
     // Names are looked up under the sender's search path.
     let (refreshed, revocation) = (statement.refreshed_view(), statement.revocation());
-    let mut alters_dump = false;
+    let departing = if statement.is_starting() {
+        statement.departing_tables()
+    } else {
+        Vec::new()
+    };
+    let mut sequel = Sequel::default();
+    if statement.is_starting() && refreshed.is_none() && departing.is_empty() {
+        return sequel;
+    }
     handle(|extension, invoker| {
-        if statement.is_starting() {
+        if statement.is_rewriting() {
+            columns::note_rewrite();
+        } else if statement.is_starting() {
             refreshed.inspect(|&view| before_refresh(extension, invoker, view));
+            for &(table, lock) in &departing {
+                departures::prepare(extension, invoker, table, lock);
+            }
         } else if let Some(revocation) = &revocation {
             after_revoke(extension, revocation);
         } else if statement.updates_extension("pg_approx") {
             upgrade::all(extension);
         } else {
             let touched: FxHashSet<Oid> = spi::oids(TOUCHED, &[]).into_iter().collect();
-            alters_dump = extension
+            let rewritten = columns::take_rewritten();
+            sequel.alters_dump = extension
                 .relation("dump")
                 .is_some_and(|dump| touched.contains(&dump));
             if statement.creates_trigger() {
@@ -82,11 +105,27 @@ pub fn on_command(statement: &Statement) -> bool {
                 super::leftovers::clear_rows_beside(extension, view);
             }
             for entry in entries {
-                after_command(extension, statement, entry, &touched, refreshed);
+                let (table, is_rewritten) = (
+                    entry.relation,
+                    entry
+                        .members
+                        .iter()
+                        .any(|member| rewritten.contains(member)),
+                );
+                if after_command(
+                    extension,
+                    statement,
+                    entry,
+                    &touched,
+                    refreshed,
+                    is_rewritten,
+                ) {
+                    sequel.rewritten.push(table);
+                }
             }
         }
     });
-    alters_dump
+    sequel
 }
 
 /// In a dump of 0.1.0, the query of `t_outliers` reads the table, and may fail there.
@@ -141,15 +180,17 @@ fn after_create_trigger(extension: &Extension, invoker: Oid, table: Oid) {
     }
 }
 
+/// Returns whether the synopsis is to be built again.
 fn after_command(
     extension: &Extension,
     statement: &Statement,
     mut entry: Entry,
     touched: &FxHashSet<Oid>,
     refreshed: Option<Oid>,
-) {
+    is_rewritten: bool,
+) -> bool {
     if !relation::exists(entry.relation) {
-        return;
+        return false;
     }
     let touches_table = entry.members.iter().any(|member| touched.contains(member));
     // Even in a restore, which runs the view's query on the data as it is by then.
@@ -160,14 +201,15 @@ fn after_command(
         if refreshed.is_some_and(|view| entry.parts.is_outlier_view(view)) {
             backup::finish_restore(extension, entry);
         }
-        return;
+        return false;
     }
     if !touches_table {
-        return;
+        return false;
     }
+    let mut is_outdated = statement.regenerates_column();
     if touched.contains(&entry.relation) {
         accompany(&entry, statement);
-        columns::after_command(extension, statement, &mut entry);
+        is_outdated |= columns::after_command(extension, statement, &mut entry, is_rewritten);
     }
     if let Some(entry) = members::reconcile(extension, entry).filter(|_| extension.is_current()) {
         privileges::restrict(
@@ -176,14 +218,20 @@ fn after_command(
             statement.relaxes_row_security(),
         );
     }
+    is_outdated && is_rewritten && extension.is_current()
 }
 
-/// Moves the parts to the table's new owner or schema.
+/// Moves the parts to the table's new name, owner or schema.
 fn accompany(entry: &Entry, statement: &Statement) {
-    if !statement.sets_owner() && !statement.sets_schema() {
+    let table = Table::open(entry.relation, Lock::AccessShare);
+    if let Some(former) = statement.renamed_relation() {
+        relations::rename_after(&entry.parts, &table, &former);
+    }
+    if !statement.sets_owner()
+        && (!statement.sets_schema() || entry.metadata.options.has_own_schema)
+    {
         return;
     }
-    let table = Table::open(entry.relation, Lock::AccessShare);
     let parts = entry.parts.all();
     if statement.sets_owner() {
         if entry.has_shards() && relation::owner(entry.parts.stored) != Some(table.owner) {

@@ -121,7 +121,7 @@ fn examine(extension: &Extension, entry: &Entry) -> (Changes, Result<(), Unusabl
         .plus(log.read(None).rewrites());
     let changes = logged.plus(pending::read(entry.id));
     let (staleness, limit) = (
-        changes.staleness(entry.metadata.table_rows),
+        changes.staleness(entry.metadata.known_rows()),
         settings::MAX_STALENESS.get(),
     );
     let structural = structural_cause(extension, entry);

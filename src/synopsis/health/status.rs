@@ -7,10 +7,12 @@ use crate::pg::backend::role;
 use crate::pg::catalog::access;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::{Kind, Lock, Table};
+use crate::pg::data::value::Value;
 use crate::pg::execution::expression::Expression;
 use crate::pg::storage::snapshot::Snapshot;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
+use crate::synopsis::history::History;
 use crate::synopsis::metadata::{Follows, Metadata, Method};
 use stats::admission::Window;
 
@@ -31,11 +33,13 @@ pub struct Status {
     size_bytes: i64,
     maintained: bool,
     follows: &'static str,
-    staleness: f64,
-    needs_refresh: bool,
+    pub staleness: f64,
+    pub needs_refresh: bool,
     unusable_reason: Option<String>,
     outlier_low: Option<Vec<Option<f64>>>,
     outlier_high: Option<Vec<Option<f64>>>,
+    last_error: Option<String>,
+    last_error_at: Option<String>,
 }
 
 impl Status {
@@ -49,8 +53,13 @@ impl Status {
         let entry = Entry::of_table(&extension, table.oid, Some(&Snapshot::active()))?;
         let (metadata, (changes, verdict)) = (&entry.metadata, super::examine(&extension, &entry));
         let [outlier_rows, sample_rows] = entry.parts.count_rows();
-        let print =
-            |expressions: &[Expression]| expressions.iter().map(|e| e.sql(&table)).collect();
+        let print = |expressions: &[Expression]| {
+            expressions
+                .iter()
+                .filter(|e| !e.is_null())
+                .map(|e| e.sql(&table))
+                .collect()
+        };
         let definition = Definition::read(&entry);
         let needs_refresh = is_far_from_budget(metadata, outlier_rows + sample_rows)
             || verdict
@@ -66,7 +75,16 @@ impl Status {
                     .collect(),
             )
         };
+        let failure = History::read(&entry.blobs(&extension)).failure;
         Some(Self {
+            last_error_at: failure.as_ref().and_then(|failure| {
+                role::with_fixed_settings(|| Value::timestamp(failure.time).text())
+            }),
+            // A message can quote a row.
+            last_error: failure.map(|failure| match role::has_rights_of(table.owner) {
+                true => failure.message,
+                false => "a refresh failed, and the table's owner can see why".to_owned(),
+            }),
             outlier_low: ends(|window| window.low),
             outlier_high: ends(|window| window.high),
             method: metadata.options.method,
@@ -85,7 +103,7 @@ impl Status {
             size_bytes: entry.parts.size() + entry.blobs(&extension).size(&Snapshot::active()),
             maintained: metadata.follows != Follows::Nothing,
             follows: describe_follows(&entry),
-            staleness: changes.staleness(metadata.table_rows),
+            staleness: changes.staleness(metadata.known_rows()),
             needs_refresh: needs_refresh && !super::is_subscribed(&entry),
             unusable_reason: verdict.err().map(|unusable| unusable.to_string()),
         })

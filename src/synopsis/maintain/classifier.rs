@@ -8,7 +8,7 @@ use crate::pg::data::value::Value;
 use crate::pg::storage::heap::{self, Version};
 use crate::pg::storage::index::{Key, KeyIndex};
 use crate::synopsis::staleness::Invalidation;
-use crate::synopsis::store::rows::{Inclusion, StoredRow, open};
+use crate::synopsis::store::rows::{Inclusion, NewValue, StoredRow, open};
 use stats::admission::InclusionProbability;
 use stats::poisson::{self, PoissonSampler};
 
@@ -55,7 +55,7 @@ impl WriteClassifier {
     /// its trigger may not have fired yet, so its values do not tell.
     #[inline]
     pub fn may_be_outlier(&self, old: &Row, is_own_write: bool) -> bool {
-        is_own_write || !self.mapping.rules.is_repeatable || self.assess(old).0.outlier
+        is_own_write || !self.mapping.rules.knows_outliers || self.assess(old).0.outlier
     }
 
     /// `None` if the update changed the key. `is_own_write` says that this transaction wrote `old`.
@@ -76,7 +76,7 @@ impl WriteClassifier {
         } else {
             self.draw_with(new, inclusion)
         };
-        let is_unsettled = is_own_write || !self.mapping.rules.is_repeatable;
+        let is_unsettled = is_own_write || !self.mapping.rules.knows_outliers;
         Some(Update {
             keeps,
             drawn,
@@ -94,6 +94,16 @@ impl WriteClassifier {
 
     /// The stored row with the key of `row`, from the sample or, if asked for, from the outliers.
     pub fn find(&self, row: &Row, among_outliers: bool) -> Result<Option<StoredRow>, Invalidation> {
+        self.find_where(row, among_outliers, |_| true)
+    }
+
+    /// As [`Self::find`], among the stored rows that `is_wanted` accepts.
+    pub fn find_where(
+        &self,
+        row: &Row,
+        among_outliers: bool,
+        is_wanted: impl Fn(Version) -> bool,
+    ) -> Result<Option<StoredRow>, Invalidation> {
         for index in self.indexes(among_outliers) {
             let (part, mut found) = (open(index.table())?, None);
             // Locking the table processes pending invalidations, so the cached index may be stale.
@@ -102,7 +112,10 @@ impl WriteClassifier {
                 false => &index.find_again(&part).ok_or(Invalidation::Parts)?,
             };
             index.visit(&part, &self.key(row), |row| {
-                found = Some((Version::of(row), Inclusion::read(row)));
+                let version = Version::of(row);
+                if is_wanted(version) {
+                    found = Some((version, Inclusion::read(row)));
+                }
             });
             if let Some((version, inclusion)) = found {
                 return Ok(Some(StoredRow {
@@ -113,6 +126,18 @@ impl WriteClassifier {
             }
         }
         Ok(None)
+    }
+
+    /// The stored columns of `row`. `stored_as` is the version of it that a stored row holds, if that is known.
+    pub fn columns<'a>(&self, row: &'a Row, stored_as: Option<&'a Row>) -> Vec<NewValue<'a>> {
+        let columns = self.mapping.columns.iter().zip(&self.mapping.rules.stored);
+        columns
+            .map(|(&in_table, &number)| NewValue {
+                number,
+                value: Value::in_row(row, in_table),
+                copied_from: stored_as.map(|old| Value::in_row(old, in_table)),
+            })
+            .collect()
     }
 
     #[inline]

@@ -4,7 +4,9 @@
 //! `classifier` decides what the write means for the sample, from what `state` has loaded for the table.
 
 mod classifier;
+pub mod partitions;
 pub mod prefilter;
+pub mod replay;
 mod state;
 mod truncate;
 pub mod writes;
@@ -19,7 +21,7 @@ use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::{self, Lock, Open};
 use crate::pg::catalog::replication;
 use crate::pg::storage::snapshot::Snapshot;
-use crate::pg::storage::{churn, lock};
+use crate::pg::storage::{churn::Churn, lock};
 
 /// Removes the triggers and the records of a synopsis that is being dropped.
 pub fn uninstall(extension: &Extension, entry: &Entry) {
@@ -66,7 +68,7 @@ pub fn changes_between(members: &[Oid], earlier: &Snapshot, later: &Snapshot) ->
     let tables = members
         .iter()
         .filter_map(|&member| Open::new(member, Lock::AccessShare));
-    let changed = tables.map(|table| churn::changed_rows(&table, earlier, later));
+    let changed = tables.map(|table| Churn::find(&table, earlier, later).map(|churn| churn.rows()));
     let changes = changed.map(|rows| {
         rows.map_or(
             Changes::invalidation(Invalidation::MissedWrite),

@@ -1,7 +1,7 @@
 //! What a session must know to follow the writes to one table, loaded once.
 //!
-//! It always describes the latest build, whatever the writer's snapshot: a build
-//! that follows writes keeps writers out, so each write comes wholly before or after it.
+//! It always describes the latest build, whatever the writer's snapshot: a build that follows writes
+//! keeps writers out as it commits, so each write comes wholly before or after it.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -73,6 +73,9 @@ pub struct Rules {
     /// Whether [`Self::assess`] is cheap and always gives one answer for one row. Only then may a prefilter
     /// draw a row before the trigger does: two different answers would bias the sample.
     pub is_repeatable: bool,
+    /// Whether [`Self::assess`] tells if an earlier row was stored as an outlier. It cannot once a measure's column
+    /// has been dropped.
+    pub knows_outliers: bool,
 }
 
 /// What is needed to follow the writes to one table or partition.
@@ -286,10 +289,13 @@ impl Rules {
             }
         }
         let name = |&number| Column::find(&columns, number).map(|column| column.name.clone());
+        let is_repeatable = (definition.measures.iter().chain(&definition.groups))
+            .all(|&e| Node::from(e).is_deterministic());
         Some(Self {
             admission,
-            is_repeatable: (definition.measures.iter().chain(&definition.groups))
-                .all(|&e| Node::from(e).is_deterministic()),
+            is_repeatable,
+            knows_outliers: is_repeatable
+                && !definition.measures.iter().any(|measure| measure.is_null()),
             column_names: definition.columns.iter().map(name).collect::<Option<_>>()?,
             stored: definition.stored,
             inputs: [evaluator.inputs(), &key_columns, &tracker.columns].concat(),

@@ -4,13 +4,10 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::Oid;
 
-use super::state::{Action, MaintenanceState, Mapping, Synopsis};
-use crate::pg::backend::role;
+use super::partitions;
+use super::state::{Action, MaintenanceState, Synopsis};
 use crate::pg::catalog::extension::Extension;
-use crate::pg::catalog::relation::{self, Kind, Lock, Open, Table};
-use crate::pg::data::value::Value;
-use crate::pg::error::report;
-use crate::pg::storage::partition::{self, Constraint};
+use crate::pg::catalog::relation::{Kind, Lock, Open};
 use crate::pg::storage::snapshot::Snapshot;
 use crate::pg::storage::{heap, lock, transaction};
 use crate::synopsis::health;
@@ -41,7 +38,7 @@ pub fn follow(state: &MaintenanceState, action: &Action) -> Result<(), Invalidat
 
 fn remove_rows(state: &MaintenanceState, action: &Action) -> Result<(), Invalidation> {
     let entry = &state.synopsis.entry;
-    let Action::Follow(mapping) = action else {
+    let Action::Follow(_) = action else {
         let known = pending::read(entry.id).rows as u64;
         state.note(Changes::rows(
             entry.metadata.table_rows.saturating_sub(known),
@@ -67,14 +64,17 @@ fn remove_rows(state: &MaintenanceState, action: &Action) -> Result<(), Invalida
     let leaf = leaf.ok_or(Invalidation::Truncated)?;
     match leaf.class().relispartition {
         _ if Kind::of(state.table) == Kind::Partitioned => Ok(()),
-        true => forget_partition(&state.synopsis, &leaf, mapping),
+        true => partitions::constraint(entry, state.table)
+            .and_then(|constraint| partitions::forget(entry, &constraint))
+            .map(drop)
+            .ok_or(Invalidation::Truncated),
         false => Err(Invalidation::Truncated),
     }
 }
 
 fn empty(synopsis: &Synopsis) -> Result<(), Invalidation> {
     let entry = &synopsis.entry;
-    synopsis.stored_rows().delete_where(|_| true)?;
+    synopsis.stored_rows().delete_all()?;
     let logged = Extension::readable()
         .map(|extension| Log::of(&extension, entry.id).take(&Snapshot::snapshot_self()))
         .unwrap_or_default();
@@ -83,39 +83,4 @@ fn empty(synopsis: &Synopsis) -> Result<(), Invalidation> {
     transaction::next_command();
     EMPTIED.set(Some((entry.id, transaction::command())));
     Ok(())
-}
-
-/// Deletes the stored rows that meet the partition's constraint. That fails if
-/// the synopsis does not store a column of it.
-fn forget_partition(
-    synopsis: &Synopsis,
-    partition: &Open,
-    mapping: &Mapping,
-) -> Result<(), Invalidation> {
-    let sample = Table::find(synopsis.entry.parts.partitions()[0], Lock::RowExclusive)
-        .ok_or(Invalidation::Parts)?;
-    // The partition key of another role's parent must not be evaluated as our owner. Waiting for a parent's
-    // lock could deadlock.
-    let is_readable = |parent| {
-        relation::owner(parent) == Some(sample.owner) && lock::try_take(parent, Lock::AccessShare)
-    };
-    if !partition::ancestors(partition).into_iter().all(is_readable) {
-        return Err(Invalidation::Truncated);
-    }
-    let forget = || {
-        let constraint = Constraint::of(partition);
-        let stored_as = |number: &i16| {
-            let position = mapping.columns.iter().position(|column| column == number);
-            Ok(mapping.rules.stored[position.ok_or(Invalidation::Truncated)?])
-        };
-        let numbers: Vec<i16> = constraint
-            .columns()
-            .iter()
-            .map(stored_as)
-            .collect::<Result<_, _>>()?;
-        synopsis
-            .stored_rows()
-            .delete_where(|row| constraint.admits(|at| Value::in_row(row, numbers[at])))
-    };
-    report::attempt(|| role::run_as_owner(&sample, forget)).unwrap_or(Err(Invalidation::Truncated))
 }

@@ -19,11 +19,10 @@ use super::classifier::WriteClassifier;
 use super::state::{Action, MaintenanceState};
 use super::truncate;
 use crate::pg::data::row::Row;
-use crate::pg::data::value::Value;
 use crate::pg::entry::trigger::{Firing, Write};
 use crate::pg::storage::heap::Version;
 use crate::synopsis::staleness::{Changes, Invalidation};
-use crate::synopsis::store::rows::{Inclusion, NewValue, StoredRow, StoredRows, open};
+use crate::synopsis::store::rows::{Inclusion, StoredRow, StoredRows, open};
 use crate::synopsis::triggers::TriggerKind;
 
 /// The body of `approx.follow_write`.
@@ -171,15 +170,7 @@ impl Writer<'_> {
         replaced: Option<StoredRow>,
         stored_as: Option<&Row>,
     ) -> Result<(), Invalidation> {
-        let mapping = &self.classifier.mapping;
-        let columns = mapping.columns.iter().zip(&mapping.rules.stored);
-        let columns: Vec<_> = columns
-            .map(|(&in_table, &number)| NewValue {
-                number,
-                value: Value::in_row(row, in_table),
-                copied_from: stored_as.map(|old| Value::in_row(old, in_table)),
-            })
-            .collect();
+        let columns = self.classifier.columns(row, stored_as);
         self.stored_rows().put(inclusion, &columns, replaced)
     }
 

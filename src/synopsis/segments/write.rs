@@ -33,6 +33,11 @@ const SMALL_SEGMENT: u32 = MAX_ROWS as u32 / 2;
 
 /// Replaces the segments of a synopsis by ones that hold the latest stored rows.
 pub fn rebuild(extension: &Extension, entry: &Entry) {
+    rebuild_from(extension, entry, |_| true);
+}
+
+/// As [`rebuild`], from the rows that `is_wanted` accepts. This transaction must go on to delete the others.
+pub fn rebuild_from(extension: &Extension, entry: &Entry, is_wanted: impl Fn(&Row) -> bool) {
     let (blobs, Some(ladder), Some(tables)) = (
         entry.blobs(extension),
         entry.metadata.ladder,
@@ -63,11 +68,27 @@ pub fn rebuild(extension: &Extension, entry: &Entry) {
     let mut writer = Writer::new(blobs, manifest, entry);
     for (partition, table) in entry.parts.partitions().into_iter().enumerate() {
         scan::all(table, Some(&snapshot), |row| {
-            writer.add(partition as u8, row)
+            if is_wanted(row) {
+                writer.add(partition as u8, row);
+            }
         });
         writer.flush_all();
     }
     writer.finish();
+}
+
+/// Keeps the segments of a stored column that has been given a type with the same representation.
+pub fn retype(blobs: &Blobs, number: i16, type_oid: pg_sys::Oid) {
+    if let Ok(Some(mut manifest)) = blobs.get_value::<Manifest>(Kind::Manifest, 0, None) {
+        let column = manifest
+            .columns
+            .iter_mut()
+            .filter(|column| column.0 == number);
+        column.for_each(|column| column.1 = type_oid.to_u32());
+        blobs.remove(Kind::Manifest, 0);
+        blobs.put_value(Kind::Manifest, 0, &manifest);
+        transaction::next_command();
+    }
 }
 
 /// The number of changed rows that queries must fetch one by one. `None` if queries cannot use the segments at all.

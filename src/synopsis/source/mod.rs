@@ -20,7 +20,7 @@ use crate::pg::catalog::relation::{self, Kind, Lock, Open, Persistence, Table};
 use crate::pg::error::report::Report;
 use crate::pg::execution::spi::{self, Arg};
 use crate::pg::storage::index::KeyIndex;
-use crate::pg::storage::lock;
+use crate::pg::storage::{lock, partition};
 
 /// A table is of the first kind that matches.
 const KINDS: &[&dyn TableKind] = &[
@@ -43,8 +43,8 @@ pub fn is_remote(member: Oid) -> bool {
     KINDS.iter().any(|kind| kind.is_remote(member))
 }
 
-/// Checks that the caller owns `relation`, and locks it and its partitions. `lock` is at least the
-/// one that lets only one build or drop run on it, which readers and writers pass.
+/// Checks that the caller owns `relation`, and locks it and its partitions. A build or a drop
+/// needs at least `ShareUpdateExclusive`, which lets only one of them run, and which readers and writers pass.
 ///
 /// It should be the strongest that the caller will need. Waiting for a writer while holding
 /// even a weak lock would deadlock with one that goes on to ANALYZE or TRUNCATE the table.
@@ -55,7 +55,7 @@ pub fn lock_as_owner(relation: Oid, lock: Lock) -> Table {
         lock::take_together(&relation::unlocked_members(relation), lock);
     }
     role::require_owner(&Table::open(relation, Lock::AccessShare));
-    let table = Table::open(relation, Lock::ShareUpdateExclusive);
+    let table = Table::open(relation, lock);
     role::require_owner(&table);
     table
 }
@@ -146,6 +146,31 @@ impl Source {
         self.leaves
             .first()
             .is_some_and(|leaf| leaf.persistence == Persistence::Unlogged)
+    }
+
+    /// Whether each row is on this server, and can be fetched by its `ctid`.
+    pub fn has_addresses(&self) -> bool {
+        !self.members.iter().copied().any(is_remote)
+    }
+
+    /// The columns by which the rows of a partition are told from others, the leading one first.
+    pub fn partition_columns(&self) -> Vec<i16> {
+        let number = |name: String| {
+            Some(
+                self.table
+                    .columns
+                    .iter()
+                    .find(|column| column.name == name)?
+                    .number,
+            )
+        };
+        let tables = [&self.members[..], &partition::ancestors(self.table.oid)].concat();
+        let names = if self.table.kind == Kind::Partitioned {
+            partition::key_columns(&tables)
+        } else {
+            Vec::new()
+        };
+        names.into_iter().filter_map(number).collect()
     }
 
     /// The writes that can be followed, and the columns of the key that it takes.

@@ -43,6 +43,8 @@ pub enum Kind {
     FewChanges = 5,
     /// The same for many rows.
     ManyChanges = 6,
+    /// What has happened in the upkeep of this build.
+    Upkeep = 7,
 }
 
 impl Kind {
@@ -182,6 +184,11 @@ impl Blobs {
 
     pub fn remove_kind(&self, kind: Kind) {
         self.remove_where(self.key(kind.items()));
+    }
+
+    /// Deletes the blobs of this build.
+    pub fn remove_all(&self) {
+        self.remove_where(self.key(0..=i64::MAX));
     }
 
     /// Deletes the blobs of every build of the synopsis.

@@ -8,8 +8,8 @@ use pgrx::pg_sys::Oid;
 use super::parts::Parts;
 use super::relations::{Store, alter};
 use super::{run, stored_columns};
-use crate::pg::catalog::attributes;
 use crate::pg::catalog::relation::{self, Column};
+use crate::pg::catalog::{attributes, function, replication};
 use crate::pg::data::text::quote_name;
 use crate::pg::execution::spi::{self, Arg};
 
@@ -45,9 +45,25 @@ pub fn drop_former_key(parts: &Parts, key: &[usize]) {
     }
 }
 
-/// Indexes the key, and each column that leads one of the table's own B-tree indexes.
-/// `sources` are the table's attribute numbers, in stored order.
-pub fn create_missing(store: &Store, sources: &[i16], key: &[usize]) {
+/// Whether a transaction may add rows whose `key` other rows have, and delete those afterwards.
+/// A unique index of a user's would refuse them, and so would a subscriber's copy of the index on the key.
+pub fn allow_two_builds(parts: &Parts, key: &[usize]) -> bool {
+    let has_key = |partition| key.is_empty() == find(partition, "indisreplident").is_empty();
+    let refuses = |part| {
+        !find(
+            part,
+            "(indisunique OR indisexclusion) AND NOT indisreplident",
+        )
+        .is_empty()
+    };
+    parts.partitions().into_iter().all(has_key)
+        && !parts.all().into_iter().any(refuses)
+        && (key.is_empty() || replication::publications_of(&parts.tables()).is_empty())
+}
+
+/// Indexes the key, the attribute `partitioned_by`, and each column that leads one of the table's own B-tree
+/// indexes. `sources` are the table's attribute numbers, in stored order.
+pub fn create_missing(store: &Store, sources: &[i16], key: &[usize], partitioned_by: Option<i16>) {
     let leading = spi::query(
         "SELECT indkey[0] FROM pg_index \
          JOIN pg_opclass AS class ON class.oid = indclass[0] JOIN pg_am ON pg_am.oid = opcmethod \
@@ -57,9 +73,18 @@ pub fn create_missing(store: &Store, sources: &[i16], key: &[usize]) {
         |row| row.get::<i16>(0),
     );
     let position = |number: i16| sources.iter().position(|&source| source == number);
-    let copied = leading
+    let is_sortable = |number: &i16| {
+        store
+            .table
+            .column(*number)
+            .is_some_and(|column| function::suits_btree(column.type_oid))
+    };
+    let partitioned_by = partitioned_by
+        .filter(is_sortable)
+        .filter(|number| !leading.contains(&Some(*number)));
+    let copied = partitioned_by
         .into_iter()
-        .flatten()
+        .chain(leading.into_iter().flatten())
         .filter_map(position)
         .filter(|at| key.first() != Some(at));
     let stored = store.parts.stored;

@@ -12,6 +12,7 @@ pub mod expressions;
 pub mod format1;
 pub mod indexes;
 pub mod leftovers;
+mod matching;
 pub mod outlier_view;
 pub mod parts;
 pub mod prepare;
@@ -26,8 +27,9 @@ use super::names;
 use super::store::parts::Parts;
 use crate::pg::catalog::attributes;
 use crate::pg::catalog::relation::{Column, Lock, Open};
+use crate::pg::data::row::Row;
 use crate::pg::execution::spi;
-use crate::pg::storage::heap;
+use crate::pg::storage::heap::{self, Version};
 
 /// The attribute numbers and names of the first two columns of `t_stored` and its partitions.
 pub const PROBABILITY_COLUMN: i16 = 1;
@@ -52,6 +54,13 @@ pub fn stored_name(table: &[Column], name: &str) -> String {
     }
 }
 
+/// Whether every column of `table` is stored under its own name.
+pub fn keeps_names(table: &[Column]) -> bool {
+    table
+        .iter()
+        .all(|column| ![PROBABILITY, DRAW].contains(&&*column.name))
+}
+
 /// Whether a column of this name could take the name under which another column of `table` is stored.
 pub fn may_displace(table: &[Column], name: &str) -> bool {
     [PROBABILITY, DRAW].iter().any(|own| {
@@ -68,13 +77,22 @@ pub fn source_column<'a>(table: &'a [Column], name: &str) -> Option<&'a Column> 
 
 /// Deletes all stored rows from the parts that exist. False if another transaction has locked or changed one.
 pub fn clear(parts: &Parts) -> bool {
+    delete_where(parts, |_| true)
+}
+
+/// As [`clear`], but it spares the rows that this transaction wrote.
+pub fn clear_earlier_rows(parts: &Parts) -> bool {
+    delete_where(parts, |row| !Version::of(row).is_own_write)
+}
+
+fn delete_where(parts: &Parts, is_deleted: impl Fn(&Row) -> bool) -> bool {
     let holders = [parts.sample, parts.live_outliers, parts.outliers];
     let opened = holders
         .into_iter()
         .filter_map(|part| Open::new(part, Lock::RowExclusive));
     let mut is_clear = true;
     for part in opened {
-        is_clear &= heap::delete_where(&part, |_| true);
+        is_clear &= heap::delete_where(&part, &is_deleted);
     }
     is_clear
 }

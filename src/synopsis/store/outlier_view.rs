@@ -92,6 +92,8 @@ impl OutlierView {
             .iter()
             .map(|&at| self.sources.get(at).copied())
             .collect();
+        // During a concurrent refresh, the view also has the copies of the earlier build.
+        let is_of_build = |copy: &Version| copy.is_own_write || !Version::of(outlier).is_own_write;
         let mut found = None;
         match in_live.and_then(|numbers| Some((numbers, KeyIndex::find(&self.view, &in_view)?))) {
             Some((numbers, index)) => {
@@ -101,7 +103,7 @@ impl OutlierView {
                         row: outlier,
                         numbers: &numbers,
                     },
-                    |row| found = Some(Version::of(row)),
+                    |row| found = Some(Version::of(row)).filter(is_of_build).or(found),
                 );
             }
             None => {
@@ -117,7 +119,8 @@ impl OutlierView {
                             .iter()
                             .zip(1..)
                             .all(is_same)
-                            .then(|| Version::of(row));
+                            .then(|| Version::of(row))
+                            .filter(is_of_build);
                         found.is_some()
                     },
                 );

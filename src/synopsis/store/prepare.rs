@@ -5,10 +5,13 @@ use pgrx::pg_sys::InvalidOid;
 use super::expressions::Expressions;
 use super::relations::{Store, alter, type_declaration};
 use super::{DRAW, PROBABILITY, format1, indexes, run, stored_columns, views};
+use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::function;
 use crate::pg::catalog::relation::{self, Column};
 use crate::pg::data::text::quote_name;
 use crate::pg::execution::expression::Expression;
+use crate::pg::execution::spi::{self, Arg};
+use crate::pg::storage::snapshot::Snapshot;
 
 /// What the relations are to hold, in terms of the table.
 pub struct Contents<'a> {
@@ -33,6 +36,35 @@ impl Store<'_> {
         } else {
             dropped_views = self.adapt_tables(contents);
         }
+        views::prepare(
+            self,
+            &dropped_views.unwrap_or_default(),
+            contents.shown_columns,
+            &self.expressions(contents),
+            contents.are_measures_chosen,
+        )
+    }
+
+    /// Whether the relations can take the rows of `contents`, with the positions `key`, as they are. Only then
+    /// can those rows be added while others write to the relations.
+    pub fn is_ready(&self, contents: &Contents, key: &[usize], is_unlogged: bool) -> bool {
+        let (parts, existing) = (&self.parts, stored_columns(self.parts.stored));
+        parts.are_complete(self.table.owner)
+            && !format1::is_format_of(parts, self.table.oid)
+            && [existing.len(), self.kept_columns(&existing, contents)]
+                == [contents.columns.len(); 2]
+            && parts.partitions().map(relation::is_unlogged) == [is_unlogged; 2]
+            && key == contents.old_key
+            && indexes::allow_two_builds(parts, key)
+            && views::are_ready(
+                self,
+                contents.shown_columns,
+                &self.expressions(contents),
+                contents.are_measures_chosen,
+            )
+    }
+
+    fn expressions(&self, contents: &Contents) -> Expressions {
         let stored = stored_columns(self.parts.stored);
         let on_stored = |expression: &Expression| {
             let position = |number| {
@@ -44,17 +76,22 @@ impl Store<'_> {
             let moved = expression.renumber(|number| Some(stored[position(number)?].number));
             moved.expect("all that an expression reads is stored")
         };
-        let expressions = Expressions {
+        Expressions {
             measures: contents.measures.iter().map(on_stored).collect(),
             groups: contents.groups.iter().map(on_stored).collect(),
+        }
+    }
+
+    /// How many of the `existing` columns, from the first, are as `contents` needs them.
+    fn kept_columns(&self, existing: &[Column], contents: &Contents) -> usize {
+        let is_kept = |(stored, wanted): &(&Column, &&Column)| {
+            stored.name == self.stored_name(wanted) && stored.has_type_of(wanted)
         };
-        views::prepare(
-            self,
-            &dropped_views.unwrap_or_default(),
-            contents.shown_columns,
-            &expressions,
-            contents.are_measures_chosen,
-        )
+        existing
+            .iter()
+            .zip(&contents.columns)
+            .take_while(is_kept)
+            .count()
     }
 
     /// As [`Self::prepare`], for relations whose rows are to stay. The first `filled` columns of `contents` are there already.
@@ -79,10 +116,8 @@ impl Store<'_> {
     pub fn empty(&self, key: &[usize]) {
         if self.parts.stored != InvalidOid {
             indexes::drop_former_key(&self.parts, key);
-            run(&format!(
-                "DELETE FROM {}",
-                relation::sql_name(self.parts.stored)
-            ));
+            let sql = format!("DELETE FROM {}", relation::sql_name(self.parts.stored));
+            Snapshot::latest().apply(|| run(&sql));
         }
     }
 
@@ -91,6 +126,21 @@ impl Store<'_> {
             "ANALYZE {}",
             relation::sql_name(self.parts.stored)
         ));
+    }
+
+    /// Corrects the planner's row counts, after [`Self::analyse`] saw the rows of two builds.
+    pub fn set_row_counts(&self, extension: &Extension, outliers: u64, sampled: u64) {
+        let sql = "UPDATE pg_class SET reltuples = $2 WHERE oid = $1";
+        for (table, rows) in
+            self.parts
+                .tables()
+                .into_iter()
+                .zip([outliers + sampled, sampled, outliers])
+        {
+            extension.run_as_owner(|| {
+                Snapshot::latest().apply(|| spi::run(sql, &[Arg::of(table), Arg::of(rows as f64)]))
+            });
+        }
     }
 
     fn create_tables(&mut self, columns: &[&Column]) {
@@ -145,14 +195,7 @@ impl Store<'_> {
             format1::drop_key_index(&self.parts, &key);
         }
         let existing = stored_columns(self.parts.stored);
-        let is_kept = |(stored, wanted): &(&Column, &&Column)| {
-            stored.name == self.stored_name(wanted) && stored.has_type_of(wanted)
-        };
-        let kept = existing
-            .iter()
-            .zip(&contents.columns)
-            .take_while(is_kept)
-            .count();
+        let kept = self.kept_columns(&existing, contents);
         let has_too_many =
             kept < existing.len() || views::shown_columns(&self.parts) > contents.shown_columns;
         let dropped_views = has_too_many.then(|| views::drop(&mut self.parts));

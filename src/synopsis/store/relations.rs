@@ -3,14 +3,16 @@
 //! The current role is the table's owner. Relations are created by a role that may create objects in the
 //! schema, and that may be a superuser, so no statement of the creator's holds a user's expression.
 
+use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{InvalidOid, Oid};
 
 use super::parts::Parts;
 use super::{run, stored_name};
-use crate::pg::backend::role;
+use crate::pg::backend::{role, session};
 use crate::pg::catalog::attributes;
-use crate::pg::catalog::relation::{self, Column, Kind, Table};
+use crate::pg::catalog::relation::{self, Column, Kind, Lock, Table};
 use crate::pg::data::text::quote_name;
+use crate::pg::error::report::Report;
 use crate::pg::execution::spi::{self, Arg};
 use crate::synopsis::names;
 
@@ -20,9 +22,22 @@ pub struct Store<'a> {
     /// The OID of a relation that is yet to be created is invalid.
     pub parts: Parts,
     pub creator: Oid,
+    /// Where new relations go.
+    pub schema: Oid,
 }
 
-impl Store<'_> {
+impl<'a> Store<'a> {
+    /// The relations that a synopsis has already.
+    pub fn of(table: &'a Table, parts: Parts, creator: Oid) -> Self {
+        let schema = relation::class(parts.stored, |class| class.relnamespace);
+        Self {
+            table,
+            parts,
+            creator,
+            schema: schema.unwrap_or(table.namespace),
+        }
+    }
+
     /// Makes the stored rows unlogged or logged, so that a crash treats them as it does the table's.
     pub fn set_unlogged(&self, is_unlogged: bool) {
         for partition in self.parts.partitions() {
@@ -39,7 +54,7 @@ impl Store<'_> {
         }
     }
 
-    /// Runs DDL that needs the right to create objects in the table's schema.
+    /// Runs DDL that needs the right to create objects in the schema.
     pub fn run_as_creator(&self, sql: &str) {
         role::run_as(self.creator, || run(sql));
     }
@@ -48,9 +63,12 @@ impl Store<'_> {
         stored_name(&self.table.columns, &column.name)
     }
 
-    /// A schema and a name for a new relation beside the table.
+    /// A schema and a name for a new relation.
     pub(super) fn free_name(&self, suffix: &str) -> (Oid, String) {
-        (self.table.namespace, names::beside(self.table, suffix))
+        (
+            self.schema,
+            names::free_in(self.schema, &self.table.name, suffix),
+        )
     }
 
     /// Creates a relation for the table's owner alone.
@@ -80,6 +98,41 @@ impl Store<'_> {
             alter(relation, &format!("OWNER TO {owner}"))
         });
     }
+}
+
+/// The schema called `name`, if it can hold the synopsis of `table`.
+pub fn usable_schema(name: &str, table: &Table) -> Oid {
+    let (schema, owner) = (quote_name(name), quote_name(&role::name(table.owner)));
+    let sql = "SELECT oid, has_schema_privilege($2, oid, 'USAGE') AND (has_schema_privilege($2, oid, 'CREATE') OR $3) \
+               FROM pg_namespace WHERE nspname::text = $1";
+    let arguments = [
+        Arg::text(name),
+        Arg::of(table.owner),
+        Arg::of(session::is_superuser()),
+    ];
+    let report = match spi::query(sql, &arguments, |row| row.get(0).zip(row.get(1)))
+        .pop()
+        .flatten()
+    {
+        _ if name.starts_with("pg_") => Report::invalid(format!(
+            "a synopsis cannot be in the system schema \"{name}\""
+        )),
+        Some((oid, true)) => return oid,
+        Some(_) => Report::new(
+            PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE,
+            format!("permission denied for schema {name}"),
+        )
+        .detail("The table's owner will own the relations of the synopsis.")
+        .hint(format!(
+            "Run GRANT USAGE, CREATE ON SCHEMA {schema} TO {owner}."
+        )),
+        None => Report::new(
+            PgSqlErrorCode::ERRCODE_INVALID_SCHEMA_NAME,
+            format!("schema \"{name}\" does not exist"),
+        )
+        .hint(format!("Run CREATE SCHEMA {schema} AUTHORIZATION {owner}.")),
+    };
+    report.raise()
 }
 
 /// How the comment on each relation begins.
@@ -113,6 +166,27 @@ pub fn alter(relation: Oid, action: &str) {
         "ALTER TABLE {} {action}",
         relation::sql_name(relation)
     ));
+}
+
+/// Follows the renaming of `table` from `former`. A relation that a user has given another name keeps that.
+pub fn rename_after(parts: &Parts, table: &Table, former: &str) {
+    let suffixes = [
+        "_synopsis",
+        "_stored",
+        "_sample",
+        "_outliers_live",
+        "_outliers",
+        "_definition",
+    ];
+    for (part, suffix) in parts.all().into_iter().zip(suffixes) {
+        if let Some(part) = Table::find(part, Lock::AccessExclusive)
+            .filter(|part| names::is_made_of(&part.name, former, suffix))
+            && !names::is_made_of(&part.name, &table.name, suffix)
+        {
+            let name = names::free_in(part.namespace, &table.name, suffix);
+            alter(part.oid, &format!("RENAME TO {}", quote_name(&name)));
+        }
+    }
 }
 
 /// Follows the renaming of a table's column. Each pair is an old and a new name.

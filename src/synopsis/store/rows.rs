@@ -7,14 +7,48 @@ use pgrx::pg_sys::Oid;
 use super::changes::ChangeLog;
 use super::outlier_view::{self, OutlierView};
 use super::parts::Parts;
-use super::{DRAW_COLUMN, PROBABILITY_COLUMN};
+use super::{DRAW_COLUMN, PROBABILITY_COLUMN, matching};
 use crate::pg::catalog::relation::{Lock, Open};
 use crate::pg::data::row::Row;
 use crate::pg::data::value::Value;
+use crate::pg::error::report;
 use crate::pg::storage::guarded_write::try_write;
 use crate::pg::storage::heap::{self, Version};
 use crate::synopsis::staleness::Invalidation;
 use stats::draw_mark;
+
+/// Adds the rows of a new build beside those of the one before, which writers go on changing.
+pub struct Appender {
+    /// The sample and the outliers.
+    partitions: [Open; 2],
+    view: Option<OutlierView>,
+}
+
+impl Appender {
+    pub fn open(parts: &Parts) -> Self {
+        let partitions = parts
+            .partitions()
+            .map(|part| open(part).expect("the table's lock keeps its synopsis"));
+        Self {
+            view: OutlierView::open(parts, &partitions[1]),
+            partitions,
+        }
+    }
+
+    /// `row` has a probability, a mark, and this many stored columns.
+    pub fn add(&self, row: &Row, columns: usize) {
+        let values = Vec::from_iter(
+            (1..=OWN_COLUMNS + columns).map(|number| Value::in_row(row, number as i16)),
+        );
+        let is_outlier =
+            Inclusion::read(row).is_some_and(|inclusion| draw_mark::is_outlier(inclusion.mark));
+        heap::insert(&self.partitions[usize::from(is_outlier)], &values);
+        self.view
+            .as_ref()
+            .filter(|_| is_outlier)
+            .inspect(|view| view.add(&values[OWN_COLUMNS..]));
+    }
+}
 
 /// The probability and the draw come before the table's columns in a stored row.
 const OWN_COLUMNS: usize = 2;
@@ -137,17 +171,44 @@ impl StoredRows<'_> {
             .ok_or(Invalidation::MissedWrite)
     }
 
-    /// Deletes the stored rows that `is_deleted` accepts, for a TRUNCATE.
-    pub fn delete_where(&self, is_deleted: impl Fn(&Row) -> bool) -> Result<(), Invalidation> {
+    /// Deletes every stored row, for a TRUNCATE. It takes no predicate lock.
+    pub fn delete_all(&self) -> Result<(), Invalidation> {
         for part in self.parts.partitions() {
             let part = open(part)?;
             let note = |row: &Row| self.note(&part, heap::address_of(row), Inclusion::read(row));
-            if !heap::delete_where(&part, |row| is_deleted(row).then(|| note(row)).is_some()) {
+            if !heap::delete_where(&part, |row| {
+                note(row);
+                true
+            }) {
                 return Err(Invalidation::Truncated);
             }
         }
         outlier_view::fill(self.parts);
         Ok(())
+    }
+
+    /// Deletes the stored rows that meet `condition`, which is SQL over the stored columns. The current role is
+    /// their owner. Returns the rows of the table that they stood for.
+    pub fn delete_matching(&self, condition: &str) -> Result<f64, Invalidation> {
+        let (mut estimate, mut is_complete) = (0.0, true);
+        for part in self.parts.partitions() {
+            let part = open(part)?;
+            is_complete &= matching::delete(&part, condition, |row| {
+                let inclusion = Inclusion::read(row);
+                estimate += inclusion.map_or(0.0, |inclusion| inclusion.probability.recip());
+                self.note(&part, heap::address_of(row), inclusion);
+            });
+        }
+        // The view may lack a column of the condition.
+        let in_view = || {
+            open(self.parts.outliers).is_ok_and(|view| matching::delete(&view, condition, |_| ()))
+        };
+        if !report::attempt(in_view).unwrap_or(false) {
+            outlier_view::fill(self.parts);
+        }
+        is_complete
+            .then_some(estimate)
+            .ok_or(Invalidation::MissedWrite)
     }
 
     /// Tells the readers of the column segments that the row at `address` has changed.

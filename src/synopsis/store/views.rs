@@ -90,6 +90,23 @@ pub fn prepare(
     written.chosen_measures
 }
 
+/// Whether [`prepare`] would change no view.
+pub fn are_ready(
+    store: &Store,
+    shown: usize,
+    expressions: &Expressions,
+    are_measures_chosen: bool,
+) -> bool {
+    let stored = Table::open(store.parts.stored, Lock::AccessShare);
+    shown_columns(&store.parts) == shown
+        && relation::class(store.parts.outliers, |class| class.relispopulated) == Some(true)
+        && holds(
+            store.parts.definition,
+            &stored,
+            &expressions.write(&stored, are_measures_chosen),
+        )
+}
+
 /// The query of `t_outliers`, with the first `count` stored columns under the table's names.
 /// It names neither those columns nor their table's row type, which would keep them and their domains from being altered.
 pub(super) fn outliers_query(store: &Store, count: usize) -> String {

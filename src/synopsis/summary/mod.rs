@@ -40,6 +40,22 @@ struct Stored {
 /// One record of the log.
 type NewValues = Vec<(Subject, Domain)>;
 
+/// Keeps the summary of a stored column that has been given a type with the same representation.
+pub fn retype(blobs: &Blobs, number: i16, type_oid: Oid) {
+    let number = Subject::Column(number).number();
+    if let Ok(Some(Stored { summary, .. })) = blobs.get_value(Kind::Summary, number, None) {
+        blobs.remove(Kind::Summary, number);
+        blobs.put_value(
+            Kind::Summary,
+            number,
+            &Stored {
+                type_oid: type_oid.to_u32(),
+                summary,
+            },
+        );
+    }
+}
+
 /// Reads the summaries of one build under one snapshot, or with `None` the latest.
 pub struct Summaries<'a> {
     blobs: Blobs,

@@ -18,8 +18,9 @@ pub(crate) const SUPERUSER: &str = "postgres";
 /// Only names the socket file: no TCP port is opened.
 pub(crate) const PORT: u16 = 5432;
 
-const DEFAULT_SETTINGS: [(&str, &str); 6] = [
+const DEFAULT_SETTINGS: [(&str, &str); 7] = [
     ("shared_preload_libraries", "pg_approx"),
+    ("approx.auto_refresh_interval", "1d"),
     ("fsync", "off"),
     ("autovacuum", "off"),
     ("jit", "off"),
@@ -87,7 +88,8 @@ impl ClusterBuilder {
 /// A handle on a cluster, which is stopped and removed when the last handle is
 /// dropped or the process ends.
 ///
-/// Unless told otherwise it preloads pg_approx, and has `fsync`, `autovacuum` and `jit` off.
+/// Unless told otherwise it preloads pg_approx, and has `fsync`, `autovacuum` and `jit` off. Its background
+/// worker rests for a day.
 #[derive(Clone)]
 pub struct Cluster(Arc<Inner>);
 

@@ -31,3 +31,13 @@ pub use installation::Installation;
 pub use postgres;
 pub use process::{output_of, wait_until};
 pub use session::Session;
+
+/// Says that the calling test cannot run here. The test harness does not capture this line.
+pub fn skip(why: &str) {
+    use std::io::Write;
+    let test = std::thread::current();
+    let line = format!("SKIPPED {}: {why}\n", test.name().unwrap_or("a test"));
+    std::io::stderr()
+        .write_all(line.as_bytes())
+        .expect("stderr is open");
+}

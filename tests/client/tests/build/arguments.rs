@@ -206,3 +206,54 @@ fn partitions_may_have_another_owner() {
         "4000"
     );
 }
+
+#[test]
+fn a_limit_is_refused_before_the_scan_with_a_remedy_that_works() {
+    let (_database, mut session) = table(100_000, "id AS x");
+    session.run(
+        "ANALYZE t; CREATE FUNCTION scanned(int) RETURNS int STABLE LANGUAGE plpgsql AS $$
+                 BEGIN ASSERT current_setting('maintenance_work_mem') <> '1MB'; RETURN $1; END $$",
+    );
+    for call in [
+        "SELECT approx.create_synopsis('t', '{scanned(x)}', fraction => 0.9)",
+        "SELECT approx.outlier_thresholds('t', 'x', 50000)",
+    ] {
+        session.run("SET maintenance_work_mem = '1MB'");
+        let error = session.error(call);
+        assert_eq!(error.code().code(), "54000", "{error}");
+        let (_, remedy) = error.hint().unwrap().split_once("run ").unwrap();
+        session.run(&format!("{}; {call}", remedy.trim_end_matches('.')));
+    }
+}
+
+#[test]
+fn the_widest_table_is_built_or_refused_with_the_limit() {
+    let (_database, mut session) = table(1, "1 AS x");
+    let columns = String::from_iter((2..=1598).map(|number| format!(", c{number} smallint")));
+    session.run(&format!(
+        "SET default_tablespace = pg_default; CREATE TABLE w (id int PRIMARY KEY{columns});
+         INSERT INTO w (id, c2) SELECT i, 1 FROM generate_series(1, 300) AS i;
+         SELECT approx.create_synopsis('w', max_rows => 100), approx.drop_synopsis('w'); ALTER TABLE w ADD more int"
+    ));
+    let error = session.error("SELECT approx.create_synopsis('w')");
+    assert_eq!(
+        error.detail(),
+        Some("There are 1599, and the limit is 1598.")
+    );
+    session.run("SELECT approx.create_synopsis('w', '{c2}', columns => '{c3}')");
+}
+
+#[test]
+fn a_deferred_constraint_is_named_as_the_obstacle_to_a_refresh() {
+    let (_database, mut session) = table(10, "1 AS x");
+    let load = "BEGIN; INSERT INTO b VALUES (1, 1)";
+    session.run("CREATE TABLE b (id int PRIMARY KEY, parent int REFERENCES b INITIALLY DEFERRED); SELECT approx.create_synopsis('b')");
+    let error = session.error(&format!("{load}; SELECT approx.refresh_synopsis('b')"));
+    assert!(
+        error
+            .hint()
+            .unwrap()
+            .contains("SET CONSTRAINTS ALL IMMEDIATE")
+    );
+    session.run(&format!("ROLLBACK; {load}; SET CONSTRAINTS ALL IMMEDIATE; SELECT approx.refresh_synopsis('b'); COMMIT"));
+}

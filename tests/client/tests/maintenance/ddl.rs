@@ -141,16 +141,13 @@ fn damage_to_a_part_fails_no_write() {
 }
 
 #[test]
-fn a_measure_changes_type_and_its_synopsis_is_set_aside() {
+fn a_measure_changes_type_and_its_synopsis_is_built_again() {
     let mut session = session(&table(100, WHOLE));
-    let change = "ALTER TABLE t ALTER amount TYPE float8 USING amount / 2;";
-    session.run(change);
-    session.assert_unused("t", "another type");
-    session.run(&format!(
-        "SELECT approx.drop_synopsis('t'); {}",
-        build("t", WHOLE)
-    ));
+    session.run("ALTER TABLE t ALTER amount TYPE float8 USING amount / 2");
     session.assert_mirrors("t");
+    session.run("ALTER TABLE t ALTER amount TYPE text");
+    assert!(session.notices().concat().contains("could not be rebuilt"));
+    session.assert_unused("t", "another type");
 }
 
 #[test]
@@ -163,7 +160,7 @@ fn a_column_that_no_expression_reads_can_be_dropped_or_retyped() {
         partitioned_table(WHOLE)
     ));
     session.run("ALTER TABLE t ALTER region TYPE text USING 'all'");
-    session.assert_needs_refresh("t", "another type");
+    session.assert_mirrors("t");
     session.run("ALTER TABLE t DROP region, ADD region text DEFAULT 'new'; UPDATE t SET amount = 3 WHERE id < 150");
     assert_eq!(
         session.text("SELECT approx_sum(amount) FROM t"),

@@ -66,7 +66,7 @@ fn a_new_empty_partition_joins_the_synopsis() {
 }
 
 #[test]
-fn a_partition_that_brings_or_takes_rows_leaves_the_synopsis_unused() {
+fn a_partition_brings_its_rows_and_takes_them_away() {
     let mut session = session(&partitioned_table(WHOLE));
     let attach = "ALTER TABLE t ATTACH PARTITION t2 FOR VALUES FROM (101) TO (201)";
     let triggers = "SELECT count(*) FROM pg_trigger WHERE tgrelid = 't2'::regclass";
@@ -80,16 +80,17 @@ fn a_partition_that_brings_or_takes_rows_leaves_the_synopsis_unused() {
         (attach, "3"),
         ("ALTER TABLE t DETACH PARTITION t2 CONCURRENTLY", "0"),
         ("DROP TABLE t3a", "0"),
+        ("DROP TABLE t3b, t3, t1", "0"),
     ];
     for (change, remaining) in changes {
         session.run(change);
-        session.assert_needs_refresh("t", "partition");
+        session.assert_mirrors("t");
         assert_eq!(session.text(triggers), remaining, "{change}");
     }
 }
 
 #[test]
-fn truncating_a_partition_whose_key_is_not_stored_leaves_the_synopsis_unused() {
+fn the_partition_key_is_stored_though_no_argument_names_it() {
     let mut session = session(&format!(
         "CREATE TABLE t (id int, region text, amount numeric) PARTITION BY LIST (region);
          CREATE TABLE t1 PARTITION OF t FOR VALUES IN ('r1');
@@ -97,7 +98,60 @@ fn truncating_a_partition_whose_key_is_not_stored_leaves_the_synopsis_unused() {
         insert("t", 1, 100),
         build("t", "columns => '{amount}'")
     ));
-    session.assert_unused("t", "truncated");
+    session.assert_used("t");
+    assert_eq!(session.text("SELECT approx_count(*) FROM t"), "75");
+}
+
+#[test]
+fn a_dropped_partition_is_told_from_the_default_one() {
+    let mut session = session(&format!(
+        "CREATE TABLE t (id int, region text, amount numeric) PARTITION BY LIST (region);
+         CREATE TABLE t1 PARTITION OF t FOR VALUES IN ('r1');
+         CREATE TABLE t2 PARTITION OF t FOR VALUES IN ('r2');
+         CREATE TABLE rest PARTITION OF t DEFAULT; {} {}",
+        insert("t", 1, 100),
+        build("t", WHOLE)
+    ));
+    for change in [
+        "BEGIN; DROP TABLE t2; ROLLBACK",
+        "DROP TABLE t1",
+        "BEGIN ISOLATION LEVEL SERIALIZABLE; ALTER TABLE t DETACH PARTITION rest; COMMIT",
+    ] {
+        session.run(change);
+        session.assert_mirrors("t");
+    }
+    assert_eq!(session.text("SELECT count(*) FROM t_synopsis"), "25");
+}
+
+#[test]
+fn a_sample_stays_unbiased_through_a_rotation_of_partitions() {
+    let mut session = session(&format!("CREATE TABLE t {COLUMNS} PARTITION BY RANGE (id)"));
+    let attach = |number: i32| {
+        let (name, from, to) = (format!("p{number}"), number * 5_000, number * 5_000 + 5_000);
+        format!(
+            "CREATE TABLE {name} (LIKE t); {} UPDATE {name} SET amount = 1e6 WHERE id % 500 = 0;
+             ALTER TABLE t ATTACH PARTITION {name} FOR VALUES FROM ({from}) TO ({to});",
+            insert(&name, from, to - 1)
+        )
+    };
+    session.run(&(String::from_iter((0..4).map(attach)) + &build("t", "max_rows => 2000")));
+    let built_at = session.status("t", "built_at");
+    for number in 4..9 {
+        session.run(&format!("{} DROP TABLE p{}", attach(number), number - 4));
+        session.assert_unbiased();
+        assert_eq!(
+            session.text("SELECT count(*), min(id) FROM t_outliers WHERE amount = 1e6"),
+            format!("40|{}", (number - 3) * 5_000)
+        );
+    }
+    assert_eq!(session.status("t", "built_at"), built_at);
+}
+
+#[test]
+fn a_partition_that_goes_with_its_schema_leaves_the_synopsis_unused() {
+    let mut session = session(&partitioned_table(WHOLE));
+    session.run("CREATE SCHEMA old; ALTER TABLE t1 SET SCHEMA old; DROP SCHEMA old CASCADE");
+    session.assert_needs_refresh("t", "partition");
 }
 
 #[test]

@@ -162,7 +162,8 @@ fn refresh_stale_takes_the_callers_synopses_and_goes_on_past_a_failure() {
         )
     };
     session.run(&["failing", "fresh", "stale"].map(create).concat());
-    session.run("UPDATE failing SET amount = 0; UPDATE stale SET amount = 1");
+    session.run("UPDATE failing SET amount = 1; UPDATE stale SET amount = 1");
+    session.run("ALTER TABLE failing_stored ADD CHECK (amount IS NULL) NOT VALID");
     let others = format!(
         "{} {} DELETE FROM others; GRANT SELECT ON others TO PUBLIC",
         create("others"),
@@ -174,7 +175,15 @@ fn refresh_stale_takes_the_callers_synopses_and_goes_on_past_a_failure() {
     session.run("CALL approx.refresh_stale()");
     assert_eq!(
         session.notices(),
-        ["WARNING: could not refresh the synopsis of failing: division by zero"]
+        [format!(
+            "WARNING: could not refresh the synopsis of failing: {}",
+            session.status("failing", "last_error")
+        )]
+    );
+    assert!(
+        session
+            .status("failing", "last_error")
+            .contains("violates check constraint")
     );
     assert_eq!(
         session.rows("SELECT relation::text, needs_refresh FROM approx.synopses ORDER BY 1"),
@@ -187,7 +196,7 @@ fn refresh_stale_takes_the_callers_synopses_and_goes_on_past_a_failure() {
     );
     assert_eq!(session.status("fresh", "built_at"), built_at);
 
-    session.run("UPDATE failing SET amount = 2; UPDATE stale SET amount = 2");
+    session.run("ALTER TABLE failing_stored DROP CONSTRAINT failing_stored_amount_check; UPDATE failing SET amount = 2; UPDATE stale SET amount = 2");
     session.run("BEGIN; CALL approx.refresh_stale(); ROLLBACK");
     session.run("CALL approx.refresh_stale()");
     assert_eq!(

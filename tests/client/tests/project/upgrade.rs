@@ -232,7 +232,11 @@ fn the_update_keeps_the_privileges_on_a_function_that_it_replaces() {
     let before = session.text(privileges);
     session.run("ALTER EXTENSION pg_approx UPDATE");
     assert_eq!(session.text(privileges), before);
-    assert!(database.dump().contains(&format!("text[]) TO {builder};")));
+    assert!(
+        database
+            .dump()
+            .contains(&format!("if_not_exists boolean) TO {builder};"))
+    );
 }
 
 #[test]

@@ -1,0 +1,144 @@
+//! Looking after a synopsis: refreshing it, tuning it to new queries, or folding its recent writes.
+//!
+//! The background worker and `approx.refresh_stale` both do this, for one synopsis in each transaction.
+
+pub mod worker;
+
+use pgrx::pg_sys::Oid;
+
+use crate::pg::backend::role;
+use crate::pg::catalog::access;
+use crate::pg::catalog::extension::Extension;
+use crate::pg::catalog::relation::{self, Lock, Table};
+use crate::pg::error::report::{self, Report};
+use crate::pg::storage::{lock, transaction};
+use crate::settings::MAX_STALENESS;
+use crate::synopsis::catalog::Entry;
+use crate::synopsis::health::{self, status::Status};
+use crate::synopsis::history::History;
+use crate::synopsis::metadata::Method;
+use crate::synopsis::{segments, store};
+use crate::{activity, build, workload};
+
+/// A synopsis is tuned once this many of its queries have missed, if some of the captured ones are new.
+const MISSES: u64 = 3;
+/// The worker refreshes at this share of `approx.max_staleness`, so that the synopsis need not fall out of use.
+const STALENESS: f64 = 0.5;
+/// The worker leaves fewer changed rows than this unfolded, since they cost a query next to nothing.
+const UNFOLDED_ROWS: usize = 256;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Caller {
+    /// It looks ahead, pauses after a failure, and never waits for a table's lock.
+    Worker,
+    User {
+        may_commit: bool,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Task {
+    Refresh,
+    Retune,
+    Fold,
+}
+
+/// Does what the synopsis of `relation` needs, if there is one. A failure is recorded, and raised as a warning.
+pub fn look_after(extension: &Extension, relation: Oid, caller: Caller) {
+    if caller == Caller::Worker && !lock::try_take(relation, Lock::AccessShare) {
+        return;
+    }
+    let Some(table) = Table::find(relation, Lock::AccessShare) else {
+        return;
+    };
+    role::require_owner(&table);
+    let Some(entry) = Entry::of_table(extension, relation, None) else {
+        return;
+    };
+    let mut history = History::read(&entry.blobs(extension));
+    let is_ready = || entry.metadata.restoring.is_none() && history.may_try_again();
+    if health::is_subscribed(&entry) || caller == Caller::Worker && !is_ready() {
+        return;
+    }
+    let work = || match choose(extension, &entry, &history, caller) {
+        Some(Task::Fold) => _ = build::fold(relation),
+        Some(task) => rebuild(extension, &entry, &history, caller, task),
+        None => {}
+    };
+    let outcome = report::attempt(|| match caller {
+        Caller::Worker => role::run_as(table.owner, work),
+        Caller::User { .. } => work(),
+    });
+    if let Err(error) = outcome {
+        Report::new(
+            error.code,
+            format!(
+                "could not refresh the synopsis of {}: {}",
+                access::visible_name(relation),
+                error.message
+            ),
+        )
+        .warning();
+        history.note_failure(error.message);
+        history.save(&entry.blobs(extension));
+    }
+}
+
+fn choose(extension: &Extension, entry: &Entry, history: &History, caller: Caller) -> Option<Task> {
+    let (status, is_worker) = (Status::of(entry.relation)?, caller == Caller::Worker);
+    let lacks_columns =
+        || store::stored_columns(entry.parts.stored).len() > entry.metadata.layout.columns;
+    let has_writes = |rows: usize| rows >= if is_worker { UNFOLDED_ROWS } else { 1 };
+    if status.needs_refresh
+        || is_worker && (status.staleness > STALENESS * MAX_STALENESS.get() || lacks_columns())
+    {
+        Some(Task::Refresh)
+    } else if activity::misses(entry.relation) >= MISSES
+        && history.may_retune(entry.built_at)
+        && entry.metadata.options.method != Method::Uniform
+        && workload::catalog::has_new_queries(extension, entry.relation)
+    {
+        Some(Task::Retune)
+    } else {
+        segments::write::unfolded_rows(extension, entry)
+            .is_none_or(has_writes)
+            .then_some(Task::Fold)
+    }
+}
+
+fn rebuild(extension: &Extension, entry: &Entry, history: &History, caller: Caller, task: Task) {
+    let is_free = |&member: &Oid| lock::try_take(member, Lock::ShareUpdateExclusive);
+    if caller == Caller::Worker
+        && !relation::unlocked_members(entry.relation)
+            .iter()
+            .all(is_free)
+    {
+        return;
+    }
+    build::refresh(
+        entry.relation,
+        None,
+        caller != Caller::User { may_commit: false },
+    );
+    activity::forget_misses(entry.relation);
+    if let Some(built) = Entry::with_id(extension, entry.id).filter(|_| task == Task::Retune) {
+        History {
+            failure: None,
+            retunings: history.retunings + 1,
+        }
+        .save(&built.blobs(extension));
+        transaction::next_command();
+    }
+    if caller == Caller::Worker {
+        let verb = if task == Task::Retune {
+            "tuned"
+        } else {
+            "refreshed"
+        };
+        Report::remark(format!(
+            "pg_approx {verb} the synopsis of {}",
+            relation::sql_name(entry.relation)
+        ))
+        .log();
+    }
+}
