@@ -121,8 +121,8 @@ fn it_tunes_a_synopsis_to_the_captured_queries_that_miss() {
     let mut session = database().connect();
     session.run(&format!(
         "CREATE TABLE t {COLUMNS}; {} {} ANALYZE t",
-        insert("t", 1, 100_000),
-        build("t", "max_rows => 6000")
+        insert("t", 1, 200_000),
+        build("t", "max_rows => 20000")
     ));
     session.run("SET approx.mode = auto; SET approx.capture = on");
     let estimates = "SELECT count(*) > 0 FROM approx.activity WHERE answer = 'estimated'";
