@@ -62,6 +62,7 @@ pub fn of(
             Some(ColumnTails {
                 tails: tails(column)?,
                 is_argument,
+                is_of_dimension: column.index() != SAMPLED,
             })
         })
         .collect()

@@ -151,14 +151,20 @@ impl Dispersion {
 
     /// What the values of a column that are too rare for the draws to show would add to the variance.
     fn rare_squares(&self, column: &ColumnTails, draws: f64, variance: f64) -> f64 {
-        let (squares, common) = column.tails.squares_beyond(draws);
-        match column.is_argument {
+        let added = |(squares, common): (f64, f64)| match column.is_argument {
             true => squares,
             false => {
                 squares / (common * common)
                     * (variance + (self.centre + self.mean_distance()).powi(2))
             }
+        };
+        let of_table = added(column.tails.squares_beyond(draws));
+        if !column.is_of_dimension {
+            return of_table;
         }
+        (column.tails.large_values())
+            .map(|large| added((large.squares(draws), large.common_size)))
+            .fold(of_table, f64::max)
     }
 }
 

@@ -20,6 +20,8 @@ pub struct ColumnTails {
     pub tails: Tails,
     /// Whether the argument is just this column.
     pub is_argument: bool,
+    /// Whether the tails are those of a dimension's rows, and not of the rows that join to them.
+    pub is_of_dimension: bool,
 }
 
 /// All that is known about the rows of one result.

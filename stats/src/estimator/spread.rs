@@ -67,20 +67,31 @@ fn rare_draws(evidence: &Evidence, statistic: Statistic, draws: f64) -> [f64; 2]
     let mean = sample.sum / sample.weight;
     let root_mean_square = (moments.of_sum().squares / moments.of_count().squares).sqrt();
     for column in evidence.tails {
-        let (excess, common_size) = column.tails.beyond(draws);
-        let [below, above] = excess.map(|excess| excess.size.min(SHARES * excess.mean * draws));
-        let values = if column.is_argument {
-            // A group of small values is taken to have a tail in proportion.
-            let scale = Some(root_mean_square / common_size)
-                .filter(|&scale| scale > 0.0)
-                .unwrap_or(1.0)
-                .min(1.0);
-            [below * scale, above * scale]
-        } else {
-            let size = below.max(above) * mean.abs() / common_size;
-            if mean < 0.0 { [size, 0.0] } else { [0.0, size] }
+        let mut allow_for = |[below, above]: [f64; 2], common_size: f64| {
+            let values = if column.is_argument {
+                // A group of small values is taken to have a tail in proportion.
+                let scale = Some(root_mean_square / common_size)
+                    .filter(|&scale| scale > 0.0)
+                    .unwrap_or(1.0)
+                    .min(1.0);
+                [below * scale, above * scale]
+            } else {
+                let size = below.max(above) * mean.abs() / common_size;
+                if mean < 0.0 { [size, 0.0] } else { [0.0, size] }
+            };
+            sizes = [0, 1].map(|side| sizes[side].max(values[side] * sample.weight / draws));
         };
-        sizes = [0, 1].map(|side| sizes[side].max(values[side] * sample.weight / draws));
+        let (excess, common_size) = column.tails.beyond(draws);
+        allow_for(
+            excess.map(|excess| excess.size.min(SHARES * excess.mean * draws)),
+            common_size,
+        );
+        if column.is_of_dimension {
+            for large in column.tails.large_values() {
+                let excess = large.excess * (SHARES * large.share * draws).min(1.0);
+                allow_for([(-excess).max(0.0), excess.max(0.0)], large.common_size);
+            }
+        }
     }
     sizes
 }

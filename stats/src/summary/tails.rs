@@ -71,6 +71,24 @@ pub(crate) struct Excess {
     pub size: f64,
 }
 
+/// A value at one end of a dimension's column.
+#[derive(Clone, Copy)]
+pub(crate) struct LargeValue {
+    /// How much larger it is than `common_size`, with its own sign.
+    pub excess: f64,
+    /// The share of the dimension's rows that have this value or one beyond it.
+    pub share: f64,
+    /// The mean size of the other values.
+    pub common_size: f64,
+}
+
+impl LargeValue {
+    /// The most that it adds to the variance of the joined rows if a sample of `draws` rows lacks it.
+    pub fn squares(self, draws: f64) -> f64 {
+        self.excess * self.excess * self.share.min(EXPECTED_IF_RARE / draws)
+    }
+}
+
 impl Tails {
     /// What the values that are rare in a sample of `draws` rows add to the variance of the column, beyond what they
     /// would add if they were like the nearest common ones. Also the mean size of the other values.
@@ -108,6 +126,28 @@ impl Tails {
         // A column may be 0 but for its rare values.
         (excess, common_size.max(self.mean_size / 20.0))
     }
+
+    /// Each large value as if it were rare, for a dimension's column. A share of the dimension's rows does not
+    /// say how few rows of the sampled table join to them, so no number of draws is sure to show such a value.
+    pub(crate) fn large_values(&self) -> impl Iterator<Item = LargeValue> {
+        [&self.lower, &self.upper]
+            .into_iter()
+            .flat_map(move |tail| {
+                let (mut share, mut rest) = (0.0, self.mean_size);
+                tail.iter().filter_map(move |&(own_share, value)| {
+                    (share, rest) = (share + own_share, rest - own_share * value.abs());
+                    let common_size = rest / (1.0 - share);
+                    // If all other values are 0, a sample that shows any value shows this one.
+                    (rest > 1e-9 * self.mean_size && value.abs() > common_size).then_some(
+                        LargeValue {
+                            excess: value - common_size.copysign(value),
+                            share,
+                            common_size,
+                        },
+                    )
+                })
+            })
+    }
 }
 
 #[cfg(test)]
@@ -126,5 +166,19 @@ mod tests {
         );
         assert_eq!(common.round(), 100.0);
         assert_eq!(tails.beyond(10_000.0).0[1].mean, 0.0);
+    }
+
+    #[test]
+    fn a_dimensions_large_values_are_measured_against_the_others() {
+        let large_values = |values: &[f64]| {
+            let mut histogram = Histogram::default();
+            values.iter().for_each(|&value| histogram.add(value));
+            let rounded = |large: LargeValue| (large.excess.round(), large.common_size.round());
+            Vec::from_iter(histogram.finish().large_values().map(rounded))
+        };
+        assert_eq!(large_values(&[0.0, 10.0, 1005.0]), [(1000.0, 5.0)]);
+        assert_eq!(large_values(&[-1005.0, 0.0, -10.0]), [(-1000.0, 5.0)]);
+        assert_eq!(large_values(&[0.0, 0.0, 1.0]), []);
+        assert_eq!(large_values(&[7.0, 7.0]), []);
     }
 }
