@@ -39,7 +39,8 @@ pub struct Rule {
 
 pub(super) struct GroupCheck {
     rule: Rule,
-    leaders: Option<Leaders<Group>>,
+    /// Each group has a note of whether its sort key surely comes before a sum or count of 0.
+    leaders: Option<Leaders<(Group, bool)>>,
     dropped: DroppedGroups,
     seen: SeenGroups,
     /// The inputs of the last group, with the margin for comparisons.
@@ -64,6 +65,8 @@ struct DroppedGroups {
     /// Those with few sampled rows. They suggest that other groups have none.
     thin: Precision,
     fewest_rows: Option<u64>,
+    /// Whether HAVING has dropped a thin one.
+    has_thin_filtered: bool,
 }
 
 impl DroppedGroups {
@@ -123,6 +126,7 @@ impl GroupCheck {
             .map_or(Some(true), |having| having.outcome(widened));
         if passes == Some(false) {
             dropped.add(own);
+            dropped.has_thin_filtered |= own.most_rows < MIN_ROWS;
             return false;
         }
         // An aggregate's own miss is the more telling one.
@@ -160,7 +164,9 @@ impl GroupCheck {
                     let leaders = leaders.get_or_insert_with(|| {
                         Leaders::new(offset.value as usize, limit.value as usize)
                     });
-                    leaders.push(key, group, |group| dropped.add(group.0));
+                    leaders.push(key, (group, key.low > 0.0), |(group, _)| {
+                        dropped.add(group.0)
+                    });
                 }
                 _ => Group(Precision::unsettled(goal), None).show(shown, seen),
             },
@@ -178,17 +184,21 @@ impl GroupCheck {
             ..
         } = self;
         let mut drops_smallest = dropped.thin.worst.is_some();
-        match leaders.map(|leaders| leaders.finish(|group| dropped.add(group.0))) {
+        match leaders.map(|leaders| leaders.finish(|(group, _)| dropped.add(group.0))) {
             Some(Some(returned)) => {
-                let is_larger = |group: &Group| {
+                let is_larger = |(group, _): &(Group, bool)| {
                     dropped
                         .fewest_rows
                         .is_some_and(|rows| rows < group.0.most_rows)
                 };
-                drops_smallest = returned.iter().all(is_larger);
+                // The sums and counts of a group that the sample lacks are near 0.
+                seen.may_return_unseen = rule.selects_by_size
+                    && !dropped.has_thin_filtered
+                    && returned.iter().any(|(_, is_before_zero)| !is_before_zero);
+                drops_smallest = returned.iter().all(is_larger) && !seen.may_return_unseen;
                 returned
                     .into_iter()
-                    .for_each(|group| group.show(shown, &mut seen));
+                    .for_each(|(group, _)| group.show(shown, &mut seen));
             }
             Some(None) => Group(Precision::unsettled(goal), None).show(shown, &mut seen),
             None => {}

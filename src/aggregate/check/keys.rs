@@ -32,6 +32,8 @@ pub struct SeenGroups {
     pub has_other_doubts: bool,
     /// Whether groups too small to have been sampled would not be in the result anyway.
     pub excludes_unseen: bool,
+    /// Whether such groups would come first under ORDER BY and LIMIT, and displace those that are returned.
+    pub may_return_unseen: bool,
 }
 
 impl SeenGroups {

@@ -28,6 +28,8 @@ pub enum Gap {
     Unknown(String),
     /// An outer query needs every group, and nothing shows that the synopsis has them all.
     Possible,
+    /// A LIMIT returns the smallest groups, and nothing shows that the synopsis has them.
+    Smallest,
 }
 
 impl std::fmt::Display for Gap {
@@ -50,6 +52,8 @@ impl std::fmt::Display for Gap {
             }
             Self::Possible => formatter
                 .write_str("an outer query needs every group, and the synopsis may lack some"),
+            Self::Smallest => formatter
+                .write_str("a LIMIT returns the smallest groups, and the synopsis may lack some"),
             Self::Unknown(name) => write!(
                 formatter,
                 "the synopsis cannot tell which values of column \"{name}\" the table has"
@@ -211,8 +215,11 @@ impl<'a> ExpectedGroups<'a> {
                 }
             })
             .or_else(|| {
-                let is_possible = self.level.needs_all_groups && !self.would_notice_gaps(seen);
-                is_possible.then_some(Gap::Possible)
+                let gap = match self.level.needs_all_groups {
+                    true => Some(Gap::Possible),
+                    false => seen.may_return_unseen.then_some(Gap::Smallest),
+                };
+                gap.filter(|_| !self.would_notice_gaps(seen))
             })
     }
 

@@ -88,6 +88,73 @@ fn rare_rows_and_sums_that_cancel_are_exact() {
 }
 
 #[test]
+fn the_smallest_groups_are_estimated_only_if_all_groups_are_known() {
+    let smallest = |key: &str, order: &str| {
+        format!("SELECT {key}, sum(amount) FROM t GROUP BY 1 ORDER BY {order} LIMIT 1")
+    };
+    // One row, which the sample lacks, is a group beside three large ones.
+    let unlisted = "CASE WHEN id = 7 THEN -1 ELSE least(shop, 2) END";
+    for order in ["2", "-sum(amount) DESC"] {
+        assert_falls_back(&smallest(unlisted, order), "smallest groups");
+    }
+    for query in [
+        smallest(unlisted, "2 DESC"),
+        smallest("least(shop, 2)", "2"),
+    ] {
+        assert_close(&query);
+    }
+}
+
+#[test]
+fn a_dimensions_large_value_counts_however_few_rows_join_to_it() {
+    let mut session = Database::fresh().connect();
+    session.run(
+        "SELECT setseed(0.3);
+         CREATE TABLE t AS
+         SELECT id, 1 + id % 5 AS quantity, (id % 30000 > 0)::int * (1 + id % 2) AS plan,
+                (id % 30000 > 0)::int * (1 + floor(random() * 499)::int) AS product
+         FROM generate_series(1, 120000) AS id;
+         CREATE TABLE products AS
+         SELECT product, CASE product WHEN 0 THEN 2e5 ELSE 5 + 20 * random() END AS price, exp(4 * random()) AS weight
+         FROM generate_series(0, 499) AS product;
+         CREATE TABLE plans (plan, fee) AS VALUES (0, 1e5), (1, 0), (2, 10);
+         ALTER TABLE products ADD PRIMARY KEY (product); ALTER TABLE plans ADD PRIMARY KEY (plan); ANALYZE;
+         SET approx.mode = auto",
+    );
+    let query = |number: &str| {
+        format!("SELECT {number} FROM t JOIN products USING (product) JOIN plans USING (plan)")
+    };
+    let mut samples_without = 0;
+    for seed in 1..=4 {
+        session.run(&format!(
+            "BEGIN; SELECT approx.create_synopsis('t', '{{quantity}}', fraction => 0.1, seed => {seed}, method => 'uniform')"
+        ));
+        samples_without +=
+            session.value::<i32>("SELECT (count(*) = 0)::int FROM t_synopsis WHERE product = 0");
+        for number in [
+            "sum(weight)",
+            "avg(weight)",
+            "sum(weight * quantity)",
+            "stddev(weight)",
+        ] {
+            assert_met(&answer(&mut session, &query(number)));
+        }
+        for number in [
+            "sum(price)",
+            "avg(price)",
+            "sum(price * quantity)",
+            "stddev(price)",
+            "sum(fee)",
+        ] {
+            let answer = answer(&mut session, &query(number));
+            assert!(answer.starts_with("exact"), "{number}: {answer}");
+        }
+        session.run("ROLLBACK");
+    }
+    assert!(samples_without > 0);
+}
+
+#[test]
 fn an_estimate_causes_no_error_of_its_own() {
     for ratio in [
         "count(*) / count(*) FILTER (WHERE id < 3)",
