@@ -1,5 +1,7 @@
 //! Choosing the rows to store, from the records of the scan.
 
+use std::collections::BTreeSet;
+
 use super::scan;
 use crate::pg::backend::session;
 use crate::pg::catalog::relation::Table;
@@ -12,6 +14,7 @@ use crate::synopsis::source::Source;
 use crate::synopsis::specification::Specification;
 use crate::synopsis::summary::collect::Summariser;
 use stats::design::{self, SampleDesign, Shortfall, Step};
+use stats::usage::{Panel, Usage};
 
 /// The outcome of a scan.
 pub struct Chosen {
@@ -63,10 +66,17 @@ pub fn choose_rows(
     let groups = groups.sum();
     let (keys, key_rows) = scanned.keys.finish(budget.saturating_sub(groups));
     let room = design::Request::room_for_rare_rows(budget, groups);
-    let rare_rows = (scanned.summariser.as_mut())
-        .filter(|_| options.method == Method::Auto)
-        .map(|summariser| summariser.choose_rare_rows(table_rows, room))
-        .unwrap_or_default();
+    let mut summariser = (scanned.summariser.as_mut()).filter(|_| options.method == Method::Auto);
+    let (mut rare_rows, mut whole_bits) = Default::default();
+    if let Some(summariser) = &mut summariser {
+        let columns = grouped_columns(&scanned.usage, &definition.columns);
+        for &(_, position) in &columns {
+            summariser.reserve_bit(position);
+        }
+        rare_rows = summariser.choose_rare_rows(table_rows, room);
+        let bit = |(grouping, position)| Some((grouping, summariser.reserved_bit(position)?));
+        whole_bits = Vec::from_iter(columns.into_iter().filter_map(bit));
+    }
     let request = design::Request {
         host: progress,
         summary: &scanned.summary,
@@ -77,6 +87,7 @@ pub fn choose_rows(
         measures,
         group_by: definition.groups.len(),
         rare_rows: &rare_rows,
+        whole_bits: &whole_bits,
         keys: &keys,
         key_rows: &key_rows,
         seed,
@@ -89,6 +100,9 @@ pub fn choose_rows(
             Step::Draw => "drawing the sample",
         });
     });
+    if let Some(summariser) = summariser {
+        summariser.add_small_groups(sample.whole_bits);
+    }
     for shortfall in &sample.shortfalls {
         describe(shortfall, &source.table, specification, budget).warning();
     }
@@ -97,6 +111,17 @@ pub fn choose_rows(
         sample,
         summariser: scanned.summariser,
     }
+}
+
+/// The workload's groupings that are by just one of the `stored` columns, each with the position of that column.
+fn grouped_columns(usage: &Usage, stored: &[i16]) -> BTreeSet<(usize, usize)> {
+    let grouped = |panel: &Panel| {
+        let position = stored
+            .iter()
+            .position(|&number| Some(number) == panel.column)?;
+        Some((panel.grouping?, position))
+    };
+    usage.panels.iter().filter_map(grouped).collect()
 }
 
 /// Refuses before the scan a budget that is too large for its limit or for the memory. The table is counted only

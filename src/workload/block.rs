@@ -35,6 +35,8 @@ pub struct Block {
     pub conjuncts: Vec<Conjunct>,
     pub groups: Vec<Formula>,
     pub aggregates: Vec<Aggregate>,
+    /// The position of the aggregate of which ORDER BY and LIMIT return the largest, and how many they return.
+    pub top: Option<(usize, usize)>,
 }
 
 impl Block {
@@ -68,11 +70,14 @@ impl Block {
         let level = block.open(path);
         let resolve = |node| level.resolve(node).map(Formula);
         block.groups = query.group_keys().into_iter().filter_map(resolve).collect();
-        let calls = query.aggregates().into_iter();
+        let (calls, top) = (query.aggregates().into_iter(), top_of(query));
         for call in calls.filter(|call| {
             (!call.has_distinct() || function::name(call.aggfnoid).contains("count"))
                 && call.agglevelsup == 0
         }) {
+            if let Some((_, limit)) = top.filter(|(key, _)| key.equals(call.node())) {
+                block.top = Some((block.aggregates.len(), limit));
+            }
             block.aggregates.push(Aggregate {
                 function: call.aggfnoid,
                 is_distinct: call.has_distinct(),
@@ -176,6 +181,18 @@ impl Block {
             }
         }
     }
+}
+
+/// The first sort key and the LIMIT, if they return the groups with the largest keys and nothing else selects groups.
+fn top_of(query: Query) -> Option<(Node, usize)> {
+    let [None, Some(limit)] = query.offset_and_limit() else {
+        return None;
+    };
+    let limit = (limit.without_implicit_casts().cast::<pg_sys::Const>()?).magnitude()?;
+    let (key, order) = *query.sort_keys().first()?;
+    let is_descending = function::is_built_in(order) && function::name(order).ends_with("gt");
+    (is_descending && limit >= 1.0 && query.having().is_none())
+        .then(|| (key.expr(), limit as usize))
 }
 
 /// Whether each row of `query` is one row of its joined inputs.

@@ -12,7 +12,8 @@ use crate::aggregate::kind::Signature;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::Table;
 use crate::pg::data::numeric::NumberType;
-use crate::pg::tree::formula::{Comparison, Formula, Predicate};
+use crate::pg::tree::formula::{Comparison, Formula, Input, Predicate};
+use stats::usage::Top;
 
 /// The most, in the planner's units, that a subquery may cost if it must be run for each row.
 const MAX_SUBQUERY_COST: f64 = 5e6;
@@ -47,7 +48,10 @@ pub struct Pattern {
     pub conditions: Vec<Condition>,
     /// Sorted and distinct.
     pub groups: Vec<GroupKey>,
+    /// The number of the table's column, if the query groups by just that.
+    pub column: Option<i16>,
     pub totals: Vec<Total>,
+    pub top: Option<Top>,
     /// The expressions of the table whose distinct values it counts, as arguments of `create_synopsis`.
     pub counted: Vec<String>,
 }
@@ -115,12 +119,17 @@ impl<'a> Reader<'a> {
         groups.sort_unstable_by(|a, b| a.sql.cmp(&b.sql));
         groups.dedup();
 
-        let mut totals = Vec::new();
+        let column = match (&block.groups[..], block.inputs[fact]) {
+            ([key], Input::Table { relation, .. }) if relation == self.table.oid => key.as_column(),
+            _ => None,
+        };
+
+        let (mut totals, mut top) = (Vec::new(), None);
         let distinct = block.aggregates.iter().filter(|call| call.is_distinct);
         let counted = distinct
             .filter_map(|call| star.sql_on_fact(call.argument?, &self.table.name))
             .collect();
-        for call in &block.aggregates {
+        for (position, call) in block.aggregates.iter().enumerate() {
             let kind = Signature::of(call.function, self.extension).map(|found| found.kind);
             let summed = call
                 .argument
@@ -129,6 +138,13 @@ impl<'a> Reader<'a> {
             // An average is a sum divided by a count, and needs both to be accurate.
             let count =
                 (kind.is_some_and(|kind| kind.uses_count) && measure.is_some()).then_some(None);
+            let is_total = !call.is_distinct
+                && kind.is_some_and(|kind| kind.uses_values != kind.uses_count)
+                && summed.is_some() == measure.is_some();
+            if let Some((_, limit)) = block.top.filter(|&(at, _)| at == position && is_total) {
+                let total = totals.len();
+                top = Some(Top { total, limit });
+            }
             for measure in [measure].into_iter().chain(count) {
                 totals.push(Total {
                     measure,
@@ -140,7 +156,9 @@ impl<'a> Reader<'a> {
             joins: star.joins,
             conditions,
             groups,
+            column: column.and_then(|(input, column)| (input == fact).then_some(column)),
             totals,
+            top,
             counted,
         }
     }

@@ -77,6 +77,7 @@ mod tests {
             expressions: vec![20_000],
             terms: (0..selections.len()).map(term).collect(),
             selections,
+            panels: Vec::new(),
         }
     }
 

@@ -16,7 +16,7 @@ use crate::pg::data::columns::{GroupColumn, NumberColumn};
 use crate::pg::data::ordering::TypedColumn;
 use crate::pg::data::row::Row;
 use crate::pg::execution::expression::Expression;
-use stats::usage::{self, Selection, Term, Usage};
+use stats::usage::{self, Panel, Selection, Term, Total, Usage};
 
 /// Numbers distinct items in the order of their arrival.
 struct Numbering<T> {
@@ -90,12 +90,14 @@ impl Trace {
         let (mut subjects, mut expressions) = expressions_of(workload);
         let (mut selections, mut totals) = (Numbering::of([]), Numbering::of([]));
         let mut weights = Vec::new();
+        let (mut distinct_panels, mut panels) = (Numbering::of([]), Vec::new());
 
         for (pattern, weight) in workload.patterns() {
             pgrx::check_for_interrupts!();
             let key_numbers: Vec<usize> =
                 pattern.groups.iter().map(|key| keys.number(key)).collect();
             let grouping = (!key_numbers.is_empty()).then(|| groupings.number(&key_numbers));
+            let mut own_totals = Vec::new();
             for total in &pattern.totals {
                 let conditions = pattern.conditions.iter().chain(&total.filter);
                 let selection =
@@ -107,6 +109,20 @@ impl Trace {
                 let number = totals.number(&(selection, grouping, measure));
                 weights.resize(totals.items.len(), 0.0);
                 weights[number] += weight / pattern.totals.len() as f64;
+                own_totals.push(Total { selection, measure });
+            }
+            if !own_totals.is_empty() {
+                let number = distinct_panels.number(&(grouping, own_totals.clone(), pattern.top));
+                if number == panels.len() {
+                    panels.push(Panel {
+                        grouping,
+                        column: pattern.column,
+                        totals: own_totals,
+                        top: pattern.top,
+                        weight: 0.0,
+                    });
+                }
+                panels[number].weight += weight;
             }
         }
 
@@ -132,6 +148,7 @@ impl Trace {
                     .collect(),
                 selections: selections.items,
                 terms: totals.items.into_iter().zip(weights).map(term).collect(),
+                panels,
             }),
             row: Traced {
                 measures: vec![None; measures.items.len()],

@@ -39,10 +39,40 @@ pub struct Term {
     pub weight: f64,
 }
 
+/// One sum or count of a [`Panel`]. Its fields are as those of a [`Term`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Total {
+    pub selection: usize,
+    pub measure: Option<usize>,
+}
+
+/// An ORDER BY and a LIMIT that return the groups with the largest of one total.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Top {
+    /// A position among the totals of the query.
+    pub total: usize,
+    /// At least 1.
+    pub limit: usize,
+}
+
+/// One level of one query, as a dashboard shows it. It meets an error target only if all its totals do, in every group.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Panel {
+    /// As that of a [`Term`].
+    pub grouping: Option<usize>,
+    /// The number of the table's column, if the grouping is just that.
+    pub column: Option<i16>,
+    /// At least one.
+    pub totals: Vec<Total>,
+    pub top: Option<Top>,
+    pub weight: f64,
+}
+
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Usage {
     /// The number of buckets of each expression.
     pub expressions: Vec<u32>,
     pub selections: Vec<Selection>,
     pub terms: Vec<Term>,
+    pub panels: Vec<Panel>,
 }

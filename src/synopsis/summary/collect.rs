@@ -32,6 +32,8 @@ struct ColumnCollector {
     histogram: Option<(NumberType, Histogram)>,
     /// Whether all rows of its rare values may be stored. That tells nothing of a group unless equal values are identical.
     may_be_whole: bool,
+    /// Whether it has a bit in the marks even if none of its values is stored whole.
+    keeps_bit: bool,
     whole: Vec<OwnedImage>,
 }
 
@@ -40,6 +42,8 @@ pub struct Summariser {
     columns: Vec<ColumnCollector>,
     /// The `group_by` entries whose groups the summary of a column does not give, each with its position.
     entries: Vec<(usize, Collector)>,
+    /// The positions of the columns that have a bit in the marks, in the order of those bits.
+    with_bits: Vec<usize>,
 }
 
 impl Summariser {
@@ -68,6 +72,7 @@ impl Summariser {
                     .filter(|_| !is_measure)
                     .map(|kind| (kind, Histogram::default())),
                 may_be_whole,
+                keeps_bit: false,
                 whole: Vec::new(),
             }
         };
@@ -85,6 +90,7 @@ impl Summariser {
             entries: entries
                 .map(|(at, _)| (at, Collector::new(Role::GroupBy, 0)))
                 .collect(),
+            with_bits: Vec::new(),
         }
     }
 
@@ -117,37 +123,59 @@ impl Summariser {
         }
     }
 
+    /// Keeps a bit for the column at `position`, if the design may later have its small groups stored whole.
+    pub fn reserve_bit(&mut self, position: usize) {
+        let column = &mut self.columns[position];
+        column.keeps_bit = column.may_be_whole && column.values.small_values().next().is_some();
+    }
+
     /// Chooses rare values with at most `max_rows` rows in all. Returns the bits for the marks of those rows by location.
     pub fn choose_rare_rows(&mut self, table_rows: u64, max_rows: usize) -> FxHashMap<u64, i32> {
         let candidates =
             Vec::from_iter((0..self.columns.len()).filter(|&at| self.columns[at].may_be_whole));
         let collectors = Vec::from_iter(candidates.iter().map(|&at| &self.columns[at].values));
         let chosen = summary::rare_values(&collectors, table_rows, max_rows);
-        let with_values = candidates
+        let with_bits = candidates
             .into_iter()
             .zip(chosen)
-            .filter(|(_, values)| !values.is_empty());
+            .filter(|(at, values)| !values.is_empty() || self.columns[*at].keeps_bit);
         let (mut rows, mut whole) = (FxHashMap::default(), Vec::new());
-        for (number, (at, values)) in with_values.take(draw_mark::MAX_WHOLE_COLUMNS).enumerate() {
-            for (value, locations) in values {
-                locations.iter().for_each(|&row| {
-                    *rows.entry(row).or_default() |= draw_mark::whole_value(number)
-                });
-                whole.push((at, value));
+        for (number, (at, values)) in with_bits.take(draw_mark::MAX_WHOLE_COLUMNS).enumerate() {
+            for &row in values.iter().flat_map(|(_, locations)| *locations) {
+                *rows.entry(row).or_default() |= draw_mark::whole_value(number);
+            }
+            whole.push((at, values.into_iter().map(|(value, _)| value).collect()));
+        }
+        for (at, values) in whole {
+            self.columns[at].whole = values;
+            self.with_bits.push(at);
+        }
+        rows
+    }
+
+    /// The bit that [`Self::reserve_bit`] kept for the column at `position`, once rare values have been chosen.
+    pub fn reserved_bit(&self, position: usize) -> Option<i32> {
+        let number = self.with_bits.iter().position(|&at| at == position)?;
+        (self.columns[position].keeps_bit).then(|| draw_mark::whole_value(number))
+    }
+
+    /// Records that all small groups are stored whole in the columns with these `bits`.
+    pub fn add_small_groups(&mut self, bits: i32) {
+        for (number, &at) in self.with_bits.iter().enumerate() {
+            let column = &mut self.columns[at];
+            if bits & draw_mark::whole_value(number) != 0 {
+                column.whole = column
+                    .values
+                    .small_values()
+                    .map(Image::into_owned)
+                    .collect();
             }
         }
-        whole
-            .into_iter()
-            .for_each(|(at, value)| self.columns[at].whole.push(value));
-        rows
     }
 
     /// The stored positions of the columns with values that are stored whole, in the order of their bits.
     pub fn whole_columns(&self) -> Vec<Option<usize>> {
-        (0..self.columns.len())
-            .filter(|&at| !self.columns[at].whole.is_empty())
-            .map(Some)
-            .collect()
+        self.with_bits.iter().copied().map(Some).collect()
     }
 
     /// `stored` has the attribute number in `t_stored` of each column.

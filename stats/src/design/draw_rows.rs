@@ -3,6 +3,7 @@
 use super::balance::Balance;
 use super::certain::{CertainRows, is_outlier};
 use super::new_rows;
+use super::serve::Served;
 use super::types::{Draw, Method, Request, SampleDesign, Shortfall};
 use super::weigh::RowWeights;
 use crate::admission::{Admission, InclusionProbability};
@@ -15,7 +16,7 @@ use crate::sampler::Sampler;
 const DRAWS_PER_STRATUM: usize = 16;
 
 /// Divides the rows so that each stratum gets its exact share of the sample.
-struct Strata {
+pub struct Strata {
     /// Groupings with their numbers of groups, the leading one first.
     groupings: Vec<(usize, usize)>,
     /// Splits by the first measure: negative, below this size, or above it.
@@ -24,7 +25,17 @@ struct Strata {
 }
 
 impl Strata {
-    fn new(request: &Request, leading: Option<usize>, admission: &Admission) -> Self {
+    /// Whether the budget has enough draws for this many strata.
+    pub fn fit(request: &Request, count: usize) -> bool {
+        count.saturating_mul(DRAWS_PER_STRATUM) <= request.budget
+    }
+
+    fn new(
+        request: &Request,
+        leading: Option<usize>,
+        served: &Served,
+        admission: &Admission,
+    ) -> Self {
         let mut strata = Self {
             groupings: Vec::new(),
             by_value: None,
@@ -33,7 +44,7 @@ impl Strata {
         if request.method != Method::Auto {
             return strata;
         }
-        let fits = |count: usize| count.saturating_mul(DRAWS_PER_STRATUM) <= request.budget;
+        let fits = |count| Self::fit(request, count);
         let mut demand = vec![0.0; request.summary.groups.len()];
         demand[..request.group_by].fill(f64::INFINITY);
         for term in &request.usage.terms {
@@ -41,6 +52,11 @@ impl Strata {
                 .inspect(|&grouping| demand[grouping] += term.weight);
         }
         let mut wanted = Vec::from_iter((0..demand.len()).filter(|&g| Some(g) != leading));
+        if let Some(only) = served.stratify_by {
+            wanted.retain(|&grouping| grouping == only || grouping < request.group_by);
+            demand[..request.group_by].fill(f64::MAX);
+            demand[only] = f64::INFINITY;
+        }
         wanted.sort_by(|&a, &b| demand[b].total_cmp(&demand[a]));
         for grouping in leading.into_iter().chain(wanted) {
             if let Some(groups) = request.summary.groups[grouping].count()
@@ -97,12 +113,13 @@ pub fn draw_rows(
     request: &Request,
     certain: &CertainRows,
     balance: &Balance,
+    served: &Served,
     weights: &mut RowWeights,
     records: &mut Records,
     shortfalls: Vec<Shortfall>,
 ) -> SampleDesign {
     let (admission, whole) = new_rows::admission(request, certain, balance);
-    let strata = Strata::new(request, balance.leading, &admission);
+    let strata = Strata::new(request, balance.leading, served, &admission);
     let windows: Vec<_> = admission.measures.iter().map(|rule| rule.window).collect();
     let mut sampler = Sampler::new(request.seed, strata.count);
     let (mut uncertain_rows, mut unseen_rows) = (0.0f64, 0.0);
@@ -125,6 +142,9 @@ pub fn draw_rows(
             } else {
                 0
             };
+            let of_panels = (served.whole_groups.iter())
+                .filter(|groups| groups.is_whole[record.group(Some(groups.grouping))])
+                .fold(0, |bits, groups| bits | request.whole_bit(groups.grouping));
             let measures = Vec::from_iter((0..request.measures).map(|index| record.measure(index)));
             // A new row with these measures would get this size, and a query may rely on that.
             let least_size = admission.inclusion(&measures, &[], 0).size;
@@ -138,7 +158,9 @@ pub fn draw_rows(
                     .map_or_else(|| balance.size(record, weight), |&size| size)
                     .max(least_size),
                 outlier: is_outlier(&windows, record),
-                whole: in_group | request.rare_rows.get(&record.location()).unwrap_or(&0),
+                whole: in_group
+                    | of_panels
+                    | request.rare_rows.get(&record.location()).unwrap_or(&0),
             };
             mark = inclusion.certain_mark(split_mix(split_mix(request.seed) ^ record.location()));
         }
@@ -161,6 +183,8 @@ pub fn draw_rows(
         unseen_rows: (unseen_rows / rows).clamp(1.0, f64::MAX),
         unseen_values: draw_sizes.iter().map(|sums| sums.typical(rows)).collect(),
         whole_groups_of: balance.leading.filter(|_| whole.contains(&true)),
+        whole_bits: (served.whole_groups.iter())
+            .fold(0, |bits, groups| bits | request.whole_bit(groups.grouping)),
         shortfalls,
     }
 }

@@ -55,6 +55,7 @@ fn design(rows: &[TableRow], options: Options, seed: u64) -> SampleDesign {
             buckets: vec![3..=3],
         }])],
         terms: Vec::from_iter(options.workload.then_some(term)),
+        panels: Vec::new(),
     };
     let request = Request {
         keys: &[],
@@ -66,6 +67,7 @@ fn design(rows: &[TableRow], options: Options, seed: u64) -> SampleDesign {
         budget: options.budget,
         outlier_cap: options.outlier_cap,
         rare_rows: &Default::default(),
+        whole_bits: &[],
         measures: 1,
         group_by: options.group_by,
         seed,

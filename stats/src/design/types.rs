@@ -32,6 +32,8 @@ pub struct Request<'a> {
     /// The rows with a value that is to be stored whole: their locations, and the bits for their marks.
     /// They are at most [`Request::room_for_rare_rows`].
     pub rare_rows: &'a FxHashMap<u64, i32>,
+    /// The workload's groupings that are by one column whose small groups may be stored whole, each with the bit for their marks.
+    pub whole_bits: &'a [(usize, i32)],
     /// The samples of keys, and the size of each of their rows by its location.
     pub keys: &'a [KeySample],
     pub key_rows: &'a FxHashMap<u64, f64>,
@@ -44,6 +46,12 @@ impl Request<'_> {
     /// At least the number of rows that are stored for their values or their keys.
     pub(super) fn listed_rows(&self) -> usize {
         self.rare_rows.len() + self.key_rows.len()
+    }
+
+    /// The bit of `grouping` in [`Self::whole_bits`], or 0.
+    pub(super) fn whole_bit(&self, grouping: usize) -> i32 {
+        let found = self.whole_bits.iter().find(|(own, _)| *own == grouping);
+        found.map_or(0, |&(_, bit)| bit)
     }
 
     /// How much of `budget` may go to rare values: a twentieth of what one row for each of `groups` leaves.
@@ -83,6 +91,8 @@ pub struct SampleDesign {
     pub unseen_values: Vec<f64>,
     /// The `group_by` entry of which some groups are stored whole.
     pub whole_groups_of: Option<usize>,
+    /// The bits of [`Request::whole_bits`] whose small groups are all stored whole.
+    pub whole_bits: i32,
     pub shortfalls: Vec<Shortfall>,
 }
 
@@ -106,6 +116,7 @@ impl SampleDesign {
             unseen_rows: 0.0,
             unseen_values: vec![0.0; measures],
             whole_groups_of: None,
+            whole_bits: 0,
             shortfalls: Vec::new(),
         }
     }

@@ -25,6 +25,15 @@ pub struct RowWeights<'h> {
     pub draws: usize,
 }
 
+/// Two probabilities of a row, before they are capped at 1. Both are infinite for a certain row.
+#[derive(Clone, Copy)]
+pub struct Sizes {
+    /// From the share of the budget that is kept for queries unlike the workload's.
+    pub protected: f64,
+    /// From the whole budget, under the present weights.
+    pub present: f64,
+}
+
 /// Combines a row's general weight and workload weight.
 #[derive(Clone, Copy)]
 enum Mix {
@@ -49,7 +58,57 @@ impl Mix {
     }
 }
 
-impl RowWeights<'_> {
+impl<'h> RowWeights<'h> {
+    /// Whether these are the weights of `auto` with a workload.
+    pub fn has_protected_share(&self) -> bool {
+        matches!(self.mix, Mix::Hypot(..))
+    }
+
+    /// Visits each row with its sizes. There must be a protected share.
+    #[inline(always)]
+    pub fn for_each_size(&mut self, records: &mut Records, mut visit: impl FnMut(Record, Sizes)) {
+        let (mix, scale) = (self.mix, self.ranking.scale(self.draws as f64));
+        let Mix::Hypot(general, _) = mix else {
+            unreachable!("only `auto` with a workload has a protected share");
+        };
+        records.zip(&mut self.parts, |record, parts| {
+            let weight = |mix: Mix| mix.weight(parts, record).unwrap_or(f64::INFINITY);
+            let sizes = Sizes {
+                protected: weight(Mix::Hypot(general, 0.0)),
+                present: scale.uncapped(weight(mix)),
+            };
+            visit(record, sizes);
+        });
+    }
+
+    /// Gives each row a new weight. An infinite one makes the row certain, and those must be fewer than the budget.
+    pub fn replace(
+        &mut self,
+        request: &Request<'h>,
+        records: &mut Records,
+        mut weight_of: impl FnMut(Record, Sizes) -> f64,
+    ) {
+        let mut parts = Spool::new(request.host, 1);
+        let (mut ranker, mut draws) = (probability::weights(self.draws), request.budget);
+        self.for_each_size(records, |record, sizes| {
+            let weight = match weight_of(record, sizes) {
+                f64::INFINITY => CERTAIN,
+                weight => (weight as f32).clamp(f32::MIN_POSITIVE, f32::MAX),
+            };
+            match weight {
+                CERTAIN => draws -= 1,
+                _ => ranker.push(f64::from(weight)),
+            }
+            parts.push(&[weight.to_bits()]);
+        });
+        *self = Self {
+            parts,
+            mix: Mix::General,
+            ranking: ranker.finish(),
+            draws,
+        };
+    }
+
     /// Visits each row with its weight, or with `None` for a certain row.
     #[inline(always)]
     pub fn for_each(&mut self, records: &mut Records, mut visit: impl FnMut(Record, Option<f64>)) {
@@ -180,5 +239,6 @@ fn general_usage(request: &Request) -> Usage {
         expressions: Vec::new(),
         selections: vec![Selection::default()],
         terms,
+        panels: Vec::new(),
     }
 }

@@ -21,5 +21,6 @@ pub use evidence::{ColumnTails, Evidence, Unseen};
 pub use interval::Estimate;
 pub(crate) use interval::{normal_quantile, student_quantile};
 pub use moments::Moments;
+pub(crate) use pairs::COUNTERS;
 pub use pairs::Pairs;
 pub use sample::{Certain, Row, Sample, Statistic};

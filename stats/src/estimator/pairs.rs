@@ -14,7 +14,8 @@ use super::sample::Row;
 use crate::draw_mark;
 use crate::poisson::split_mix;
 
-const COUNTERS: usize = 64;
+/// Also the most degrees of freedom that the variance can have.
+pub(crate) const COUNTERS: usize = 64;
 /// Words in the bitmap that counts distinct draws, 32 bits in each.
 const WORDS: usize = 8;
 

@@ -11,7 +11,7 @@ const MAX_VALUES: usize = 1000;
 /// The same limit for a `group_by` entry.
 const MAX_GROUP_BY_VALUES: usize = 50_000;
 /// A value with more rows than this is not stored whole.
-const MAX_RARE_ROWS: usize = 2000;
+pub(crate) const MAX_RARE_ROWS: usize = 2000;
 /// Values are not rare if those that could be stored whole have more than this share of the rows.
 const MAX_RARE_SHARE: f64 = 0.25;
 /// Past this many words of occupied granules, the granules are made twice as long.
@@ -114,6 +114,15 @@ impl Collector {
             true => rare,
             false => Vec::new(),
         }
+    }
+
+    /// The values with few enough rows to be stored whole, whether or not their locations were kept.
+    pub fn small_values(&self) -> impl Iterator<Item = Image<'_>> {
+        let small = self
+            .values
+            .iter()
+            .filter(|(_, rows)| rows.count <= MAX_RARE_ROWS);
+        small.map(|(image, _)| image)
     }
 
     /// `whole` are the values of which all rows are stored.

@@ -63,6 +63,7 @@ impl Sampling {
             budget,
             outlier_cap: None,
             rare_rows: &Default::default(),
+            whole_bits: &[],
             measures: usize::from(self != NotAMeasure),
             group_by,
             seed,

@@ -2,6 +2,7 @@
 
 mod capture;
 mod collect;
+mod panels;
 mod roles;
 mod trace;
 
