@@ -11,7 +11,7 @@ export PG_CONFIG DESTDIR UPGRADE_FROM
 .NOTPARALLEL:
 
 help:
-	@echo 'make demo       compare exact, TABLESAMPLE and pg_approx answers on a throwaway server'
+	@echo 'make demo       run a small dashboard exactly and in auto mode, on a throwaway server'
 	@echo 'make install    build in release mode and install into the PostgreSQL of PG_CONFIG'
 	@echo 'make uninstall  remove what make install put there'
 	@echo 'make test       run every test'
