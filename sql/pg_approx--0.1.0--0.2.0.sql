@@ -58,6 +58,11 @@ CREATE EVENT TRIGGER approx_before_ddl ON ddl_command_start
 ALTER EVENT TRIGGER approx_before_ddl ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER approx_before_ddl IS 'internal: notes the bounds of a partition that leaves, and upgrades a restored synopsis of 0.1.0';
 
+CREATE FUNCTION approx.before_distributing(relation regclass) RETURNS regclass
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'before_distributing_wrapper';
+COMMENT ON FUNCTION approx.before_distributing IS 'internal: drops the triggers of a synopsis whose table Citus is about to take over';
+GRANT EXECUTE ON FUNCTION approx.before_distributing TO PUBLIC;
+
 CREATE EVENT TRIGGER approx_before_rewrite ON table_rewrite EXECUTE FUNCTION approx.follow_ddl();
 ALTER EVENT TRIGGER approx_before_rewrite ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER approx_before_rewrite IS 'internal: notes that a command computes the rows of a table anew';

@@ -31,6 +31,8 @@ pub extern "C-unwind" fn _PG_init() {
     rewrite::install();
     exec::register();
     synopsis::maintain::prefilter::install();
+    synopsis::chunks::install();
+    synopsis::staleness::statements::install();
     pg::hooks::dump::filter_tables(synopsis::triggers::is_guarded);
     workload::capture::install();
 }

@@ -98,6 +98,12 @@ fn unrestricted_rows(table: pgrx::pg_sys::Oid, info: pgrx::pg_sys::FunctionCallI
     });
 }
 
+#[pg_extern(sql = false)]
+fn before_distributing(table: pgrx::pg_sys::Oid) -> pgrx::pg_sys::Oid {
+    super::enter(|| ddl::before_distributing(table));
+    table
+}
+
 fn follow_restore(frame: &Frame) -> Option<Datum> {
     ddl::after_catalog_insert(&Firing::of(frame));
     NO_ROW

@@ -5,20 +5,24 @@ use pgrx::pg_sys::Oid;
 
 use crate::pg::backend::role;
 use crate::pg::catalog::extension::Extension;
-use crate::pg::catalog::relation::{self, Lock, Table};
+use crate::pg::catalog::relation::{self, Lock, Open, Table};
 use crate::pg::catalog::replication;
 use crate::pg::error::report::Report;
+use crate::pg::storage::churn::Churn;
 use crate::pg::storage::snapshot::Snapshot;
 use crate::pg::storage::{heap, lock, transaction};
 use crate::synopsis::catalog::Entry;
+use crate::synopsis::health::{self, structure};
 use crate::synopsis::maintain::replay;
 use crate::synopsis::metadata::Follows;
 use crate::synopsis::own_ddl::OwnDdl;
 use crate::synopsis::progress::Progress;
+use crate::synopsis::source::Source;
+use crate::synopsis::source::kind::Locator;
 use crate::synopsis::staleness::log::Log;
 use crate::synopsis::staleness::{Changes, pending};
 use crate::synopsis::triggers::{self, TriggerKind};
-use crate::synopsis::{health, maintain, store};
+use crate::synopsis::{maintain, store};
 
 /// A concurrent refresh applies the writes that it has missed until no more than this many are new, or this often.
 const FEW_WRITES: u64 = 1000;
@@ -41,6 +45,8 @@ enum Overlap {
 pub struct Handover {
     extension: Extension,
     members: Vec<Oid>,
+    /// The leaves with rows that are not in their heap.
+    compressed: Vec<Oid>,
     overlap: Overlap,
     previous: Option<Entry>,
     /// The previous build's rows are still there, and writers change them.
@@ -51,8 +57,8 @@ pub struct Handover {
 impl Handover {
     /// Call this before the build takes its snapshot. Unless the build `is_concurrent`, it keeps writers out if
     /// the new synopsis or the old one follows them.
-    pub fn begin(table: &Table, id: i32, follows: Follows, is_concurrent: bool) -> Self {
-        let extension = Extension::require();
+    pub fn begin(source: &Source, id: i32, follows: Follows, is_concurrent: bool) -> Self {
+        let (extension, table) = (Extension::require(), &source.table);
         let members = relation::members(table.oid, Lock::ShareUpdateExclusive);
         let previous = Entry::of_table(&extension, table.oid, None);
         let was_following = previous
@@ -69,16 +75,25 @@ impl Handover {
         }
         let knows_members =
             |entry: &Entry| members.iter().all(|member| entry.members.contains(member));
+        let counts_writes = |entry: &Entry| {
+            structure::is_stored_alike(entry, source.kind)
+                && (entry.metadata.counts_statements
+                    || triggers::are_intact(&extension, id, &members))
+        };
+        let is_concurrent = is_concurrent && !source.kind.refuses_triggers();
         let overlap = if follows != Follows::Nothing || was_following {
             if is_concurrent {
                 Overlap::Replayed
             } else {
                 Overlap::Excluded
             }
-        } else if previous.as_ref().is_some_and(knows_members)
-            && triggers::are_intact(&extension, id, &members)
+        } else if previous
+            .as_ref()
+            .is_some_and(|previous| knows_members(previous) && counts_writes(previous))
         {
             Overlap::Counted
+        } else if source.kind.refuses_triggers() {
+            Overlap::Excluded
         } else {
             Overlap::Unseen
         };
@@ -91,7 +106,13 @@ impl Handover {
             // sees with later ones.
             lock::take(previous.parts.stored, Lock::ShareUpdateExclusive);
         }
+        let compressed = source
+            .leaves
+            .iter()
+            .zip(&source.locators)
+            .filter(|(_, locator)| **locator == Locator::Position);
         Self {
+            compressed: compressed.map(|(leaf, _)| leaf.oid).collect(),
             extension,
             members,
             overlap,
@@ -136,7 +157,9 @@ impl Handover {
                 lock::take_together(&self.members, Lock::ShareRowExclusive);
             }
             let now = Snapshot::latest();
-            if !is_replayed && self.overlap != Overlap::Excluded {
+            if is_replayed {
+                self.refuse_if_decompressed(snapshot, &now);
+            } else if self.overlap != Overlap::Excluded {
                 missed = maintain::changes_between(&self.members, snapshot, &now);
             }
             if !self.has_same_triggers(entry) {
@@ -173,6 +196,24 @@ impl Handover {
         });
         round();
         missed
+    }
+
+    /// A write to a compressed chunk first moves other rows to its heap, where they look like new ones.
+    fn refuse_if_decompressed(&self, earlier: &Snapshot, later: &Snapshot) {
+        let mut chunks = self
+            .compressed
+            .iter()
+            .filter_map(|&chunk| Open::new(chunk, Lock::AccessShare));
+        if chunks
+            .any(|chunk| !Churn::find(&chunk, earlier, later).is_some_and(|churn| churn.is_empty()))
+        {
+            Report::new(
+                PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE,
+                "a compressed chunk was written during the refresh",
+            )
+            .hint("Try again, or use approx.refresh_synopsis, which makes writers wait.")
+            .raise();
+        }
     }
 
     /// Replacing the triggers of many partitions would keep writers waiting.

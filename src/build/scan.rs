@@ -9,11 +9,12 @@ use crate::pg::data::columns::{NumberColumn, TidColumn};
 use crate::pg::data::row::Row;
 use crate::pg::data::text::quote_name;
 use crate::pg::data::value::Value;
+use crate::pg::execution::result::HeldRows;
 use crate::pg::execution::spi::{self, Arg};
 use crate::synopsis::definition::Definition;
 use crate::synopsis::progress::Progress;
+use crate::synopsis::source::Source;
 use crate::synopsis::source::kind::{ScanQuery, ScanRequest};
-use crate::synopsis::source::{self, Source};
 use crate::synopsis::specification::Specification;
 use crate::synopsis::summary::collect::Summariser;
 use crate::workload::{Trace, Workload};
@@ -31,17 +32,18 @@ pub struct Scanned<'h> {
     pub summary: Summary,
     pub records: Records<'h>,
     pub usage: Usage,
-    /// `None` if the table has shards.
+    /// `None` if the table has foreign partitions.
     pub summariser: Option<Summariser>,
     pub keys: KeySampler,
 }
 
-/// Reads the table, and keeps a record of each row in a temporary file.
+/// Reads the table, and keeps a record of each row in a temporary file. `held` gets their stored columns, if it is there.
 pub fn scan<'h>(
     source: &Source,
     specification: &Specification,
     workload: &Workload,
     failing: &FailingRows,
+    held: &mut Option<HeldRows>,
     seed: u64,
     progress: &'h Progress,
 ) -> Scanned<'h> {
@@ -55,8 +57,8 @@ pub fn scan<'h>(
     let plan = source.kind.plan_scan(&ScanRequest {
         table,
         leaves,
-        measures,
-        groups,
+        locators: &source.locators,
+        definition: &specification.definition,
         options,
         seed,
     });
@@ -64,7 +66,13 @@ pub fn scan<'h>(
         .table_rows
         .map_or_else(|| estimated_rows(source), |rows| rows as f64);
 
-    let mut trace = Trace::new(workload, table, measures, groups, "t.ctid");
+    let mut trace = Trace::new(
+        workload,
+        table,
+        measures,
+        groups,
+        if held.is_some() { "0::int8" } else { "t.ctid" },
+    );
     trace.columns[1..]
         .iter_mut()
         .for_each(|sql| failing.skip_in(sql));
@@ -80,10 +88,8 @@ pub fn scan<'h>(
         layout,
         max_groups(groups.len(), trace.row.groups.len()),
     );
-    // Writes on a shard are never seen, so a summary of its rows could not be kept complete.
-    let is_local = !source.members.iter().copied().any(source::is_remote);
-    let mut summariser =
-        is_local.then(|| Summariser::new(&table.columns, &specification.definition));
+    let mut summariser = plan.summariser;
+    held.iter_mut().for_each(HeldRows::clear);
     let first_stored = trace.columns.len();
     let stored = specification
         .definition
@@ -92,13 +98,17 @@ pub fn scan<'h>(
         .filter_map(|&number| table.column(number));
     trace.columns.extend(
         stored
-            .filter(|_| is_local)
+            .filter(|_| summariser.is_some())
             .map(|column| format!("t.{}", quote_name(&column.name))),
     );
     let (mut keys, mut seen) = (KeySampler::new(table, specification, expected, seed), 0u64);
     for query in plan.queries {
-        read(query, source, &mut trace, |observation, row| {
-            writer.push(observation);
+        read(query, source, &mut trace, |mut observation, row| {
+            if let Some(held) = held {
+                held.push_from(row, first_stored);
+                observation.location = seen;
+            }
+            writer.push(&observation);
             if let Some(summariser) = &mut summariser {
                 let value = |at| Value::in_row(row, (first_stored + at + 1) as i16);
                 keys.add(value, observation.location);
@@ -136,7 +146,7 @@ fn read(
     query: ScanQuery,
     source: &Source,
     trace: &mut Trace,
-    mut visit: impl FnMut(&Observation, &Row),
+    mut visit: impl FnMut(Observation, &Row),
 ) {
     let oids = source.leaves.iter().map(|leaf| leaf.oid.to_u32() as usize);
     let leaves: FxHashMap<usize, usize> =
@@ -165,7 +175,7 @@ fn read(
             .as_mut()
             .and_then(|column| column.read_f64(row));
         visit(
-            &Observation {
+            Observation {
                 location: (leaf as u64) << LEAF_SHIFT | tid_column.read(row),
                 measures: &traced.measures,
                 groups: &traced.groups,

@@ -9,18 +9,22 @@ use pgrx::pg_sys::Oid;
 use super::design::{self, Chosen};
 use super::failing::FailingRows;
 use super::handover::Handover;
-use super::{rows, scan};
+use super::rows::Copier;
+use super::scan;
 use crate::pg::backend::{role, session};
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::Table;
 use crate::pg::error::report::{self, Report};
 use crate::pg::execution::expression::Expression;
+use crate::pg::execution::result::HeldRows;
 use crate::pg::storage::heap::Version;
 use crate::pg::storage::snapshot::Snapshot;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::limits;
 use crate::synopsis::metadata::{ColumnLayout, FORMAT, Follows, Metadata, Method};
 use crate::synopsis::progress::Progress;
+use crate::synopsis::source::citus::counters::Counters;
+use crate::synopsis::source::kind::Locator;
 use crate::synopsis::source::{self, Source};
 use crate::synopsis::specification::Specification;
 use crate::synopsis::store::parts::Parts;
@@ -37,6 +41,14 @@ const SCAN_SETTINGS: [(&std::ffi::CStr, &str); 3] = [
     (c"synchronize_seqscans", "off"),
     (c"row_security", "off"),
     (c"jit", "off"),
+];
+
+/// Further settings that make it read them in that order whichever columns it needs.
+const SAME_ORDER: [(&std::ffi::CStr, &str); 4] = [
+    (c"enable_indexscan", "off"),
+    (c"enable_indexonlyscan", "off"),
+    (c"enable_bitmapscan", "off"),
+    (c"max_parallel_workers_per_gather", "0"),
 ];
 
 pub struct Request<'a> {
@@ -87,18 +99,27 @@ pub fn build(
         };
 
         progress.enter("waiting for writers");
-        let mut handover = Handover::begin(table, id, follows, is_concurrent);
+        let mut handover = Handover::begin(source, id, follows, is_concurrent);
         let snapshot = Snapshot::latest();
         snapshot.apply(|| {
             let workload = build.load_workload();
             let key = build.specification.store(key);
             build.specification.store(source.partition_columns());
             limits::require_columns(build.specification.definition.columns.len());
-            let chosen = build.draw(workload);
+            let counters = source
+                .kind
+                .is_distributed()
+                .then(|| Counters::read(extension, &source.members));
+            let mut held = source
+                .kind
+                .is_distributed()
+                .then(|| HeldRows::with_columns(build.contents().columns.into_iter()));
+            let chosen = build.draw(workload, &mut held);
             build.keeps_old_rows = handover
                 .before_storing(|| store.is_ready(&build.contents(), &key, source.is_unlogged()));
-            let metadata = build.fill(&mut store, key, &chosen);
+            let metadata = build.fill(&mut store, key, &chosen, held);
             let entry = build.publish(id, store.parts, metadata, chosen);
+            counters.inspect(|counters| counters.save(&entry.blobs(extension)));
             handover.finish(&entry, &snapshot, &progress);
             build.restrict(&entry);
             entry.parts.synopsis
@@ -106,7 +127,10 @@ pub fn build(
     };
     // The server refuses to name the database's own tablespace for a partitioned table.
     let tablespace = session::names_own_tablespace().then_some((c"default_tablespace", ""));
-    let settings = Vec::from_iter(SCAN_SETTINGS.into_iter().chain(tablespace));
+    let in_order = SAME_ORDER
+        .into_iter()
+        .filter(|_| source.locators.contains(&Locator::Position));
+    let settings = Vec::from_iter(SCAN_SETTINGS.into_iter().chain(tablespace).chain(in_order));
     role::run_as_owner(table, || role::with_settings(&settings, run))
 }
 
@@ -131,13 +155,13 @@ impl Build<'_> {
                 .choose_measures(table, &workload.measures(table));
         }
         // A shard does not send all rows of a key.
-        let has_shards = self.source.members.iter().copied().any(source::is_remote);
+        let has_shards = self.source.has_shards();
         if self.specification.options.choose_distinct_on && !has_shards {
             self.specification
                 .choose_distinct_on(table, &workload.counted());
         } else if has_shards && !self.specification.distinct_on.is_empty() {
             Report::invalid(format!(
-                "distinct_on cannot be used on {}, which has foreign partitions",
+                "distinct_on cannot be used on {}, which has rows on other servers",
                 table.name
             ))
             .raise();
@@ -149,7 +173,7 @@ impl Build<'_> {
     }
 
     /// Scans the table, and chooses the rows to store.
-    fn draw(&self, workload: Workload) -> Chosen {
+    fn draw(&self, workload: Workload, held: &mut Option<HeldRows>) -> Chosen {
         let Self {
             source,
             specification,
@@ -164,7 +188,15 @@ impl Build<'_> {
         workload.tolerate(&source.table, |workload, has_scanned| {
             let mut draw = |failing: &FailingRows| {
                 progress.enter("scanning the table");
-                let scanned = scan::scan(source, specification, workload, failing, seed, progress);
+                let scanned = scan::scan(
+                    source,
+                    specification,
+                    workload,
+                    failing,
+                    held,
+                    seed,
+                    progress,
+                );
                 *has_scanned = true;
                 let mut chosen = design::choose_rows(
                     source,
@@ -196,7 +228,13 @@ impl Build<'_> {
     }
 
     /// Replaces the stored rows by the chosen ones, and describes them. `key` has positions among the stored columns.
-    fn fill(&self, store: &mut Store, key: Vec<usize>, chosen: &Chosen) -> Metadata {
+    fn fill(
+        &self,
+        store: &mut Store,
+        key: Vec<usize>,
+        chosen: &Chosen,
+        held: Option<HeldRows>,
+    ) -> Metadata {
         let Chosen {
             table_rows,
             sample,
@@ -217,14 +255,14 @@ impl Build<'_> {
         let contents = self.contents();
         let chosen_measures = store.prepare(&contents);
         store.set_unlogged(source.is_unlogged());
-        let (outlier_rows, sample_rows) = rows::store(
+        let copier = Copier {
             source,
-            &store.parts,
-            &contents.columns,
-            &sample.draws,
-            self.keeps_old_rows,
+            parts: &store.parts,
+            columns: &contents.columns,
+            has_old_rows: self.keeps_old_rows,
             progress,
-        );
+        };
+        let (outlier_rows, sample_rows) = copier.store(&sample.draws, held);
         if !self.keeps_old_rows {
             progress.enter("indexing");
             indexes::create_missing(
@@ -277,6 +315,8 @@ impl Build<'_> {
                 .then(|| Ladder::new(sample.admission.salt, sample.draws.len() as u64)),
             is_summarised: summariser.is_some(),
             restoring: None,
+            counts_statements: source.kind.refuses_triggers(),
+            is_distributed: source.kind.is_distributed(),
             shard_reader: has_shards.then(|| role::name(table.owner)),
         }
     }

@@ -33,7 +33,9 @@ fn answer_for(reason: &Reason) -> Option<Answer> {
         RowSecurity(_) | UserMapping(_) | Denied(_) | HiddenInput(..) => Answer::Privileges,
         AlreadyFast | SmallSpeedup(_) => Answer::AlreadyFast,
         ThinGroups(_) | LargeKeys => Answer::ThinGroups,
-        Needed(_) | Correlated | Volatile | TooComplex | TooDeep | Citus(_) | Obstacle(..)
-        | Uncheckable | TargetOnWrite | TargetOnVolatile => Answer::Shape,
+        Needed(_) | Correlated | Volatile | TooComplex | TooDeep | Citus(_)
+        | ContinuousAggregate | Obstacle(..) | Uncheckable | TargetOnWrite | TargetOnVolatile => {
+            Answer::Shape
+        }
     })
 }

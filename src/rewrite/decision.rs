@@ -14,7 +14,7 @@ use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::function;
 use crate::pg::tree::{Aggref, AggregateCall, Query, Rte, Source, Step};
 use crate::settings::{MAX_ERROR, Mode, ON_MISS, OnMiss};
-use crate::synopsis::source::citus;
+use crate::synopsis::source::hypertable;
 
 /// Rewriting recurses through an expression, with larger stack frames than the planner has.
 const MAX_DEPTH: u32 = 200;
@@ -299,21 +299,20 @@ fn refuse_level(query: Query) -> Option<Reason> {
 }
 
 fn refuse_statement(statement: Query) -> Option<Reason> {
-    let mut citus_table = None;
-    if citus::has_citus() {
-        statement.any(|node, _| {
-            if let Some(Source::Relation(table)) = node.cast().map(Rte::source) {
-                citus_table = Some(table).filter(|&table| citus::is_citus_table(table));
-            }
-            citus_table.is_some()
-        });
+    let is_materialization = |rte: Rte| matches!(rte.source(), Source::Relation(table) if hypertable::is_materialization(table));
+    if hypertable::has_timescale()
+        && statement
+            .levels()
+            .into_iter()
+            .flat_map(Query::rtes)
+            .any(is_materialization)
+    {
+        return Some(Reason::ContinuousAggregate);
     }
-    (citus_table.map(Reason::Citus)).or_else(|| {
-        statement
-            .node()
-            .is_deeper_than(MAX_DEPTH)
-            .then_some(Reason::TooDeep)
-    })
+    statement
+        .node()
+        .is_deeper_than(MAX_DEPTH)
+        .then_some(Reason::TooDeep)
 }
 
 /// A missed target may take a second run, which must not repeat any effect of the first.

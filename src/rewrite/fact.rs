@@ -77,7 +77,7 @@ impl Fact {
         if rte.has_tablesample() {
             return Err(Reason::Obstacle(table, Obstacle::Tablesample));
         }
-        if !rte.inh && entry.members.len() > 1 {
+        if !rte.reads_children() && entry.members.len() > 1 {
             return Err(Reason::Obstacle(table, Obstacle::Only));
         }
         // The planner runs a query's operators on the statistics of the synopsis with its

@@ -92,7 +92,12 @@ fn values(grouping: Grouping, expr: Node) -> f64 {
         .iter()
         .map(|&argument| values(grouping, argument))
         .product();
-    buckets(grouping, &expr.built_in_name(), &arguments)
+    let name = if expr.is_time_bucket() {
+        "date_bin".to_owned()
+    } else {
+        expr.built_in_name()
+    };
+    buckets(grouping, &name, &arguments)
         .map_or(combinations, |buckets| buckets.max(1.0).min(combinations))
 }
 
@@ -128,7 +133,7 @@ fn buckets(grouping: Grouping, name: &str, arguments: &[Node]) -> Option<f64> {
             )
         }
         ("date", &[time]) => steps(time, DAY),
-        ("date_bin", &[width, time, _]) => steps(time, number(width)?),
+        ("date_bin", &[width, time, ..]) => steps(time, number(width)?),
         ("width_bucket", &[_, _, _, count]) => Some(number(count)? + 2.0),
         ("floor" | "ceil" | "ceiling" | "round" | "trunc" | "int2" | "int4" | "int8", &[x]) => {
             steps(x, 1.0)

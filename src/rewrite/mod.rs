@@ -8,6 +8,7 @@
 mod aggregates;
 mod arithmetic;
 mod checking;
+mod citus;
 mod counting;
 mod decision;
 mod distinct;
@@ -57,6 +58,7 @@ pub fn install() {
     executor::add(start);
     client::install(|| MODE.get() == Mode::Auto);
     grouping::install();
+    citus::install();
     error_check::plan_exact_groups_with(planning::plan_with_exact_groups);
 }
 

@@ -9,7 +9,7 @@ use super::outputs::OutputClassifier;
 use super::reason::Reason;
 use super::revalidation::Assumptions;
 use super::scope::Scope;
-use super::{aggregates, groups, levels, nested};
+use super::{aggregates, citus, groups, levels, nested};
 use crate::exec::error_check::missing::ExactGroups;
 use crate::exec::error_check::target::{Setting, Target};
 use crate::exec::{aggregate, error_check};
@@ -17,8 +17,10 @@ use crate::pg::catalog::extension::Extension;
 use crate::pg::execution::plan_state::ScanState;
 use crate::pg::hooks::grouping::{self, Grouping};
 use crate::pg::hooks::planner::{self, Arguments, Planner};
+use crate::pg::tree::neighbours::Requirement;
 use crate::pg::tree::{Plan, Query};
 use crate::settings::{MIN_SPEEDUP, MODE};
+use crate::synopsis::source::citus::has_citus;
 
 /// A lower bound on the cost of a plan that reads enough sampled rows for one group.
 const LEAST_COST: f64 = 10.0;
@@ -84,6 +86,9 @@ pub fn plan_with_exact_groups(node: ScanState, groups: &ExactGroups) -> Option<P
         from_client: assumptions.from_client,
         explain: false,
     };
+    if citus::is_named_in(query) {
+        return None;
+    }
     let decisions = decision::decide(query, request, &extension);
     let query = estimate::with_exact_groups(query, &decisions, groups, &extension)?;
     let plan_serially = |query, planner: Planner| {
@@ -178,8 +183,9 @@ impl Planning<'_> {
         let min_speedup = MIN_SPEEDUP.get();
         // Planning an exact query on shards may connect to them, and its cost is meaningless
         // without their statistics.
-        let compare =
-            min_speedup > 0.0 && !facts(&self.decisions).any(|fact| fact.entry.has_shards());
+        let compare = min_speedup > 0.0
+            && !facts(&self.decisions).any(|fact| fact.entry.has_shards())
+            && !citus::is_named_in(self.query);
         let exact = compare.then(|| self.plan_exact(self.query.copy()));
         if exact.is_some_and(|exact| exact.cost() < LEAST_COST * min_speedup) {
             self.refuse_all(&Reason::AlreadyFast);
@@ -189,7 +195,13 @@ impl Planning<'_> {
                 plan,
                 thin,
                 estimate,
-            } = self.plan_estimate(min_speedup > 0.0);
+            } = match self.plan_estimate(min_speedup > 0.0) {
+                Ok(trial) => trial,
+                Err(reason) => {
+                    self.refuse_all(&reason);
+                    break;
+                }
+            };
             let speedup = exact.map_or(f64::INFINITY, |exact| exact.cost() / plan.cost());
             if !thin.is_empty() {
                 for (position, rows) in thin {
@@ -210,10 +222,10 @@ impl Planning<'_> {
             .for_each(|decision| decision.refuse(reason));
     }
 
-    fn plan_estimate(&self, look_for_thin: bool) -> Trial {
+    fn plan_estimate(&self, look_for_thin: bool) -> Result<Trial, Reason> {
         let checked = self.setting().is_some();
         let plan_with = |planner: Planner| {
-            let estimate = estimate::of(self.query, &self.decisions, checked, self.extension);
+            let (estimate, requirements) = self.rewrite(checked)?;
             let mut thin = Vec::new();
             let observer = |grouping| {
                 thin.extend(look_for_thin.then(|| self.thin(grouping)).flatten());
@@ -222,11 +234,14 @@ impl Planning<'_> {
             let plan = grouping::observe(observer, || {
                 planner::with_sample_costs(|| planner.plan(estimate.query))
             });
-            Trial {
+            requirements
+                .iter()
+                .for_each(|requirement| plan.require(requirement));
+            Ok(Trial {
                 plan,
                 thin,
                 estimate,
-            }
+            })
         };
         if !checked {
             return plan_with(self.planner);
@@ -236,8 +251,33 @@ impl Planning<'_> {
         let outermost = self.query.hasAggs && self.estimated().all(|decision| decision.level == 0);
         let parallel = outermost
             .then(|| plan_with(self.planner.read_once()))
-            .filter(|trial| !trial.plan.ends_in_workers());
+            .filter(|trial| {
+                !trial
+                    .as_ref()
+                    .is_ok_and(|trial| trial.plan.ends_in_workers())
+            });
         parallel.unwrap_or_else(|| plan_with(self.planner.read_once().serial()))
+    }
+
+    /// The statement on the synopses, and the tables of Citus that it no longer names.
+    fn rewrite(&self, checked: bool) -> Result<(Estimate, Vec<Requirement>), Reason> {
+        let rewrite = |query| estimate::of(query, &self.decisions, checked, self.extension);
+        if !has_citus() {
+            return Ok((rewrite(self.query), Vec::new()));
+        }
+        let (query, sampled) = (
+            self.query.copy(),
+            Vec::from_iter(facts(&self.decisions).map(|fact| &fact.entry)),
+        );
+        let mut requirements = citus::localise(query, &sampled, false, self.extension)?;
+        let estimate = rewrite(query);
+        requirements.extend(citus::localise(
+            estimate.query,
+            &sampled,
+            true,
+            self.extension,
+        )?);
+        Ok((estimate, requirements))
     }
 
     fn thin(&self, grouping: Grouping) -> Option<(usize, f64)> {

@@ -73,8 +73,9 @@ pub enum Reason {
     Volatile,
     TooComplex,
     TooDeep,
-    /// The statement also reads this table of Citus, which would send our query to its workers.
+    /// The statement also needs this table of Citus, which would send our query to its workers.
     Citus(Oid),
+    ContinuousAggregate,
     Obstacle(Oid, Obstacle),
     Column(Oid, i16),
     RowSecurity(Oid),
@@ -168,7 +169,10 @@ impl Reason {
             Self::UserMapping(_) => {
                 "Give the role the same user mappings as the table's owner, or let it read through a view of the owner's."
             }
-            Self::Citus(_) => "Join to a plain table, or aggregate in a query of its own.",
+            Self::Citus(_) => {
+                "Join to a plain table, or to a reference table that this server has a copy of."
+            }
+            Self::ContinuousAggregate => "Aggregate the hypertable itself, in a query of its own.",
             Self::TooDeep => "Nest the query's expressions less deeply.",
             Self::Denied(_) => "Grant SELECT on the table, or on each column that the query reads.",
             Self::HiddenInput(..) => {
@@ -320,7 +324,14 @@ impl fmt::Display for Reason {
                 name(table)
             ),
             Self::Citus(table) => {
-                write!(f, "the statement reads {}, a table of Citus", name(table))
+                write!(
+                    f,
+                    "the statement needs the shards of {}, a table of Citus",
+                    name(table)
+                )
+            }
+            Self::ContinuousAggregate => {
+                write!(f, "the statement reads or fills a continuous aggregate")
             }
             Self::TooDeep => write!(f, "an expression is nested too deeply"),
             Self::Denied(table) => write!(f, "some columns of {} may not be read", name(table)),

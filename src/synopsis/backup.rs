@@ -10,13 +10,13 @@ use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
 
 use super::catalog::{self, Entry};
-use super::maintain;
 use super::metadata::{FORMAT, Metadata};
 use super::staleness::log::Log;
 use super::staleness::{Changes, Invalidation, pending};
 use super::store::parts::Parts;
 use super::store::{self, PROBABILITY_COLUMN, leftovers, privileges};
 use super::summary::collect;
+use super::{maintain, source};
 use crate::pg::backend::role;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::{self, Lock};
@@ -201,7 +201,12 @@ pub fn finish_restore(extension: &Extension, mut entry: Entry) {
             .get(position)
             .is_some_and(|&table| scan::any(table, None, |_| true))
     };
-    if !filled.iter().all(has_rows)
+    let kind = source::kind_of(entry.relation, &entry.members);
+    if kind.has_chunks() || kind.refuses_triggers() {
+        // Its rows cannot be read without SQL, to compare them and to summarise them.
+        entry.note(Changes::invalidation(Invalidation::Reloaded));
+        store::clear(&entry.parts);
+    } else if !filled.iter().all(has_rows)
         || !entry.has_shards() && !estimates_row_count(extension, &entry)
     {
         entry.note(Changes::invalidation(Invalidation::Incomplete));

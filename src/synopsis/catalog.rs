@@ -75,8 +75,9 @@ impl Entry {
             .filter(|&member| source::is_remote(member))
     }
 
+    /// Whether rows are on other servers, where writes can go unnoticed.
     pub fn has_shards(&self) -> bool {
-        self.shards().next().is_some()
+        self.metadata.is_distributed || self.shards().next().is_some()
     }
 
     /// The two tables of stored rows, and then the members.

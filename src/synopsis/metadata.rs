@@ -161,6 +161,12 @@ pub struct Metadata {
     /// The name of the role whose user mappings the build used, if the table has foreign partitions.
     #[serde(default)]
     pub shard_reader: Option<String>,
+    /// The table has no triggers of ours, and its writes are counted as each statement ends.
+    #[serde(default)]
+    pub counts_statements: bool,
+    /// The rows were read from the shards of Citus.
+    #[serde(default)]
+    pub is_distributed: bool,
 }
 
 impl Metadata {

@@ -3,6 +3,7 @@
 pub mod backup;
 pub mod blocks;
 pub mod catalog;
+pub mod chunks;
 pub mod ddl;
 pub mod definition;
 pub mod health;

@@ -10,6 +10,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::catalog::Entry;
 use super::metadata::Follows;
+use super::source::hypertable;
 use crate::pg::backend::role;
 use crate::pg::catalog::cache::Cache;
 use crate::pg::catalog::extension::Extension;
@@ -163,7 +164,12 @@ fn lacking(
 
 /// Creates or replaces the triggers on `members`, among which a parent comes before its children.
 pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
-    let partitioned = Kind::of(entry.relation) == Kind::Partitioned;
+    if entry.metadata.counts_statements {
+        return remove(extension, entry.id, members);
+    }
+    // TimescaleDB copies row triggers to chunks, as PostgreSQL does to partitions.
+    let has_chunks = hypertable::is_hypertable(entry.relation);
+    let partitioned = has_chunks || Kind::of(entry.relation) == Kind::Partitioned;
     let counted = format!("WHEN (approx.count_write({}))", entry.id);
     let (on_insert, on_change) = match entry.metadata.follows {
         _ if !extension.is_current() => ("", ""),
@@ -202,7 +208,13 @@ pub fn install(extension: &Extension, entry: &Entry, members: &[Oid]) {
         // ALTER TABLE refuses a table that is open. With ONLY, it evaluates no partition key.
         drop(held);
         for &member in members {
-            enable(entry.id, member, TriggerKind::needed_by(member));
+            match has_chunks {
+                true => trigger::fire_always(
+                    member,
+                    &TriggerKind::ON_TABLE.map(|kind| kind.trigger_name(entry.id)),
+                ),
+                false => enable(entry.id, member, TriggerKind::needed_by(member)),
+            }
         }
     });
 }
@@ -275,7 +287,15 @@ fn enable(id: i32, table: Oid, kinds: &[TriggerKind]) {
 
 /// Drops the triggers of the synopsis `id` from `tables`.
 pub fn remove(extension: &Extension, id: i32, tables: &[Oid]) {
-    let triggers = tables.iter().flat_map(|&table| ours(extension, id, table));
+    // Citus adds the number of a shard to the names of its triggers.
+    let prefix = format!("{PREFIX}{id}_");
+    let is_ours = |trigger: &Trigger| {
+        trigger.function_schema == extension.approx && trigger.name.starts_with(&prefix)
+    };
+    let triggers = tables
+        .iter()
+        .flat_map(|&table| trigger::of_table(table))
+        .filter(is_ours);
     let originals: Vec<Oid> = triggers
         .filter(|t| !t.is_copy)
         .map(|trigger| trigger.oid)

@@ -17,6 +17,7 @@ use crate::synopsis::catalog::Entry;
 use crate::synopsis::health::{self, status::Status};
 use crate::synopsis::history::History;
 use crate::synopsis::metadata::Method;
+use crate::synopsis::source::citus::counters;
 use crate::synopsis::{segments, store};
 use crate::{activity, build, workload};
 
@@ -43,6 +44,28 @@ enum Task {
     Fold,
 }
 
+/// Asks the workers of Citus how much has been written to `relation`, if it is a table of theirs.
+pub fn count_remote_writes(extension: &Extension, relation: Oid) {
+    let is_ready = |entry: &Entry| {
+        entry.metadata.is_distributed
+            && entry.metadata.restoring.is_none()
+            && lock::try_take(relation, Lock::AccessShare)
+    };
+    if let Some(entry) = Entry::of_table(extension, relation, None).filter(is_ready)
+        && let Err(error) = report::attempt(|| counters::note_writes(extension, &entry))
+    {
+        Report::new(
+            error.code,
+            format!(
+                "could not count the writes to {}: {}",
+                access::visible_name(relation),
+                error.message
+            ),
+        )
+        .warning();
+    }
+}
+
 /// Does what the synopsis of `relation` needs, if there is one. A failure is recorded, and raised as a warning.
 pub fn look_after(extension: &Extension, relation: Oid, caller: Caller) {
     if caller == Caller::Worker && !lock::try_take(relation, Lock::AccessShare) {
@@ -52,6 +75,9 @@ pub fn look_after(extension: &Extension, relation: Oid, caller: Caller) {
         return;
     };
     role::require_owner(&table);
+    if caller != Caller::Worker {
+        count_remote_writes(extension, relation);
+    }
     let Some(entry) = Entry::of_table(extension, relation, None) else {
         return;
     };

@@ -79,13 +79,14 @@ fn work(database: Oid) {
     tables.sort_by_key(|table| split_mix(salt ^ u64::from(table.to_u32())));
     for table in tables {
         worker::wait(Duration::ZERO);
-        worker::transaction(|| {
-            let look_after = |extension| super::look_after(&extension, table, Caller::Worker);
-            role::with_fixed_settings(|| {
-                role::with_settings(&[(c"lock_timeout", LOCK_TIMEOUT)], || {
-                    extension().map(look_after)
-                })
-            })
-        });
+        let run = |step: &dyn Fn(Extension)| {
+            let step = || {
+                role::with_settings(&[(c"lock_timeout", LOCK_TIMEOUT)], || extension().map(step))
+            };
+            worker::transaction(|| role::with_fixed_settings(step));
+        };
+        // Queries must learn of those writes before a refresh has ended.
+        run(&|extension| super::count_remote_writes(&extension, table));
+        run(&|extension| super::look_after(&extension, table, Caller::Worker));
     }
 }

@@ -159,7 +159,7 @@ impl Block {
             Source::Relation(relation) => {
                 self.inputs.push(Input::Table {
                     relation,
-                    only: !rte.inh,
+                    only: !rte.reads_children(),
                 });
                 return Item::Input(self.inputs.len() - 1);
             }

@@ -104,6 +104,11 @@ pub fn setting(name: &CStr) -> String {
     unsafe { text::from_cstr(pg_sys::GetConfigOption(name.as_ptr(), false, false)) }
 }
 
+pub fn has_setting(name: &CStr) -> bool {
+    // SAFETY: returns null for an unknown name.
+    !unsafe { pg_sys::GetConfigOption(name.as_ptr(), true, false) }.is_null()
+}
+
 fn switch<T>(role: pg_sys::Oid, flags: u32, work: impl FnOnce() -> T) -> T {
     let (mut outer_role, mut outer_flags) = (pg_sys::InvalidOid, 0);
     // SAFETY: the identity is put back below, or by the abort after an error.

@@ -110,3 +110,13 @@ pub fn compares_alike(one: &Column, other: &Column) -> bool {
     };
     (base(one), one.collation) == (base(other), other.collation)
 }
+
+/// Whether `function` came with the extension of this name, and has one of `names`.
+pub fn is_of_extension(function: Oid, extension: &std::ffi::CStr, names: &[&str]) -> bool {
+    // SAFETY: catalog lookups.
+    let is_member = || unsafe {
+        let owner = pg_sys::getExtensionOfObject(pg_sys::ProcedureRelationId, function);
+        owner != Oid::INVALID && owner == pg_sys::get_extension_oid(extension.as_ptr(), true)
+    };
+    !is_built_in(function) && names.contains(&&*name(function)) && is_member()
+}

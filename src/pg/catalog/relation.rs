@@ -359,3 +359,11 @@ fn missing(oid: pg_sys::Oid) -> ! {
     )
     .raise()
 }
+
+/// Whether this transaction created `relation`.
+pub fn is_new(relation: pg_sys::Oid) -> bool {
+    // SAFETY: the relation is open.
+    let is_own = |open: Open| unsafe { (*open.as_ptr()).rd_createSubid != 0 };
+    crate::pg::storage::lock::try_take(relation, Lock::AccessShare)
+        && Open::new(relation, Lock::AccessShare).is_some_and(is_own)
+}

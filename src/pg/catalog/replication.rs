@@ -56,3 +56,9 @@ pub fn runs_a_dump() -> bool {
     // SAFETY: reads two settings.
     unsafe { !pg_sys::check_function_bodies && !pg_sys::row_security }
 }
+
+/// Whether `session_replication_role` keeps ordinary triggers from firing.
+pub fn skips_triggers() -> bool {
+    // SAFETY: reads a setting.
+    unsafe { pg_sys::SessionReplicationRole == pg_sys::SESSION_REPLICATION_ROLE_REPLICA as i32 }
+}

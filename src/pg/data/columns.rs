@@ -64,16 +64,21 @@ impl GroupColumn {
     }
 }
 
-/// Reads the `ctid` in column 0 as a number of 48 bits that sorts as it does.
+/// Reads the `ctid` in column 0 as a number of 48 bits that sorts as it does. A `bigint` there is that number.
 #[derive(Default)]
 pub struct TidColumn {
-    checked: bool,
+    is_tid: Option<bool>,
 }
 
 impl TidColumn {
     #[inline]
     pub fn read(&mut self, row: &Row) -> u64 {
-        assert!(std::mem::replace(&mut self.checked, true) || row.type_of(0) == pg_sys::TIDOID);
+        if !*self
+            .is_tid
+            .get_or_insert_with(|| row.type_of(0) == pg_sys::TIDOID)
+        {
+            return row.get::<i64>(0).unwrap_or(0) as u64;
+        }
         // SAFETY: a `tid` is passed by reference.
         let tid = row
             .datum(0)

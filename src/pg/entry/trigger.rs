@@ -5,9 +5,13 @@ use std::ffi::CStr;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Oid};
 
+use crate::pg::catalog::relation;
 use crate::pg::data::row::Row;
 use crate::pg::entry::frame::Frame;
+use crate::pg::execution::spi::{self, Arg};
 use crate::pg::storage::scan::{self, Key};
+use crate::pg::storage::snapshot::Snapshot;
+use crate::pg::storage::transaction;
 
 /// The write for which an AFTER trigger fires.
 pub enum Write<'a> {
@@ -115,4 +119,22 @@ pub fn of_table(table: Oid) -> Vec<Trigger> {
         });
     });
     triggers
+}
+
+/// Makes the triggers of `table` with these names fire always, where TimescaleDB refuses the ALTER TABLE for that.
+/// The current role is a superuser.
+pub fn fire_always(table: Oid, names: &[String]) {
+    for trigger in of_table(table)
+        .iter()
+        .filter(|trigger| !trigger.always_fires && names.contains(&trigger.name))
+    {
+        Snapshot::latest().apply(|| {
+            spi::run(
+                "UPDATE pg_trigger SET tgenabled = 'A' WHERE oid = $1",
+                &[Arg::of(trigger.oid)],
+            )
+        });
+    }
+    relation::invalidate_plans(table);
+    transaction::next_command();
 }

@@ -2,9 +2,12 @@
 
 use std::ffi::{CStr, c_char};
 
-use pgrx::pg_sys;
+use std::mem::ManuallyDrop;
 
-use crate::pg::data::row::Row;
+use pgrx::{PgTupleDesc, pg_sys};
+
+use crate::pg::catalog::relation::Column;
+use crate::pg::data::row::{self, Row};
 use crate::pg::storage::snapshot::Snapshot;
 use crate::pg::tree::{Plan, Ptr, compat_tree};
 
@@ -49,6 +52,51 @@ impl HeldRows {
                 )),
             }
         }
+    }
+
+    /// No rows yet, with the types of `columns`. Its temporary file belongs to the current subtransaction.
+    pub fn with_columns<'a>(columns: impl Iterator<Item = &'a Column>) -> HeldRows {
+        let numbered = columns.zip(1..).map(|(column, number)| Column {
+            number,
+            ..column.clone()
+        });
+        let columns = Ptr::of(row::empty_slot(&Vec::from_iter(numbered))).tts_tupleDescriptor;
+        // SAFETY: only allocates.
+        unsafe {
+            HeldRows {
+                store: pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem),
+                slot: Ptr::of(pg_sys::MakeSingleTupleTableSlot(
+                    columns,
+                    &raw const pg_sys::TTSOpsMinimalTuple,
+                )),
+            }
+        }
+    }
+
+    /// Adds `row`, which has our columns from the position `first` on.
+    pub fn push_from(&mut self, row: &Row, first: usize) {
+        // SAFETY: the descriptor is live, and is not released here.
+        let columns = ManuallyDrop::new(unsafe {
+            PgTupleDesc::from_pg_unchecked(self.slot.tts_tupleDescriptor)
+        });
+        if self.is_empty() {
+            assert!(
+                columns
+                    .iter()
+                    .zip(first..)
+                    .all(|(column, at)| column.atttypid == row.type_of(at))
+            );
+        }
+        let source = Ptr::of(row.slot());
+        // SAFETY: a `Row` is deformed, and the rows of one query have the same columns.
+        unsafe {
+            pg_sys::tuplestore_putvalues(
+                self.store,
+                self.slot.tts_tupleDescriptor,
+                source.tts_values.add(first),
+                source.tts_isnull.add(first),
+            )
+        };
     }
 
     /// Runs a SELECT without parameters, whose text is `text`, as the current role.
@@ -132,7 +180,7 @@ impl HeldRows {
         self.slot
     }
 
-    pub(in crate::pg) fn clear(&mut self) {
+    pub fn clear(&mut self) {
         // SAFETY: the store is live, and no row of it is in the slot yet.
         unsafe { pg_sys::tuplestore_clear(self.store) };
     }

@@ -17,6 +17,8 @@ use crate::pg::tree::{Node, Ptr};
 thread_local! {
     /// The text whose query the running utility command plans for the client.
     static PERMITTED: Cell<*const c_char> = const { Cell::new(std::ptr::null()) };
+    /// The same text, until the planner is first called.
+    static UNPLANNED: Cell<*const c_char> = const { Cell::new(std::ptr::null()) };
     /// Whether an EXECUTE is running.
     static EXECUTING: Cell<bool> = const { Cell::new(false) };
     static PREVIOUS: Cell<pg_sys::ProcessUtility_hook_type> = const { Cell::new(None) };
@@ -25,7 +27,7 @@ thread_local! {
 
 // Declared here without pgrx's guard; see `pg::error::copy_on_return`.
 unsafe extern "C-unwind" {
-    fn standard_ProcessUtility(
+    pub(super) fn standard_ProcessUtility(
         statement: *mut pg_sys::PlannedStmt,
         text: *const c_char,
         read_only_tree: bool,
@@ -52,6 +54,12 @@ pub(super) fn sent(text: *const c_char) -> bool {
     // SAFETY: reads the backend's state. No portal is active while a plain query is planned.
     let plain = unsafe { pg_sys::ActivePortal.is_null() && text == pg_sys::debug_query_string };
     !text.is_null() && (plain || text == PERMITTED.get())
+}
+
+/// The text for a call of the planner. Citus passes none for the query of an EXPLAIN.
+pub(super) fn text_of_plan(text: *const c_char) -> *const c_char {
+    let unplanned = UNPLANNED.replace(std::ptr::null());
+    if text.is_null() { unplanned } else { text }
 }
 
 /// Whether the plan being made may be kept for a prepared statement, which the client can run next.
@@ -136,6 +144,11 @@ impl Running {
         };
         let borrowed = name.filter(|_| !for_client && MATTERS.get()());
         borrowed.inspect(|name| forget_plan(name));
+        UNPLANNED.set(if name.is_some() {
+            std::ptr::null()
+        } else {
+            permitted
+        });
         Running {
             permitted_before: PERMITTED.replace(permitted),
             executing_before: EXECUTING.replace(name.is_some()),
@@ -146,6 +159,7 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
+        UNPLANNED.set(std::ptr::null());
         PERMITTED.set(self.permitted_before);
         EXECUTING.set(self.executing_before);
         self.borrowed.as_deref().map(forget_plan);

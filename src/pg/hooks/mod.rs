@@ -9,4 +9,6 @@ pub mod executor;
 pub mod function_calls;
 pub mod grouping;
 pub mod grouping_path;
+pub mod objects;
 pub mod planner;
+pub mod statements;

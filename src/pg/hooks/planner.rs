@@ -22,6 +22,7 @@ thread_local! {
     /// The text of the query that [`Arguments::plan_with`] has sent down the chain, and its [`Substitute`].
     static AWAITED: Cell<Option<(*const c_char, NonNull<c_void>)>> = const { Cell::new(None) };
     static HANDLERS: RefCell<Vec<PlannerHandler>> = const { RefCell::new(Vec::new()) };
+    static EDITOR: Cell<Option<fn(Query)>> = const { Cell::new(None) };
     static PREVIOUS: Cell<pg_sys::planner_hook_type> = const { Cell::new(None) };
 }
 
@@ -36,6 +37,11 @@ pub fn add(handler: PlannerHandler) {
         }
     }
     HANDLERS.with_borrow_mut(|handlers| handlers.push(handler));
+}
+
+/// Sets a function that sees every query before the handlers do, and may change it. Call it during `_PG_init`.
+pub fn edit_with(editor: fn(Query)) {
+    EDITOR.set(Some(editor));
 }
 
 // Declared here without pgrx's guard; see `pg::error::copy_on_return`.
@@ -62,6 +68,7 @@ unsafe extern "C-unwind" fn hook(
     options: c_int,
     parameters: pg_sys::ParamListInfo,
 ) -> *mut pg_sys::PlannedStmt {
+    let text = super::client::text_of_plan(text);
     let arguments = Arguments {
         text,
         options,
@@ -78,6 +85,9 @@ unsafe extern "C-unwind" fn hook(
             AWAITED.set(None);
             let substitute = substitute.cast::<Substitute>().as_mut();
             return copy_on_return::entry(|| substitute(Ptr::of(query), planner(0)).raw());
+        }
+        if let Some(edit) = EDITOR.get() {
+            copy_on_return::entry(|| edit(Ptr::of(query)));
         }
         match Ptr::new(query).filter(|query| query.may_aggregate() && !pg_sys::IsBinaryUpgrade) {
             None => PREVIOUS.get().unwrap_or(standard_planner)(query, text, options, parameters),
@@ -130,6 +140,7 @@ impl Arguments {
                 AWAITED.set(self.0);
             }
         }
+        query.restore_inheritance();
         let mut substitute: Substitute = &mut substitute;
         let _restore =
             AwaitedGuard(AWAITED.replace(Some((self.text, NonNull::from(&mut substitute).cast()))));

@@ -15,6 +15,8 @@ pub enum Change {
     Updated,
     /// It was deleted, or replaced by an update.
     Vanished,
+    /// Neither snapshot sees it, and it may have been written between them.
+    Transient,
 }
 
 /// The changes to a table after one snapshot and before another.
@@ -25,7 +27,7 @@ pub struct Churn<'a> {
     /// The pages that have any.
     pages: Vec<u32>,
     /// Their number, for each kind of change.
-    counts: [u64; 3],
+    counts: [u64; 4],
 }
 
 impl<'a> Churn<'a> {
@@ -36,7 +38,7 @@ impl<'a> Churn<'a> {
             earlier,
             later,
             pages: Vec::new(),
-            counts: [0; 3],
+            counts: [0; 4],
         };
         let pages = heap::pages(table);
         if pages == 0 || running(earlier) == running(later) {
@@ -70,6 +72,10 @@ impl<'a> Churn<'a> {
 
     pub fn count(&self, change: Change) -> u64 {
         self.counts[change as usize]
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.pages.is_empty()
     }
 
     /// The rows that were updated or deleted.
@@ -144,6 +150,9 @@ impl<'a> Churn<'a> {
                     [true, false] => Change::Vanished,
                     [false, true] if is_update => Change::Updated,
                     [false, true] => Change::Inserted,
+                    [false, false] if !is_before((*header).t_choice.t_heap.t_xmin, horizon) => {
+                        Change::Transient
+                    }
                     _ => continue,
                 };
                 changes.push((change, heap::address(tuple.t_self)));
@@ -167,8 +176,9 @@ fn running(snapshot: &Snapshot) -> (u32, Vec<u32>) {
 /// Whether a row version was written before `horizon` and has no `xmax`. This spares most rows the
 /// full visibility test, which matters because writers may be waiting.
 fn is_unchanged_since(version: pg_sys::HeapTupleFields, horizon: pg_sys::TransactionId) -> bool {
-    let age = horizon
-        .into_inner()
-        .wrapping_sub(version.t_xmin.into_inner()) as i32;
-    age > 0 && version.t_xmax == pg_sys::InvalidTransactionId
+    is_before(version.t_xmin, horizon) && version.t_xmax == pg_sys::InvalidTransactionId
+}
+
+fn is_before(one: pg_sys::TransactionId, other: pg_sys::TransactionId) -> bool {
+    other.into_inner().wrapping_sub(one.into_inner()) as i32 > 0
 }

@@ -10,6 +10,8 @@ use crate::pg::error::unguarded;
 
 #[derive(Debug, Clone, Copy)]
 pub enum Moment {
+    /// The last chance for work that other listeners must hear of, just before [`Self::Closing`].
+    Finishing,
     /// The last chance to write, before a commit or a `PREPARE TRANSACTION`.
     Closing {
         preparing: bool,
@@ -121,8 +123,12 @@ fn call_listener(moment: Moment) {
 
 extern "C-unwind" fn transaction_event(event: XactEvent::Type, _argument: *mut c_void) {
     match event {
-        XactEvent::XACT_EVENT_PRE_COMMIT => call_listener(Moment::Closing { preparing: false }),
-        XactEvent::XACT_EVENT_PRE_PREPARE => call_listener(Moment::Closing { preparing: true }),
+        XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => {
+            call_listener(Moment::Finishing);
+            call_listener(Moment::Closing {
+                preparing: event == XactEvent::XACT_EVENT_PRE_PREPARE,
+            });
+        }
         XactEvent::XACT_EVENT_PARALLEL_PRE_COMMIT => {}
         _ => call_listener(Moment::Over {
             committed: event == XactEvent::XACT_EVENT_COMMIT,

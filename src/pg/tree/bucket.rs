@@ -49,6 +49,13 @@ impl Node {
             .unwrap_or_default()
     }
 
+    /// Whether this node calls TimescaleDB's `time_bucket`.
+    pub fn is_time_bucket(self) -> bool {
+        self.function().is_some_and(|called| {
+            function::is_of_extension(called, c"timescaledb", &["time_bucket"])
+        })
+    }
+
     /// This call as buckets. Its constants must have been folded.
     pub fn as_buckets(self) -> Option<Buckets> {
         let text = |node: Node| node.cast::<pg_sys::Const>()?.text();
@@ -72,9 +79,29 @@ impl Node {
             (name, _) if rounds(name) => self
                 .epoch_slope()
                 .map(|(time, slope)| (time, slope.recip(), None))?,
+            (_, &[width, time, ref options @ ..])
+                if self.is_time_bucket()
+                    && options.iter().all(|option| option.vars().is_empty()) =>
+            {
+                // A month counts as 30 days, and may have 28.
+                (
+                    time,
+                    number(width).map(|seconds| {
+                        if seconds < 28.0 * DAY {
+                            seconds
+                        } else {
+                            seconds * 0.9
+                        }
+                    })?,
+                    None,
+                )
+            }
             _ => return None,
         };
-        let zone = arguments.get(2).copied().filter(|_| name == "date_trunc");
+        let zone = arguments
+            .get(2)
+            .copied()
+            .filter(|zone| zone.type_oid() == pg_sys::TEXTOID);
         let is_fixed = zone.is_none_or(|zone| zone.vars().is_empty());
         (time.is_time() && is_fixed && seconds >= 1.0 && seconds.is_finite()).then_some(Buckets {
             time,

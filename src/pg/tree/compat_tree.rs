@@ -7,7 +7,7 @@ use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::tree::{Plan, Ptr, Query, Rte};
+use crate::pg::tree::{Node, Plan, Ptr, Query, Rte};
 
 /// The columns of a relation that a query needs SELECT on, and the role that is checked.
 pub(in crate::pg) struct Access {
@@ -45,6 +45,26 @@ pub(in crate::pg) fn check_access_as(
     #[cfg(not(feature = "pg15"))]
     query.edit(|query| query.rteperminfos = _state.p_rteperminfos);
     permissions(query, rte).edit(|needed| needed.checkAsUser = role);
+}
+
+/// What `query` requires on `rte`, where that is not in the entry itself.
+pub(in crate::pg) fn copy_privileges(query: Query, rte: Rte) -> Option<Node> {
+    cfg!(not(feature = "pg15")).then(|| permissions(query, rte).copy().node())
+}
+
+/// Makes `rte` stand for another table, on which it requires nothing.
+pub(in crate::pg) fn set_relation(query: Query, rte: Rte, table: Oid) {
+    permissions(query, rte).edit(|needed| (needed.relid, needed.requiredPerms) = (table, 0));
+    rte.edit(|rte| (rte.relid, rte.relkind) = (table, pg_sys::RELKIND_RELATION as _));
+}
+
+/// Adds the result of [`copy_privileges`] to a finished plan, for its entry `_rte`.
+pub(in crate::pg) fn add_privileges(_plan: Plan, _rte: Rte, _privileges: Option<Node>) {
+    #[cfg(not(feature = "pg15"))]
+    if let Some(privileges) = _privileges {
+        _plan.edit(|plan| plan.permInfos = super::append(plan.permInfos, privileges));
+        _rte.edit(|rte| rte.perminfoindex = super::length(_plan.permInfos) as u32);
+    }
 }
 
 pub(in crate::pg) fn check_privileges(plan: Plan) {

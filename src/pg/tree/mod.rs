@@ -11,6 +11,7 @@ mod expr;
 pub mod formula;
 mod join_tree;
 mod make;
+pub mod neighbours;
 mod parse;
 mod plan;
 mod purity;
@@ -71,7 +72,7 @@ tagged! {
     RenameStmt = T_RenameStmt, AlterTableStmt = T_AlterTableStmt, DropStmt = T_DropStmt, GrantStmt = T_GrantStmt,
     AlterExtensionStmt = T_AlterExtensionStmt, AlterObjectSchemaStmt = T_AlterObjectSchemaStmt,
     RefreshMatViewStmt = T_RefreshMatViewStmt, Append = T_Append, NullTest = T_NullTest, RelabelType = T_RelabelType, SubPlan = T_SubPlan,
-    PartitionCmd = T_PartitionCmd, String = T_String, ArrayExpr = T_ArrayExpr, CoalesceExpr = T_CoalesceExpr,
+    NamedArgExpr = T_NamedArgExpr, PartitionCmd = T_PartitionCmd, String = T_String, ArrayExpr = T_ArrayExpr, CoalesceExpr = T_CoalesceExpr,
     CustomPath = T_CustomPath, ConvertRowtypeExpr = T_ConvertRowtypeExpr, SupportRequestSimplify = T_SupportRequestSimplify,
 }
 

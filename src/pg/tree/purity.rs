@@ -182,8 +182,7 @@ fn has_pure_calls(node: Node) -> bool {
             .map_or(argument, |entry| entry.expr());
         is_data_type(value.type_oid())
     };
-    !node.calls_user_code()
-        && functions.iter().all(is_known)
+    (!node.calls_user_code() && functions.iter().all(is_known) || node.is_time_bucket())
         && (node.is::<pg_sys::CoerceViaIO>() || functions.into_iter().all(is_stable_enough))
         && node.children().into_iter().all(is_data)
 }

@@ -13,8 +13,9 @@ use crate::synopsis::definition::Definition;
 use crate::synopsis::health::{self, structure};
 use crate::synopsis::maintain::{self, partitions};
 use crate::synopsis::metadata::Follows;
+use crate::synopsis::source::citus;
 use crate::synopsis::staleness::{Changes, Invalidation};
-use crate::synopsis::{source, store, triggers};
+use crate::synopsis::{chunks, source, store, triggers};
 
 /// Follows partitions that have come or gone, and records any change to the members or the triggers that it cannot follow.
 /// Returns the entry as it is afterwards.
@@ -23,18 +24,26 @@ pub fn reconcile(extension: &Extension, mut entry: Entry) -> Option<Entry> {
     let kind = source::kind_of(entry.relation, &members);
     if kind.refuses_triggers() {
         triggers::remove(extension, entry.id, &members);
-        stop_following(&entry, Invalidation::Triggers);
+    }
+    if !structure::is_stored_alike(&entry, kind) {
+        stop_following(&entry, Invalidation::Storage);
+        return Some(entry);
     }
     if kind.why_unsupported().is_some() {
         return Some(entry);
     }
-    if !entry.has_members(&members) {
+    if kind.has_chunks() {
+        chunks::check_at_commit(entry.id);
+        entry.members.retain(|&member| relation::exists(member));
+    } else if !entry.has_members(&members) {
         // Commands on different branches of the tree take turns at the catalog's row.
         lock::take(entry.relation, Lock::ShareUpdateExclusive);
         entry = Entry::of_table(extension, entry.relation, None)?;
         Snapshot::latest().apply(|| update_members(extension, &mut entry));
     }
-    if !triggers::are_intact(extension, entry.id, &entry.members) {
+    if !entry.metadata.counts_statements
+        && !triggers::are_intact(extension, entry.id, &entry.members)
+    {
         stop_following(&entry, Invalidation::Triggers);
     }
     if let Some(table) = Open::new(entry.relation, Lock::AccessShare)
@@ -80,7 +89,7 @@ fn update_members(extension: &Extension, entry: &mut Entry) {
 
     let has_rows = |&table: &Oid| {
         let open = Open::new(table, Lock::ShareRowExclusive);
-        open.is_none_or(|open| heap::pages(&open) > 0)
+        open.is_none_or(|open| heap::pages(&open) > 0) || citus::is_citus_table(table)
     };
     let filled = Vec::from_iter(joined.iter().copied().filter(has_rows));
     // A key is unique across partitions, but not across other children.

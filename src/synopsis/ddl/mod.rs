@@ -6,7 +6,7 @@
 mod columns;
 mod departures;
 mod drops;
-mod members;
+pub mod members;
 
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
@@ -14,6 +14,7 @@ use rustc_hash::FxHashSet;
 
 use super::catalog::Entry;
 use super::own_ddl::OwnDdl;
+use super::source::citus::local_table;
 use super::staleness::{Changes, Invalidation};
 use super::store::{privileges, relations};
 use super::{backup, maintain, triggers, upgrade};
@@ -25,6 +26,7 @@ use crate::pg::entry::event::{self, Revocation, Statement};
 use crate::pg::entry::trigger::{Firing, Write};
 use crate::pg::error::report::{self, Report};
 use crate::pg::execution::spi;
+use crate::pg::storage::lock;
 use crate::pg::storage::snapshot::Snapshot;
 
 pub use drops::after_drop;
@@ -226,6 +228,7 @@ fn accompany(entry: &Entry, statement: &Statement) {
     let table = Table::open(entry.relation, Lock::AccessShare);
     if let Some(former) = statement.renamed_relation() {
         relations::rename_after(&entry.parts, &table, &former);
+        local_table::check_at_commit(entry.id);
     }
     if !statement.sets_owner()
         && (!statement.sets_schema() || entry.metadata.options.has_own_schema)
@@ -257,6 +260,21 @@ fn accompany(entry: &Entry, statement: &Statement) {
         ))
         .warning();
     }
+}
+
+/// The body of `approx.before_distributing`. Citus refuses a table with triggers, so they are dropped.
+/// If the table is not distributed after all, the statement's error brings them back.
+pub fn before_distributing(table: Oid) {
+    handle(|extension, invoker| {
+        if relation::owner(table).is_some_and(|owner| role::inherits(invoker, owner))
+            && let Some(entry) = Entry::of_table(extension, table, None)
+                .filter(|entry| !entry.metadata.is_distributed)
+        {
+            lock::take_together(&entry.members, Lock::AccessExclusive);
+            triggers::remove(extension, entry.id, &entry.members);
+            members::stop_following(&entry, Invalidation::Storage);
+        }
+    });
 }
 
 /// The body of the trigger on new rows of the catalog, which only a dump of 0.1.0 inserts by SQL.

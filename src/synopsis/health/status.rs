@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 use serde::Serialize;
 
-use crate::pg::backend::role;
+use crate::pg::backend::{role, session};
 use crate::pg::catalog::access;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::{Kind, Lock, Table};
@@ -14,12 +14,15 @@ use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::history::History;
 use crate::synopsis::metadata::{Follows, Metadata, Method};
+use crate::synopsis::source::citus::counters;
 use stats::admission::Window;
 
 /// A synopsis wants a refresh once it has this many times its budget,
 const OVERGROWN: f64 = 1.25;
 /// or this share of the rows that it was built with.
 const SHRUNKEN: f64 = 0.5;
+/// One whose writes cannot be counted wants it after an hour, in microseconds.
+const MAX_AGE: i64 = 3_600_000_000;
 
 #[derive(Serialize)]
 pub struct Status {
@@ -62,6 +65,7 @@ impl Status {
         };
         let definition = Definition::read(&entry);
         let needs_refresh = is_far_from_budget(metadata, outlier_rows + sample_rows)
+            || session::now() - entry.built_at > MAX_AGE && counters::are_lost(&extension, &entry)
             || verdict
                 .as_ref()
                 .is_err_and(super::Unusable::is_cured_by_refresh);
@@ -102,7 +106,7 @@ impl Status {
             budget_rows: metadata.options.budget.rows(metadata.table_rows),
             size_bytes: entry.parts.size() + entry.blobs(&extension).size(&Snapshot::active()),
             maintained: metadata.follows != Follows::Nothing,
-            follows: describe_follows(&entry),
+            follows: describe_follows(&extension, &entry),
             staleness: changes.staleness(metadata.known_rows()),
             needs_refresh: needs_refresh && !super::is_subscribed(&entry),
             unusable_reason: verdict.err().map(|unusable| unusable.to_string()),
@@ -128,10 +132,16 @@ fn is_far_from_budget(metadata: &Metadata, stored_rows: u64) -> bool {
     !(built as f64 * SHRUNKEN..=allowed as f64 * OVERGROWN).contains(&(stored_rows as f64))
 }
 
-fn describe_follows(entry: &Entry) -> &'static str {
+fn describe_follows(extension: &Extension, entry: &Entry) -> &'static str {
     match entry.metadata.follows {
         Follows::AllWrites => "all writes",
         Follows::Inserts => "inserts",
+        Follows::Nothing if counters::are_lost(extension, entry) => {
+            "nothing: as of last build, and writes sent to workers cannot be counted, so it is refreshed by age"
+        }
+        Follows::Nothing if entry.metadata.is_distributed => {
+            "nothing: as of last build, and writes sent to workers are counted only by the background worker or approx.refresh_stale"
+        }
         Follows::Nothing if entry.has_shards() => {
             "nothing: as of last build, and writes on shards are not counted"
         }

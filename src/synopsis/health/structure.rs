@@ -13,6 +13,7 @@ use crate::pg::storage::partition;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::metadata::Follows;
+use crate::synopsis::source::{self, kind::TableKind};
 use crate::synopsis::staleness::Invalidation;
 use crate::synopsis::triggers;
 
@@ -20,6 +21,10 @@ use crate::synopsis::triggers;
 /// for one.
 pub fn inspect(extension: &Extension, entry: &Entry, members: &[Oid]) -> Result<(), Invalidation> {
     let (metadata, parts) = (&entry.metadata, entry.parts);
+    require(
+        is_stored_alike(entry, source::kind_of(entry.relation, members)),
+        Invalidation::Storage,
+    )?;
     // Whether a partition that is being detached is listed depends on the snapshot.
     let is_leaving =
         |&member: &Oid| member != entry.relation && partition::is_being_detached(member);
@@ -34,7 +39,7 @@ pub fn inspect(extension: &Extension, entry: &Entry, members: &[Oid]) -> Result<
         Invalidation::Columns,
     )?;
     require(
-        triggers::are_enough(extension, entry.id, members),
+        metadata.counts_statements || triggers::are_enough(extension, entry.id, members),
         Invalidation::Triggers,
     )?;
 
@@ -61,6 +66,14 @@ pub fn has_key(entry: &Entry, table: &Open, definition: &Definition) -> bool {
     let key = entry.metadata.layout.key.iter();
     let key: Vec<i16> = key.map(|&at| definition.columns[at]).collect();
     entry.metadata.follows != Follows::AllWrites || KeyIndex::find_unique(table, &key).is_some()
+}
+
+/// Whether the table is of the kind that the build found, as far as that decides how writes are seen.
+pub fn is_stored_alike(entry: &Entry, kind: &dyn TableKind) -> bool {
+    (
+        entry.metadata.counts_statements,
+        entry.metadata.is_distributed,
+    ) == (kind.refuses_triggers(), kind.is_distributed())
 }
 
 /// Whether a crash would empty both the table and its stored rows, or neither.

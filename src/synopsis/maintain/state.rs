@@ -16,17 +16,18 @@ use crate::pg::data::hash::{GroupHasher, NULL_GROUP};
 use crate::pg::data::value::Value;
 use crate::pg::execution::evaluate::{Evaluator, Features};
 use crate::pg::storage::index::KeyIndex;
-use crate::pg::storage::transaction;
+use crate::pg::storage::{partition, transaction};
 use crate::pg::tree::Node;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
-use crate::synopsis::health;
 use crate::synopsis::metadata::Follows;
+use crate::synopsis::source::hypertable;
 use crate::synopsis::staleness::{Changes, Invalidation, pending};
 use crate::synopsis::store::blobs::Blobs;
 use crate::synopsis::store::changes::ChangeLog;
 use crate::synopsis::store::rows::StoredRows;
 use crate::synopsis::summary::tracker::Tracker;
+use crate::synopsis::{chunks, health};
 use stats::admission::{Admission, InclusionProbability};
 use stats::keys::KeySample;
 use stats::poisson::{self, PoissonSampler};
@@ -47,6 +48,8 @@ thread_local! {
 /// The maintenance state that all partitions of a table share.
 pub struct Synopsis {
     pub entry: Entry,
+    /// Whether the table is a hypertable.
+    pub has_chunks: bool,
     changes: ChangeLog,
     /// `None` if the synopsis follows no writes.
     rules: Option<Result<Rc<Rules>, Invalidation>>,
@@ -119,7 +122,7 @@ impl MaintenanceState {
                 validity.depend_on([table]);
                 validity.follow(&synopsis.validity);
                 let mapping = (synopsis.rules.clone())
-                    .filter(|_| synopsis.entry.members.contains(&table))
+                    .filter(|_| !synopsis.entry.parts.partitions().contains(&table))
                     .map(|rules| Mapping::load(&synopsis.entry, rules?, table).map(Rc::new));
                 Some(Rc::new(Self {
                     synopsis,
@@ -188,7 +191,13 @@ impl Synopsis {
             entry.metadata.follows != Follows::Nothing,
             entry.change_log(&extension?),
         );
+        let has_chunks = hypertable::is_hypertable(entry.relation);
+        // The creation of a chunk invalidates this state, so the transaction that made one comes here.
+        if has_chunks && !entry.has_members(&relation::unlocked_members(entry.relation)) {
+            chunks::check_at_commit(id);
+        }
         Some(Rc::new(Self {
+            has_chunks,
             rules: follows.then(|| {
                 Rules::load(&entry, admission, changes.blobs, validity)
                     .map(Rc::new)
@@ -219,7 +228,8 @@ impl Synopsis {
 
     fn watches(&self, table: Oid) -> bool {
         let parts = self.entry.parts;
-        self.entry.members.contains(&table) || parts.partitions().contains(&table)
+        let is_new_chunk = || self.has_chunks && partition::parents(table) == [self.entry.relation];
+        self.entry.members.contains(&table) || parts.partitions().contains(&table) || is_new_chunk()
     }
 
     /// The server sends no invalidation when a subscription changes. So an apply worker, and any session that

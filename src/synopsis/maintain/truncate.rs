@@ -7,7 +7,7 @@ use pgrx::pg_sys::Oid;
 use super::partitions;
 use super::state::{Action, MaintenanceState, Synopsis};
 use crate::pg::catalog::extension::Extension;
-use crate::pg::catalog::relation::{Kind, Lock, Open};
+use crate::pg::catalog::relation::{self, Kind, Lock, Open};
 use crate::pg::storage::snapshot::Snapshot;
 use crate::pg::storage::{heap, lock, transaction};
 use crate::synopsis::health;
@@ -38,6 +38,15 @@ pub fn follow(state: &MaintenanceState, action: &Action) -> Result<(), Invalidat
 
 fn remove_rows(state: &MaintenanceState, action: &Action) -> Result<(), Invalidation> {
     let entry = &state.synopsis.entry;
+    if state.synopsis.has_chunks && state.table == entry.relation {
+        // A hypertable is truncated by dropping its chunks. Its own rows go only as they are moved to new chunks.
+        let is_known = |member: &Oid| entry.members.contains(member);
+        return relation::unlocked_members(entry.relation)
+            .iter()
+            .all(is_known)
+            .then_some(())
+            .ok_or(Invalidation::Storage);
+    }
     let Action::Follow(_) = action else {
         let known = pending::read(entry.id).rows as u64;
         state.note(Changes::rows(

@@ -49,7 +49,7 @@ pub fn follow(firing: &Firing) {
             writer(mapping).change(write)
         }
         (_, Write::Delete(_), _) => return state.note(Changes::rows(1)),
-        _ => return state.note(Changes::unseen_row()),
+        _ => return state.note(Changes::unseen_rows(1)),
     };
     if let Err(cause) = outcome {
         state.note(Changes::invalidation(cause));

@@ -2,7 +2,8 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::kind::TableKind;
+use super::kind::{Locator, TableKind};
+use crate::pg::backend::shared_memory;
 use crate::pg::catalog::relation::{self, Kind};
 
 pub struct OtherAccessMethod;
@@ -13,7 +14,19 @@ impl TableKind for OtherAccessMethod {
     }
 
     fn why_unsupported(&self) -> Option<&'static str> {
-        Some("has rows in an access method other than heap, such as columnar")
+        (!shared_memory::is_preloaded()).then_some("has rows in an access method other than heap, on a server that does not preload pg_approx")
+    }
+
+    fn why_not_maintained(&self) -> Option<&'static str> {
+        Some("An access method other than heap, such as columnar, takes no row triggers.")
+    }
+
+    fn locator(&self, leaf: Oid) -> Locator {
+        if has_other_access_method(leaf) {
+            Locator::Position
+        } else {
+            Locator::Ctid
+        }
     }
 
     fn refuses_triggers(&self) -> bool {
@@ -21,7 +34,7 @@ impl TableKind for OtherAccessMethod {
     }
 }
 
-fn has_other_access_method(member: Oid) -> bool {
+pub fn has_other_access_method(member: Oid) -> bool {
     let is_heap = relation::class(member, |class| class.relam == pg_sys::HEAP_TABLE_AM_OID);
     matches!(Kind::of(member), Kind::Table | Kind::MaterializedView)
         && is_heap == Some(false)

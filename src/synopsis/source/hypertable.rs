@@ -4,42 +4,84 @@
 
 use pgrx::pg_sys::Oid;
 
-use super::kind::TableKind;
+use super::kind::{Locator, TableKind};
 use crate::pg::catalog::{attributes, extension, relation};
+use crate::pg::execution::spi::{self, Arg};
 use crate::pg::storage::{partition, scan};
 
 pub struct Hypertable;
 
 impl TableKind for Hypertable {
     fn matches(&self, table: Oid, _: &[Oid]) -> bool {
-        partition::parents(table)
-            .into_iter()
-            .chain([table])
-            .any(is_hypertable)
+        is_hypertable(table)
     }
 
-    fn why_unsupported(&self) -> Option<&'static str> {
-        Some("is a TimescaleDB hypertable, or a chunk of one")
+    fn has_chunks(&self) -> bool {
+        true
+    }
+
+    /// A compressed row has no `ctid`.
+    fn locator(&self, leaf: Oid) -> Locator {
+        let sql = "SELECT count(*) FROM timescaledb_information.chunks WHERE (chunk_name, chunk_schema) = ($1::name, $2::name) AND is_compressed";
+        if spi::number(sql, &names_of(leaf)) > 0 {
+            Locator::Position
+        } else {
+            Locator::Ctid
+        }
+    }
+
+    fn partition_columns(&self, table: Oid, _: &[Oid]) -> Vec<String> {
+        let sql = "SELECT column_name FROM timescaledb_information.dimensions \
+                   WHERE (hypertable_name, hypertable_schema) = ($1::name, $2::name) ORDER BY dimension_number";
+        spi::texts(sql, &names_of(table))
     }
 }
 
-fn is_hypertable(table: Oid) -> bool {
+/// A chunk by itself, or a hypertable with chunks on other servers.
+pub struct PartOfHypertable;
+
+impl TableKind for PartOfHypertable {
+    fn matches(&self, table: Oid, members: &[Oid]) -> bool {
+        has_timescale() && partition::parents(table).into_iter().any(is_hypertable)
+            || members.iter().copied().any(super::is_remote) && is_hypertable(table)
+    }
+
+    fn why_unsupported(&self) -> Option<&'static str> {
+        Some("is a chunk of a hypertable, or a hypertable with foreign chunks")
+    }
+}
+
+pub fn has_timescale() -> bool {
+    extension::is_created(c"timescaledb")
+}
+
+/// Whether `table` holds the results of a continuous aggregate.
+pub fn is_materialization(table: Oid) -> bool {
+    relation::names(table).is_some_and(|(name, schema)| {
+        schema == "_timescaledb_internal" && name.starts_with("_materialized_hypertable_")
+    })
+}
+
+fn names_of(table: Oid) -> [Arg; 2] {
+    let (name, schema) = relation::names(table).unwrap_or_default();
+    [Arg::text(&name), Arg::text(&schema)]
+}
+
+pub fn is_hypertable(table: Oid) -> bool {
     let catalog = relation::lookup_in(c"_timescaledb_catalog", "hypertable");
-    catalog
-        .filter(|_| extension::is_created(c"timescaledb"))
-        .is_some_and(|catalog| {
-            let columns = attributes::columns(catalog);
-            let position = |name: &str| {
-                Some(columns.iter().find(|column| column.name == name)?.number as usize - 1)
-            };
-            let (names, positions) = (
-                relation::names(table),
-                position("table_name").zip(position("schema_name")),
-            );
-            positions.is_some_and(|(name, schema)| {
-                scan::any(catalog, None, |row| {
-                    row.text(name).zip(row.text(schema)) == names
-                })
+    catalog.filter(|_| has_timescale()).is_some_and(|catalog| {
+        let columns = attributes::columns(catalog);
+        let position = |name: &str| {
+            Some(columns.iter().find(|column| column.name == name)?.number as usize - 1)
+        };
+        let (names, positions) = (
+            relation::names(table),
+            position("table_name").zip(position("schema_name")),
+        );
+        positions.is_some_and(|(name, schema)| {
+            scan::any(catalog, None, |row| {
+                row.text(name).zip(row.text(schema)) == names
             })
         })
+    })
 }

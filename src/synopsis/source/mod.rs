@@ -4,13 +4,14 @@ mod access_method;
 pub mod citus;
 mod foreign;
 mod heap;
-mod hypertable;
+pub mod hypertable;
 pub mod kind;
 mod materialized_view;
+mod thinning;
 
 use pgrx::{PgSqlErrorCode, pg_sys, pg_sys::Oid};
 
-use self::kind::TableKind;
+use self::kind::{Locator, TableKind};
 use super::limits;
 use super::metadata::Follows;
 use super::progress::Progress;
@@ -20,10 +21,12 @@ use crate::pg::catalog::relation::{self, Kind, Lock, Open, Persistence, Table};
 use crate::pg::error::report::Report;
 use crate::pg::execution::spi::{self, Arg};
 use crate::pg::storage::index::KeyIndex;
-use crate::pg::storage::{lock, partition};
+use crate::pg::storage::lock;
+use crate::pg::storage::snapshot::Snapshot;
 
 /// A table is of the first kind that matches.
 const KINDS: &[&dyn TableKind] = &[
+    &hypertable::PartOfHypertable,
     &hypertable::Hypertable,
     &citus::Citus,
     &access_method::OtherAccessMethod,
@@ -83,6 +86,8 @@ pub struct Source {
     pub members: Vec<Oid>,
     /// The members that hold rows.
     pub leaves: Vec<Table>,
+    /// One for each leaf.
+    pub locators: Vec<Locator>,
 }
 
 impl Source {
@@ -133,7 +138,9 @@ impl Source {
                 "Only some of its partitions are unlogged, so a crash would leave a synopsis wrong.",
             );
         }
+        let locate = || leaves.iter().map(|leaf| kind.locator(leaf.oid)).collect();
         Self {
+            locators: role::run_as(table.owner, || Snapshot::latest().apply(locate)),
             table,
             kind,
             members,
@@ -150,7 +157,16 @@ impl Source {
 
     /// Whether each row is on this server, and can be fetched by its `ctid`.
     pub fn has_addresses(&self) -> bool {
-        !self.members.iter().copied().any(is_remote)
+        !self.has_shards()
+            && self
+                .locators
+                .iter()
+                .all(|&locator| locator == Locator::Ctid)
+    }
+
+    /// Whether some rows are on other servers.
+    pub fn has_shards(&self) -> bool {
+        self.kind.is_distributed() || self.members.iter().copied().any(is_remote)
     }
 
     /// The columns by which the rows of a partition are told from others, the leading one first.
@@ -164,12 +180,7 @@ impl Source {
                     .number,
             )
         };
-        let tables = [&self.members[..], &partition::ancestors(self.table.oid)].concat();
-        let names = if self.table.kind == Kind::Partitioned {
-            partition::key_columns(&tables)
-        } else {
-            Vec::new()
-        };
+        let names = self.kind.partition_columns(self.table.oid, &self.members);
         names.into_iter().filter_map(number).collect()
     }
 
@@ -192,7 +203,7 @@ impl Source {
 
     /// The columns of a unique index that names each row at every moment.
     fn key(&self) -> Option<Vec<i16>> {
-        if self.table.kind == Kind::Table && self.members.len() > 1 {
+        if self.table.kind == Kind::Table && self.members.len() > 1 && !self.kind.has_chunks() {
             return None;
         }
         let keys = spi::query(

@@ -5,6 +5,7 @@
 
 pub mod log;
 pub mod pending;
+pub mod statements;
 
 use std::fmt;
 
@@ -25,10 +26,12 @@ pub enum Invalidation {
     Columns = 1 << 10,
     Incomplete = 1 << 11,
     Owner = 1 << 12,
+    Storage = 1 << 14,
 }
 
 impl Invalidation {
-    const ALL: [Self; 12] = [
+    const ALL: [Self; 13] = [
+        Self::Storage,
         Self::Incomplete,
         Self::Columns,
         Self::Owner,
@@ -58,6 +61,9 @@ impl fmt::Display for Invalidation {
             Self::Reloaded => "its rows were restored separately from its schema or its table",
             Self::Columns => "a column that it stores was dropped or given another type",
             Self::Incomplete => "a restore left out rows of the table or of the synopsis",
+            Self::Storage => {
+                "the table was distributed, moved into chunks or given another access method"
+            }
             Self::Owner => "the table's new owner may see other rows on its foreign partitions",
         })
     }
@@ -96,11 +102,11 @@ impl Changes {
         }
     }
 
-    /// One write, whose new row has not been looked at.
-    pub fn unseen_row() -> Self {
+    /// Writes whose new rows have not been looked at.
+    pub fn unseen_rows(rows: u64) -> Self {
         Self {
-            rows: 1,
             invalidations: UNLISTED,
+            ..Self::rows(rows)
         }
     }
 

@@ -148,6 +148,7 @@ fn at(moment: Moment) {
                 write(id, note, preparing);
             }
         }
+        Moment::Finishing => {}
         Moment::Over { .. } => drop(state.take()),
         Moment::SubtransactionCommit { child, parent } => {
             let mut state = state.borrow_mut();

@@ -45,6 +45,8 @@ pub enum Kind {
     ManyChanges = 6,
     /// What has happened in the upkeep of this build.
     Upkeep = 7,
+    /// The counts of writes that the workers of Citus had at the build.
+    Counters = 8,
 }
 
 impl Kind {

@@ -24,7 +24,9 @@ pub mod views;
 use pgrx::pg_sys::Oid;
 
 use super::names;
+use super::source::citus;
 use super::store::parts::Parts;
+use crate::pg::backend::role;
 use crate::pg::catalog::attributes;
 use crate::pg::catalog::relation::{Column, Lock, Open};
 use crate::pg::data::row::Row;
@@ -98,5 +100,12 @@ fn delete_where(parts: &Parts, is_deleted: impl Fn(&Row) -> bool) -> bool {
 }
 
 fn run(sql: &str) {
-    spi::run(sql, &[]);
+    // Citus must neither take over our relations nor send them to its workers.
+    let local = [
+        (c"citus.enable_ddl_propagation", "off"),
+        (c"citus.use_citus_managed_tables", "off"),
+    ];
+    role::with_settings(if citus::has_citus() { &local } else { &[] }, || {
+        spi::run(sql, &[])
+    });
 }

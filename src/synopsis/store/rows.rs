@@ -17,7 +17,7 @@ use crate::pg::storage::heap::{self, Version};
 use crate::synopsis::staleness::Invalidation;
 use stats::draw_mark;
 
-/// Adds the rows of a new build beside those of the one before, which writers go on changing.
+/// Adds the rows of a new build one by one. Those of the build before may still be there.
 pub struct Appender {
     /// The sample and the outliers.
     partitions: [Open; 2],
@@ -35,13 +35,17 @@ impl Appender {
         }
     }
 
-    /// `row` has a probability, a mark, and this many stored columns.
-    pub fn add(&self, row: &Row, columns: usize) {
+    pub fn add<'a>(
+        &self,
+        Inclusion { probability, mark }: Inclusion,
+        columns: impl Iterator<Item = Value<'a>>,
+    ) {
         let values = Vec::from_iter(
-            (1..=OWN_COLUMNS + columns).map(|number| Value::in_row(row, number as i16)),
+            [Value::of(probability), Value::of(mark)]
+                .into_iter()
+                .chain(columns),
         );
-        let is_outlier =
-            Inclusion::read(row).is_some_and(|inclusion| draw_mark::is_outlier(inclusion.mark));
+        let is_outlier = draw_mark::is_outlier(mark);
         heap::insert(&self.partitions[usize::from(is_outlier)], &values);
         self.view
             .as_ref()

@@ -26,6 +26,26 @@ use stats::summary::{self, Collector, ColumnSummary, Histogram, Role};
 /// Longer than any value that is listed.
 const TOO_LONG: Image = Image::Bytes(&[0; summary::MAX_LONG_BYTES + 1]);
 
+/// What is known of a column whose rows a scan does not all show. Values are in text form.
+pub struct Known {
+    pub values: Values,
+    /// The least and the greatest value of a time or a number.
+    pub ends: [Option<String>; 2],
+}
+
+/// Which values of a column such a scan shows.
+pub enum Values {
+    /// Every row of every value but these.
+    AllRowsExcept(Vec<Option<String>>),
+    /// At least one row of every value.
+    All,
+    /// Some of the times between the ends.
+    Between {
+        has_null: bool,
+    },
+    Some,
+}
+
 struct ColumnCollector {
     codec: Codec,
     values: Collector,
@@ -92,6 +112,45 @@ impl Summariser {
                 .collect(),
             with_bits: Vec::new(),
         }
+    }
+
+    /// Takes in what is known of the column at `position`, before a scan that shows only some of the rows.
+    pub fn expect_some_rows(&mut self, position: usize, known: &Known) {
+        let column = &mut self.columns[position];
+        column.may_be_whole &= matches!(known.values, Values::AllRowsExcept(_));
+        let mut add = |text: &Option<String>| {
+            let value = text
+                .as_deref()
+                .map(|text| Value::parse(column.codec.type_oid, text));
+            value.map_or(OwnedImage::Null, |value| {
+                column.codec.image(value).into_owned()
+            })
+        };
+        let ends = known.ends.each_ref().map(&mut add);
+        match &known.values {
+            Values::AllRowsExcept(common) => common
+                .iter()
+                .map(add)
+                .for_each(|value| column.values.add_common(value.image())),
+            Values::Between { has_null } => {
+                column.values.add_span(ends[0].image(), ends[1].image());
+                if *has_null && column.values.is_listing() {
+                    column.values.add_common(Image::Null);
+                }
+            }
+            Values::All => {}
+            Values::Some => column.values.stop_listing(),
+        }
+        if let Some((kind, histogram)) = &mut column.histogram {
+            let numbers = ends.iter().filter_map(|end| kind.of_image(end.image()));
+            numbers.for_each(|number| histogram.add(number.to_f64_roughly()));
+        }
+    }
+
+    /// Records that the scan may not show every group of the `group_by` entry at `position`.
+    pub fn expect_some_groups(&mut self, position: usize) {
+        let entry = self.entries.iter_mut().filter(|(at, _)| *at == position);
+        entry.for_each(|(_, hashes)| hashes.stop_listing());
     }
 
     /// Takes in a row, given its value at each stored position and the hash of each of its groups.

@@ -7,11 +7,11 @@ use super::{Domain, TimeScale};
 use crate::image::{Image, ImageMap, OwnedImage};
 
 /// A column is of low cardinality if it has at most this many values at the build.
-const MAX_VALUES: usize = 1000;
+pub const MAX_VALUES: usize = 1000;
 /// The same limit for a `group_by` entry.
 const MAX_GROUP_BY_VALUES: usize = 50_000;
 /// A value with more rows than this is not stored whole.
-pub(crate) const MAX_RARE_ROWS: usize = 2000;
+pub const MAX_RARE_ROWS: usize = 2000;
 /// Values are not rare if those that could be stored whole have more than this share of the rows.
 const MAX_RARE_SHARE: f64 = 0.25;
 /// Past this many words of occupied granules, the granules are made twice as long.
@@ -41,6 +41,7 @@ pub struct Collector {
     rare_rows: usize,
     spare_locations: usize,
     occupancy: Occupancy,
+    span: Option<(i64, i64)>,
 }
 
 impl Collector {
@@ -61,6 +62,7 @@ impl Collector {
             rare_rows: MAX_RARE_ROWS.min(locations),
             spare_locations: locations,
             occupancy: Occupancy::default(),
+            span: None,
         }
     }
 
@@ -90,10 +92,37 @@ impl Collector {
         }
     }
 
+    /// Lists a value of which only some rows will be added, so that it is not taken for a rare one.
+    pub fn add_common(&mut self, image: Image) {
+        self.add(image, 0);
+        if let Some(rows) = self.values.get_mut(image) {
+            rows.count += MAX_RARE_ROWS;
+        }
+    }
+
+    /// For a column of times of which only some rows will be added: takes every time between two as occurring.
+    pub fn add_span(&mut self, first: Image, last: Image) {
+        match self
+            .scale
+            .and_then(|scale| Some((scale.finite(first)?, scale.finite(last)?, scale.granule())))
+        {
+            Some((first, last, granule)) => {
+                let start = |word: i64| word.saturating_sub(word.rem_euclid(granule));
+                self.span = Some((start(first), start(last).saturating_add(granule - 1)));
+            }
+            None => self.stop_listing(),
+        }
+    }
+
+    /// Records that the column has values that will not be added.
+    pub fn stop_listing(&mut self) {
+        (self.limit, self.values) = (0, ImageMap::default());
+    }
+
     #[cold]
     fn add_new(&mut self, image: Image, location: u64) {
         if !has_room(&self.values, image) || self.values.len() >= self.limit {
-            (self.limit, self.values) = (0, ImageMap::default());
+            self.stop_listing();
         } else {
             self.values.insert(image, Rows::default());
             self.add(image, location);
@@ -143,6 +172,9 @@ impl Collector {
             self.occupancy
                 .for_each_range(scale.granule(), |range| domain.ranges.insert(range));
         }
+        self.span
+            .into_iter()
+            .for_each(|span| domain.ranges.insert(span));
         domain
     }
 }

@@ -6,8 +6,7 @@ mod domain;
 mod ranges;
 mod tails;
 
-pub(crate) use collector::MAX_RARE_ROWS;
-pub use collector::{Collector, Role, rare_values};
+pub use collector::{Collector, MAX_RARE_ROWS, MAX_VALUES, Role, rare_values};
 pub use domain::{Domain, MAX_LONG_BYTES, TimeScale};
 pub use ranges::Ranges;
 pub use tails::{Histogram, Tails};

@@ -100,7 +100,7 @@ fn count(classifier: Option<&WriteClassifier>, event: &Event) -> Changes {
     ) {
         (Some(Write::Delete(_)), _) => {}
         (Some(Write::Update { new, .. }), Some(classifier)) => classifier.see(&new),
-        _ => return Changes::unseen_row(),
+        _ => return Changes::unseen_rows(1),
     }
     Changes::rows(1)
 }

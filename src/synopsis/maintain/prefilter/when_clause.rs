@@ -176,7 +176,7 @@ pub fn count_write(arguments: &Arguments, state: &mut Option<Counter>) -> bool {
         return true;
     };
     if !synopsis.ignores_writes() {
-        synopsis.entry.note(Changes::unseen_row());
+        synopsis.entry.note(Changes::unseen_rows(1));
     }
     false
 }

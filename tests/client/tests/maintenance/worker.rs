@@ -122,11 +122,11 @@ fn it_tunes_a_synopsis_to_the_captured_queries_that_miss() {
     session.run(&format!(
         "CREATE TABLE t {COLUMNS}; {} {} ANALYZE t",
         insert("t", 1, 200_000),
-        build("t", "max_rows => 20000")
+        build("t", "max_rows => 12000")
     ));
     session.run("SET approx.mode = auto; SET approx.capture = on");
     let estimates = "SELECT count(*) > 0 FROM approx.activity WHERE answer = 'estimated'";
-    let query = "SELECT sum(amount) FROM t WHERE id % 1000 < 40";
+    let query = "SELECT sum(amount) FROM t WHERE id % 1000 < 30";
     session.run(query);
     assert!(!session.value::<bool>(estimates));
     wait_until("an estimate", || {

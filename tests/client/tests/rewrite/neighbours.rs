@@ -70,7 +70,7 @@ fn every_plan_passes_the_other_hooks_in_either_order() {
 }
 
 #[test]
-fn a_table_of_another_access_method_is_refused_and_stays_writable() {
+fn a_table_of_another_access_method_has_its_statements_counted() {
     let mut session = Database::fresh().connect();
     session.run(&format!(
         "CREATE FUNCTION other(internal) RETURNS table_am_handler LANGUAGE c AS '{}', 'other_access_method';
@@ -88,13 +88,19 @@ fn a_table_of_another_access_method_is_refused_and_stays_writable() {
             .assert_exact("SELECT approx_sum(amount) FROM t")
             .contains("access method")
     );
+    session.run("SET approx.min_speedup = 0; INSERT INTO t SELECT 1 FROM generate_series(2, 1000)");
+    session.run("CALL approx.refresh_stale()");
+    session.assert_approximated("SELECT approx_sum(amount) FROM t");
+    assert_eq!(session.text("SELECT approx_sum(amount) FROM t"), "1006");
+    session.run("INSERT INTO t VALUES (1), (2); BEGIN; DELETE FROM t; ROLLBACK; COPY t FROM PROGRAM 'echo 3'");
     assert_eq!(
-        session.sqlstate("SELECT approx.refresh_synopsis('t')"),
-        "0A000"
+        session.text("SELECT staleness FROM approx.synopses"),
+        "0.003"
     );
-    session.run("CALL approx.refresh_stale(); SELECT approx.drop_synopsis('t')");
-    assert_eq!(
-        session.sqlstate("SELECT approx.create_synopsis('t')"),
-        "0A000"
+    session.run("TRUNCATE t");
+    assert!(
+        session
+            .assert_exact("SELECT approx_sum(amount) FROM t")
+            .contains("truncated")
     );
 }
