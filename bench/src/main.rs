@@ -8,6 +8,7 @@ mod dashboard;
 mod data;
 mod duckdb;
 mod metric;
+mod neighbours;
 mod options;
 mod paper;
 mod plot;
@@ -15,6 +16,7 @@ mod report;
 mod server;
 mod speed;
 mod timing;
+mod upkeep;
 mod versus;
 
 use std::process::ExitCode;
@@ -60,6 +62,24 @@ const SUITES: &[Suite] = &[
                 .map(|part| (part.name, part.about))
                 .collect()
         },
+    },
+    Suite {
+        name: "neighbours",
+        about: "a grouped sum and a build on TimescaleDB and Citus, where they are installed",
+        run: neighbours::run,
+        parts: Vec::new,
+    },
+    Suite {
+        name: "concurrent",
+        about: "how long writers wait for a concurrent refresh, and the cost of a partition",
+        run: upkeep::concurrent::run,
+        parts: Vec::new,
+    },
+    Suite {
+        name: "soak",
+        about: "ten minutes of writes and migrations beside a dashboard, with nobody refreshing",
+        run: upkeep::soak::run,
+        parts: Vec::new,
     },
     Suite {
         name: "paper",

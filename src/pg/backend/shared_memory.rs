@@ -15,8 +15,10 @@ pub struct Area {
     pub zeroed: usize,
 }
 
+type Words = &'static [AtomicU64];
+
 thread_local! {
-    static AREAS: RefCell<Vec<(Area, Option<&'static [AtomicU64]>)>> = const { RefCell::new(Vec::new()) };
+    static AREAS: RefCell<Vec<(Area, Option<Words>)>> = const { RefCell::new(Vec::new()) };
     static PREVIOUS_REQUEST: Cell<pg_sys::shmem_request_hook_type> = const { Cell::new(None) };
     static PREVIOUS_STARTUP: Cell<pg_sys::shmem_startup_hook_type> = const { Cell::new(None) };
 }
@@ -41,7 +43,7 @@ impl Area {
     }
 
     /// The array, if the library was preloaded.
-    pub fn get(self) -> Option<&'static [AtomicU64]> {
+    pub fn get(self) -> Option<Words> {
         AREAS.with_borrow(|areas| areas.iter().find(|(area, _)| *area == self)?.1)
     }
 

@@ -126,7 +126,7 @@ fn find(table: &Table, measure: &str, max_outliers: usize) -> Thresholds {
         &format!("SELECT {measure} FROM {}", table.sql()),
         &[],
         |row| match column.read(row) {
-            None => return,
+            None => {}
             Some(Number::Float(value)) if value.is_nan() => special[2].1 += 1,
             Some(Number::Float(value)) if value.is_infinite() => {
                 special[usize::from(value > 0.0)].1 += 1

@@ -20,10 +20,12 @@ pub struct Departure {
     pub constraint: String,
 }
 
+/// By the id of a synopsis and the partition.
+type Departures = FxHashMap<(i32, Oid), Departure>;
+
 thread_local! {
-    /// The start of a statement, and its departures by the id of a synopsis and the partition. A concurrent
-    /// detach takes two transactions.
-    static DEPARTURES: RefCell<(i64, FxHashMap<(i32, Oid), Departure>)> = RefCell::default();
+    /// The start of a statement, and its departures. A concurrent detach takes two transactions.
+    static DEPARTURES: RefCell<(i64, Departures)> = RefCell::default();
 }
 
 /// `lock` is the one that the command will take on the partition's parent. It is taken now, so that the constraint cannot change.
@@ -65,7 +67,7 @@ pub fn take(entry: &Entry, left: &[Oid]) -> Vec<Departure> {
     })
 }
 
-fn with_departures<T>(work: impl FnOnce(&mut FxHashMap<(i32, Oid), Departure>) -> T) -> T {
+fn with_departures<T>(work: impl FnOnce(&mut Departures) -> T) -> T {
     DEPARTURES.with_borrow_mut(|(start, departures)| {
         if std::mem::replace(start, session::statement_start()) != *start {
             departures.clear();

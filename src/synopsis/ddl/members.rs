@@ -81,7 +81,7 @@ fn update_members(extension: &Extension, entry: &mut Entry) {
         without(&entry.members, &members),
     );
     let is_followed = !health::is_subscribed(entry);
-    if !left.is_empty() && !(is_followed && forget(entry, &left)) {
+    if !(left.is_empty() || is_followed && forget(entry, &left)) {
         stop_following(entry, Invalidation::Partitions);
     }
     triggers::remove(extension, entry.id, &left);
