@@ -103,7 +103,7 @@ const KNOWN_REASONS: [&str; 6] = [
     "joined to itself",
     "triggers of a write to the table have yet to fire",
     "a write could not be followed",
-    "is a TimescaleDB hypertable, or a chunk of one",
+    "is a chunk of a hypertable, or a hypertable with foreign chunks",
     "an estimate rests on no rows of the synopsis",
 ];
 

@@ -92,7 +92,8 @@ fn a_table_of_another_access_method_has_its_statements_counted() {
     session.run("CALL approx.refresh_stale()");
     session.assert_approximated("SELECT approx_sum(amount) FROM t");
     assert_eq!(session.text("SELECT approx_sum(amount) FROM t"), "1006");
-    session.run("INSERT INTO t VALUES (1), (2); BEGIN; DELETE FROM t; ROLLBACK; COPY t FROM PROGRAM 'echo 3'");
+    session.run("INSERT INTO t VALUES (1), (2)");
+    session.run("BEGIN; DELETE FROM t; ROLLBACK; COPY t FROM PROGRAM 'echo 3'");
     assert_eq!(
         session.text("SELECT staleness FROM approx.synopses"),
         "0.003"
