@@ -53,10 +53,10 @@ ALTER EVENT TRIGGER approx_follow_ddl ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER approx_follow_ddl IS 'keeps synopses right when their tables change';
 
 CREATE EVENT TRIGGER approx_before_ddl ON ddl_command_start
-    WHEN TAG IN ('ALTER TABLE', 'DROP TABLE', 'DROP FOREIGN TABLE', 'REFRESH MATERIALIZED VIEW')
+    WHEN TAG IN ('ALTER TABLE', 'CREATE TABLE', 'DROP TABLE', 'DROP FOREIGN TABLE', 'REFRESH MATERIALIZED VIEW')
     EXECUTE FUNCTION approx.follow_ddl();
 ALTER EVENT TRIGGER approx_before_ddl ENABLE ALWAYS;
-COMMENT ON EVENT TRIGGER approx_before_ddl IS 'internal: notes the bounds of a partition that leaves, and upgrades a restored synopsis of 0.1.0';
+COMMENT ON EVENT TRIGGER approx_before_ddl IS 'internal: prepares for a partition that comes or goes, and upgrades a restored synopsis of 0.1.0';
 
 CREATE FUNCTION approx.before_distributing(relation regclass) RETURNS regclass
     LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'before_distributing_wrapper';

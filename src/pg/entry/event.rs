@@ -5,6 +5,7 @@
 
 use pgrx::pg_sys::{self, AlterTableType, NodeTag, Oid};
 
+use crate::pg::backend::role;
 use crate::pg::catalog::relation::{self, Lock, Open};
 use crate::pg::data::text;
 use crate::pg::entry::frame::Frame;
@@ -67,6 +68,30 @@ impl<'a> Statement<'a> {
             Some((relation::resolve(Ptr::new(name)?)?, lock))
         };
         dropped.chain(detached).filter_map(resolve).collect()
+    }
+
+    /// The table to which the statement attaches a partition, and that partition.
+    pub fn attachment(&self) -> Option<(Oid, Oid)> {
+        let command = self.commands(AlterTableType::AT_AttachPartition).next()?;
+        let partition = Ptr::new(command.def)?.cast::<pg_sys::PartitionCmd>()?.name;
+        let parent = self.node::<pg_sys::AlterTableStmt>()?.relation;
+        relation::resolve(Ptr::new(parent)?).zip(relation::resolve(Ptr::new(partition)?))
+    }
+
+    /// The table of which the statement creates a leaf partition, and the name of that partition's access method.
+    pub fn created_partition(&self) -> Option<(Oid, String)> {
+        let create = self
+            .node::<pg_sys::CreateStmt>()
+            .filter(|create| !create.partbound.is_null() && create.partspec.is_null())?;
+        let method = if create.accessMethod.is_null() {
+            role::setting(c"default_table_access_method")
+        } else {
+            text::from_server(c_bytes(create.accessMethod))
+        };
+        Some((
+            relation::resolve(members(create.inhRelations).next()?)?,
+            method,
+        ))
     }
 
     /// The former name of the relation that it renames.

@@ -14,6 +14,7 @@ use rustc_hash::FxHashSet;
 
 use super::catalog::Entry;
 use super::own_ddl::OwnDdl;
+use super::source::access_method;
 use super::source::citus::local_table;
 use super::staleness::{Changes, Invalidation};
 use super::store::{privileges, relations};
@@ -70,13 +71,16 @@ pub struct Sequel {
 pub fn on_command(statement: &Statement) -> Sequel {
     // Names are looked up under the sender's search path.
     let (refreshed, revocation) = (statement.refreshed_view(), statement.revocation());
-    let departing = if statement.is_starting() {
-        statement.departing_tables()
+    let (departing, refusing) = if statement.is_starting() {
+        (
+            statement.departing_tables(),
+            access_method::parent_of_new_partition(statement),
+        )
     } else {
-        Vec::new()
+        (Vec::new(), None)
     };
     let mut sequel = Sequel::default();
-    if statement.is_starting() && refreshed.is_none() && departing.is_empty() {
+    if statement.is_starting() && refreshed.or(refusing).is_none() && departing.is_empty() {
         return sequel;
     }
     handle(|extension, invoker| {
@@ -84,6 +88,7 @@ pub fn on_command(statement: &Statement) -> Sequel {
             columns::note_rewrite();
         } else if statement.is_starting() {
             refreshed.inspect(|&view| before_refresh(extension, invoker, view));
+            refusing.inspect(|&table| drop_triggers(extension, invoker, table));
             for &(table, lock) in &departing {
                 departures::prepare(extension, invoker, table, lock);
             }
@@ -262,19 +267,25 @@ fn accompany(entry: &Entry, statement: &Statement) {
     }
 }
 
-/// The body of `approx.before_distributing`. Citus refuses a table with triggers, so they are dropped.
-/// If the table is not distributed after all, the statement's error brings them back.
+/// The body of `approx.before_distributing`. Citus refuses a table with triggers.
 pub fn before_distributing(table: Oid) {
-    handle(|extension, invoker| {
-        if relation::owner(table).is_some_and(|owner| role::inherits(invoker, owner))
-            && let Some(entry) = Entry::of_table(extension, table, None)
-                .filter(|entry| !entry.metadata.is_distributed)
+    handle(|extension, invoker| drop_triggers(extension, invoker, table));
+}
+
+/// Drops the triggers of each synopsis that covers `table`, ahead of a command that they would make fail.
+/// If the command fails all the same, its error brings them back.
+fn drop_triggers(extension: &Extension, invoker: Oid, table: Oid) {
+    let owns = |table| relation::owner(table).is_some_and(|owner| role::inherits(invoker, owner));
+    for entry in Entry::involving(extension, |oid| oid == table) {
+        if entry.members.contains(&table)
+            && owns(entry.relation)
+            && !entry.metadata.counts_statements
         {
             lock::take_together(&entry.members, Lock::AccessExclusive);
             triggers::remove(extension, entry.id, &entry.members);
             members::stop_following(&entry, Invalidation::Storage);
         }
-    });
+    }
 }
 
 /// The body of the trigger on new rows of the catalog, which only a dump of 0.1.0 inserts by SQL.

@@ -5,6 +5,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::kind::{Locator, TableKind};
 use crate::pg::backend::shared_memory;
 use crate::pg::catalog::relation::{self, Kind};
+use crate::pg::entry::event::Statement;
 
 pub struct OtherAccessMethod;
 
@@ -40,4 +41,19 @@ pub fn has_other_access_method(member: Oid) -> bool {
         && is_heap == Some(false)
         // Another name can stand for the same routines.
         && relation::Open::new(member, relation::Lock::AccessShare).is_some_and(|open| !open.is_heap())
+}
+
+/// The table that a statement is about to give a partition in another access method.
+pub fn parent_of_new_partition(statement: &Statement) -> Option<Oid> {
+    let created = statement
+        .created_partition()
+        .filter(|(_, method)| method != "heap");
+    let attached = statement.attachment().filter(|&(_, partition)| {
+        relation::unlocked_members(partition)
+            .into_iter()
+            .any(has_other_access_method)
+    });
+    created
+        .map(|(parent, _)| parent)
+        .or(attached.map(|(parent, _)| parent))
 }

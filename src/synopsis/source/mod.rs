@@ -1,6 +1,6 @@
 //! The table that a synopsis stands for: its kind, its lock, its partitions and its key.
 
-mod access_method;
+pub mod access_method;
 pub mod citus;
 mod foreign;
 mod heap;

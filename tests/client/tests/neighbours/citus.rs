@@ -217,6 +217,18 @@ fn reference_local_columnar_and_partitioned_tables_have_synopses() {
             "SELECT create_distributed_table('t', 'id')",
         ),
         (partitioned, "SELECT create_distributed_table('t', 'id')"),
+        (
+            partitioned,
+            "SELECT alter_table_set_access_method('early', 'columnar')",
+        ),
+        (
+            partitioned,
+            "CREATE TABLE none PARTITION OF t DEFAULT USING columnar",
+        ),
+        (
+            partitioned,
+            "CREATE TABLE none (LIKE t) USING columnar; ALTER TABLE t ATTACH PARTITION none DEFAULT",
+        ),
     ] {
         session.run("DROP TABLE t");
         session.run(&format!(
