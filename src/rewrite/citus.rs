@@ -14,10 +14,10 @@ use crate::pg::tree::{Query, Rte, Source};
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::source::citus;
 
-/// The functions that give a table to Citus.
+/// The functions that give a table to Citus. `create_distributed_table_concurrently` calls one of them over another connection.
 const DISTRIBUTING: [&str; 4] = [
+    "alter_table_set_access_method",
     "create_distributed_table",
-    "create_distributed_table_concurrently",
     "create_reference_table",
     "citus_add_local_table_to_metadata",
 ];

@@ -170,7 +170,7 @@ impl Reason {
                 "Give the role the same user mappings as the table's owner, or let it read through a view of the owner's."
             }
             Self::Citus(_) => {
-                "Join to a plain table, or to a reference table that this server has a copy of."
+                "Write to no table of Citus, and join only to plain tables or to reference tables that this server has a copy of."
             }
             Self::ContinuousAggregate => "Aggregate the hypertable itself, in a query of its own.",
             Self::TooDeep => "Nest the query's expressions less deeply.",

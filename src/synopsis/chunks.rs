@@ -46,8 +46,20 @@ pub fn install() {
         Access::DropConstraint(constraint) if hypertable::has_timescale() => {
             ddl::handle(|extension, _| remember(extension, constraint))
         }
+        Access::Truncate(table) if hypertable::is_internal(table) => {
+            ddl::handle(|extension, _| before_truncate(extension, table))
+        }
         _ => {}
     });
+}
+
+/// TimescaleDB truncates the compressed rows of a chunk in place of the chunk, so none of our triggers fires.
+fn before_truncate(extension: &Extension, table: Oid) {
+    if let Some(entry) = hypertable::of_compressed_rows(table)
+        .and_then(|table| Entry::of_table(extension, table, None))
+    {
+        stop_following(&entry, Invalidation::Truncated);
+    }
 }
 
 /// Makes this transaction look at the chunks of the synopsis `id` before it commits.

@@ -66,6 +66,10 @@ impl Codec {
         unsafe { pg_sys::type_is_enum(self.base_type) }
     }
 
+    pub fn is_built_in(self) -> bool {
+        self.base_type.to_u32() < pg_sys::FirstNormalObjectId
+    }
+
     /// Whether it is an enum, or a base type that holds no values of other types.
     pub fn is_scalar(self) -> bool {
         // SAFETY: catalog lookups.

@@ -55,9 +55,11 @@ unsafe extern "C-unwind" fn end(execution: *mut pg_sys::QueryDesc) {
                 };
                 let tables =
                     Vec::from_iter(members(plan.rtable).filter(is_written).map(|rte| rte.relid));
+                // Under EXPLAIN ANALYZE, Citus counts the plans that its workers return.
+                let is_explained = state.es_instrument != 0 && plan.resultRelations.is_null();
                 HANDLER.get()(
                     &tables,
-                    (!plan.hasModifyingCTE).then_some(state.es_processed),
+                    (!plan.hasModifyingCTE && !is_explained).then_some(state.es_processed),
                 );
             });
         }

@@ -12,6 +12,7 @@ use crate::pg::entry::event::{self, Statement};
 use crate::pg::error::report::Report;
 use crate::pg::execution::spi;
 use crate::synopsis::catalog::Entry;
+use crate::synopsis::source::citus::replacement;
 use crate::synopsis::staleness::{Changes, Invalidation};
 use crate::synopsis::store::parts::Parts;
 use crate::synopsis::triggers::TriggerKind;
@@ -104,6 +105,8 @@ fn follow(extension: &Extension, statement: &Statement, mut entry: Entry, droppe
             "dropping the synopsis of {table}, whose measures or groups read a dropped column"
         ))
         .notice();
+    } else if has_parts && replacement::follow_drop(extension, &entry) {
+        return;
     } else if replication::runs_a_dump() {
         // A dump made with --clean names each object, and fails on one that is gone. It may be
         // a dump of the table alone, whose triggers will lead back to this entry.

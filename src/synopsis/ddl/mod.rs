@@ -15,7 +15,7 @@ use rustc_hash::FxHashSet;
 use super::catalog::Entry;
 use super::own_ddl::OwnDdl;
 use super::source::access_method;
-use super::source::citus::local_table;
+use super::source::citus::replacement;
 use super::staleness::{Changes, Invalidation};
 use super::store::{privileges, relations};
 use super::{backup, maintain, triggers, upgrade};
@@ -218,6 +218,8 @@ fn after_command(
         accompany(&entry, statement);
         is_outdated |= columns::after_command(extension, statement, &mut entry, is_rewritten);
     }
+    // Citus alters the shards after this trigger, and a columnar table cannot be read until its command ends.
+    is_outdated &= !entry.metadata.counts_statements;
     if let Some(entry) = members::reconcile(extension, entry).filter(|_| extension.is_current()) {
         privileges::restrict(
             &entry.parts,
@@ -233,7 +235,7 @@ fn accompany(entry: &Entry, statement: &Statement) {
     let table = Table::open(entry.relation, Lock::AccessShare);
     if let Some(former) = statement.renamed_relation() {
         relations::rename_after(&entry.parts, &table, &former);
-        local_table::check_at_commit(entry.id);
+        replacement::check_at_commit(entry.id);
     }
     if !statement.sets_owner()
         && (!statement.sets_schema() || entry.metadata.options.has_own_schema)
@@ -267,7 +269,7 @@ fn accompany(entry: &Entry, statement: &Statement) {
     }
 }
 
-/// The body of `approx.before_distributing`. Citus refuses a table with triggers.
+/// The body of `approx.before_distributing`. Citus refuses a table with triggers, or copies them to one that does.
 pub fn before_distributing(table: Oid) {
     handle(|extension, invoker| drop_triggers(extension, invoker, table));
 }

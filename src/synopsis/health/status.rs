@@ -140,7 +140,7 @@ fn describe_follows(extension: &Extension, entry: &Entry) -> &'static str {
             "nothing: as of last build, and writes sent to workers cannot be counted, so it is refreshed by age"
         }
         Follows::Nothing if entry.metadata.is_distributed => {
-            "nothing: as of last build, and writes sent to workers are counted only by the background worker or approx.refresh_stale"
+            "nothing: as of last build, and writes sent to workers or cascaded there are counted only by the background worker or approx.refresh_stale"
         }
         Follows::Nothing if entry.has_shards() => {
             "nothing: as of last build, and writes on shards are not counted"

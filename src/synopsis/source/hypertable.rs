@@ -6,6 +6,7 @@ use pgrx::pg_sys::Oid;
 
 use super::kind::{Locator, TableKind};
 use crate::pg::catalog::{attributes, extension, relation};
+use crate::pg::error::report;
 use crate::pg::execution::spi::{self, Arg};
 use crate::pg::storage::{partition, scan};
 
@@ -55,11 +56,26 @@ pub fn has_timescale() -> bool {
     extension::is_created(c"timescaledb")
 }
 
+/// Whether `table` is in the schema where TimescaleDB keeps tables of its own.
+pub fn is_internal(table: Oid) -> bool {
+    relation::names(table).is_some_and(|(_, schema)| schema == "_timescaledb_internal")
+        && has_timescale()
+}
+
+/// The hypertable of the chunk whose compressed rows are in `table`.
+pub fn of_compressed_rows(table: Oid) -> Option<Oid> {
+    let sql = "SELECT inhparent FROM _timescaledb_catalog.compression_settings JOIN pg_inherits ON inhrelid = relid WHERE compress_relid = $1";
+    // Another version may keep this elsewhere, which must not fail the user's command.
+    report::attempt(|| spi::oids(sql, &[Arg::of(table)]))
+        .ok()?
+        .pop()
+}
+
 /// Whether `table` holds the results of a continuous aggregate.
 pub fn is_materialization(table: Oid) -> bool {
-    relation::names(table).is_some_and(|(name, schema)| {
-        schema == "_timescaledb_internal" && name.starts_with("_materialized_hypertable_")
-    })
+    is_internal(table)
+        && relation::names(table)
+            .is_some_and(|(name, _)| name.starts_with("_materialized_hypertable_"))
 }
 
 fn names_of(table: Oid) -> [Arg; 2] {

@@ -7,6 +7,7 @@
 
 use super::kind::ScanRequest;
 use crate::pg::catalog::relation;
+use crate::pg::data::numeric::NumberType;
 use crate::pg::data::row::Row;
 use crate::pg::data::text;
 use crate::pg::execution::expression::Expression;
@@ -38,13 +39,13 @@ impl<'a> Thinning<'a> {
         mut visit: impl FnMut(&Row),
     ) -> Self {
         let size = |measure: &Expression| {
-            (
-                format!(
-                    "abs(({})::float8)",
-                    measure.qualified_sql(request.table, "t")
-                ),
-                0.0,
-            )
+            let value = measure.qualified_sql(request.table, "t");
+            let number = match NumberType::of_measure(measure.type_oid()) {
+                Some(NumberType::Money) => format!("({value})::numeric"),
+                Some(NumberType::Interval) => format!("date_part('epoch', {value})"),
+                _ => format!("({value})"),
+            };
+            (format!("abs({number}::float8)"), 0.0)
         };
         let (mut rows, mut sizes) = (
             0,

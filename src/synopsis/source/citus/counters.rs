@@ -95,7 +95,7 @@ pub fn note_writes(extension: &Extension, entry: &Entry) {
     let mut saved = Counters::saved(&blobs);
     // Each placement of a reference table gets every write.
     let mut written = BTreeMap::<&str, i64>::new();
-    let mut is_lost = false;
+    let mut is_lost = now.are_lost;
     for (placement, &(file, count)) in &now.placements {
         match saved.placements.get(placement) {
             Some(&(earlier_file, _)) if earlier_file != file => {

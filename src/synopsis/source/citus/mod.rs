@@ -3,7 +3,7 @@
 //! A table becomes one without any event that we see, so the catalog of Citus is read whenever a synopsis is checked.
 
 pub mod counters;
-pub mod local_table;
+pub mod replacement;
 mod scan_plan;
 
 use std::sync::LazyLock;

@@ -10,6 +10,7 @@ use std::collections::BTreeMap;
 use pgrx::PgSqlErrorCode;
 
 use crate::pg::catalog::relation::{self, Column};
+use crate::pg::data::hash::GroupHasher;
 use crate::pg::data::image::Codec;
 use crate::pg::data::numeric::NumberType;
 use crate::pg::data::text::quote_name;
@@ -37,6 +38,14 @@ pub fn of(request: &ScanRequest) -> ScanPlan {
         Report::new(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, format!("{} cannot have a synopsis", table.name))
             .detail("It is a table of Citus with forced row-level security, so its workers would hide rows from the build.")
             .raise();
+    }
+    if spi::number("SELECT citus_is_coordinator()::int::int8", &[]) == 0 {
+        Report::new(
+            PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED,
+            format!("{} cannot have a synopsis on a worker of Citus", table.name),
+        )
+        .hint("Create it on the coordinator, and send approximate queries there.")
+        .raise();
     }
     let columns = Vec::from_iter(
         definition
@@ -134,10 +143,12 @@ fn common_values(
     columns: &[&Column],
     rows: u64,
 ) -> Vec<Option<Vec<Option<String>>>> {
+    // The workers compare with the built-in operator "=", which a type has if it can be hashed.
     let can_be_listed = |column: &&Column| {
         !is_time(column)
             && Codec::of(column.type_oid)
-                .is_some_and(|codec| codec.has_bitwise_equality(column.collation))
+                .is_some_and(|codec| codec.is_enum() || codec.is_scalar() && codec.is_built_in())
+            && GroupHasher::new(column.type_oid, column.collation).is_some()
     };
     let mut counts = Vec::from_iter(
         columns

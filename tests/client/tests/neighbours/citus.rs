@@ -212,6 +212,8 @@ fn reference_local_columnar_and_partitioned_tables_have_synopses() {
             "ALTER TABLE t ADD FOREIGN KEY (region) REFERENCES regions",
         ),
         ("", "ALTER TABLE t SET ACCESS METHOD columnar"),
+        ("", "SELECT alter_table_set_access_method('t', 'columnar')"),
+        ("USING columnar", "ALTER TABLE t ALTER id TYPE numeric"),
         (
             "USING columnar",
             "SELECT create_distributed_table('t', 'id')",
@@ -242,5 +244,54 @@ fn reference_local_columnar_and_partitioned_tables_have_synopses() {
         assert_estimated(&mut session, BY_REGION);
         session.run(&format!("INSERT INTO t {}", rows(80_001, 80_080)));
         assert_eq!(status(&mut session, "staleness"), "0.001");
+    }
+}
+
+#[test]
+fn a_synopsis_outlasts_each_conversion_and_is_never_used_wrongly() {
+    let Some((nodes, mut session)) = Nodes::start(80_000) else {
+        return;
+    };
+    session.run(&format!("SET approx.min_speedup = 0.001; {SAMPLE}"));
+    session.run("SELECT approx.add_workload('SELECT sum(amount) FROM t WHERE id < 100')");
+    for change in [
+        "SELECT citus_add_local_table_to_metadata('t')",
+        "SELECT create_distributed_table('t', 'id')",
+        "SELECT alter_distributed_table('t', shard_count => 3)",
+        "ALTER TABLE t ALTER amount TYPE numeric(20, 1)",
+        "EXPLAIN ANALYZE UPDATE t SET amount = amount * 2",
+        "SELECT undistribute_table('t')",
+        "SELECT create_reference_table('t')",
+    ] {
+        session.run(change);
+        println!("{change}");
+        session.assert_exact(TOTAL);
+        session.run("CALL approx.refresh_stale()");
+        assert_eq!(status(&mut session, "synopsis"), "t_synopsis");
+        assert_eq!(session.text("SELECT relation FROM approx.workload"), "t");
+        assert_estimated(&mut session, BY_REGION);
+    }
+    let refusal = nodes.workers[0].connect().error(SAMPLE);
+    assert!(refusal.message().contains("on a worker"), "{refusal}");
+}
+
+#[test]
+fn measures_and_rare_values_of_any_built_in_type_are_sampled_on_the_workers() {
+    let Some((_nodes, mut session)) = Nodes::start(0) else {
+        return;
+    };
+    session.run(
+        "CREATE TABLE u (id int, price money, wait interval, code char(2), ratio float8, grade numeric, host inet, other json);
+         SELECT create_distributed_table('u', 'id');
+         INSERT INTO u SELECT i, 1 + i % 7, (1 + i % 5) * interval '1 s', CASE i WHEN 5 THEN 'DE' ELSE 'US' END, (i = 6)::int,
+                              (i = 7)::int, inet '10.0.0.1' + (i = 8)::int, '{}' FROM generate_series(1, 100000) AS i;
+         SELECT approx.create_synopsis('u', '{price, wait}', seed => 1); SET approx.min_speedup = 0.001",
+    );
+    session.assert_approximated("SELECT approx_sum(price), approx_avg(wait) FROM u");
+    session.run("SET approx.mode = auto");
+    for key in ["code", "ratio", "grade", "host"] {
+        let query = format!("SELECT {key}, count(*) FROM u GROUP BY 1");
+        session.assert_approximated(&query);
+        assert_eq!(session.rows(&query).len(), 2, "{key}");
     }
 }

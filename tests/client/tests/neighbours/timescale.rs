@@ -191,3 +191,21 @@ fn a_continuous_aggregate_is_exact() {
         )
     );
 }
+
+#[test]
+fn a_compressed_chunk_that_is_truncated_is_noticed() {
+    let Some(mut session) = hypertable(30_000) else {
+        return;
+    };
+    session.run(&format!("{WHOLE}; {COMPRESS}"));
+    let chunk = session.text("SELECT show_chunks('t') ORDER BY 1 LIMIT 1");
+    session.run(&format!("TRUNCATE {chunk}"));
+    assert!(
+        session
+            .assert_exact("SELECT approx_count(*) FROM t")
+            .contains("truncated")
+    );
+    assert_eq!(session.text("SELECT count(*) FROM t_synopsis"), "0");
+    session.run("CALL approx.refresh_stale()");
+    assert_mirrors(&mut session);
+}
