@@ -20,6 +20,8 @@ use crate::pg::error::report::{self, Report};
 use crate::pg::storage::snapshot::Snapshot;
 use crate::pg::storage::transaction;
 use crate::synopsis::catalog::Entry;
+use crate::synopsis::ddl::columns;
+use crate::synopsis::definition::Definition;
 use crate::synopsis::leftovers::Leftovers;
 use crate::synopsis::metadata::{Follows, Options};
 use crate::synopsis::own_ddl::OwnDdl;
@@ -86,7 +88,7 @@ pub fn create(
 pub fn refresh(relation: Oid, seed: Option<i64>, concurrently: bool) -> Oid {
     let extension = Extension::require();
     // The rows of the new build are told from the old ones by the transaction that wrote them.
-    let is_concurrent = concurrently && transaction::id() == 0;
+    let mut is_concurrent = concurrently && transaction::id() == 0;
     let stops_writers = |Entry { metadata, .. }| {
         metadata.follows != Follows::Nothing
             || source::would_follow(relation, metadata.options.maintain)
@@ -94,7 +96,15 @@ pub fn refresh(relation: Oid, seed: Option<i64>, concurrently: bool) -> Oid {
     let stops_writers =
         !is_concurrent && Entry::of_table(&extension, relation, None).is_some_and(stops_writers);
     let table = source::lock_as_owner(relation, build_lock(stops_writers));
-    let old = Entry::of_table(&extension, relation, None).unwrap_or_else(|| absent(&table).raise());
+    let mut old =
+        Entry::of_table(&extension, relation, None).unwrap_or_else(|| absent(&table).raise());
+    if let Some(report) = relations::closed_schema(&old.parts, &table) {
+        report.raise();
+    }
+    if Definition::read(&old).is_none() && old.parts.are_complete(table.owner) {
+        columns::catch_up(&extension, &table, &mut old);
+        is_concurrent = false;
+    }
     let request = Request {
         old: Some(&old),
         parts: Some(old.parts),
@@ -102,7 +112,7 @@ pub fn refresh(relation: Oid, seed: Option<i64>, concurrently: bool) -> Oid {
         is_concurrent,
     };
     build(&extension, &Source::new(table), request, |table| {
-        Specification::of(table, &old, seed)
+        Specification::of(table, &old, seed).without_lost_expressions()
     })
 }
 

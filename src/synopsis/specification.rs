@@ -125,6 +125,15 @@ impl Specification {
         specification
     }
 
+    /// Leaves out the measures and groups that a migration has replaced by NULL.
+    pub fn without_lost_expressions(mut self) -> Self {
+        self.definition
+            .measures
+            .retain(|measure| !measure.is_null());
+        self.definition.groups.retain(|group| !group.is_null());
+        self
+    }
+
     /// Sets the measures of a synopsis that was given none: `aggregated`, which the
     /// workload adds up, or else the number columns that are not keys.
     pub fn choose_measures(&mut self, table: &Table, aggregated: &[String]) {
@@ -252,7 +261,7 @@ pub fn damaged(table: &Table) -> ! {
     .raise()
 }
 
-fn parse_group(table: &Table, source: &str, search_path: &str) -> Expression {
+pub fn parse_group(table: &Table, source: &str, search_path: &str) -> Expression {
     let parse = |source: &str| Expression::parse(table, "group_by entry", source, search_path);
     let mut group = parse(source);
     if group.type_oid() == pgrx::pg_sys::RECORDOID {

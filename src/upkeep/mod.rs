@@ -4,6 +4,7 @@
 
 pub mod worker;
 
+use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
 use crate::pg::backend::role;
@@ -11,12 +12,13 @@ use crate::pg::catalog::access;
 use crate::pg::catalog::extension::Extension;
 use crate::pg::catalog::relation::{self, Lock, Table};
 use crate::pg::error::report::{self, Report};
+use crate::pg::execution::spi::{self, Arg};
 use crate::pg::storage::{lock, transaction};
 use crate::settings::MAX_STALENESS;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::health::{self, status::Status};
 use crate::synopsis::history::History;
-use crate::synopsis::metadata::Method;
+use crate::synopsis::metadata::{Follows, Method};
 use crate::synopsis::source::citus::counters;
 use crate::synopsis::{segments, store};
 use crate::{activity, build, workload};
@@ -116,7 +118,8 @@ fn choose(extension: &Extension, entry: &Entry, history: &History, caller: Calle
         || store::stored_columns(entry.parts.stored).len() > entry.metadata.layout.columns;
     let has_writes = |rows: usize| rows >= if is_worker { UNFOLDED_ROWS } else { 1 };
     if status.needs_refresh
-        || is_worker && (status.staleness > STALENESS * MAX_STALENESS.get() || lacks_columns())
+        || lacks_columns()
+        || is_worker && status.staleness > STALENESS * MAX_STALENESS.get()
     {
         Some(Task::Refresh)
     } else if activity::misses(entry.relation) >= MISSES
@@ -140,6 +143,9 @@ fn rebuild(extension: &Extension, entry: &Entry, history: &History, caller: Call
             .all(is_free)
     {
         return;
+    }
+    if caller == Caller::Worker {
+        refuse_if_long_writer(extension, entry);
     }
     build::refresh(
         entry.relation,
@@ -166,5 +172,20 @@ fn rebuild(extension: &Extension, entry: &Entry, history: &History, caller: Call
             relation::sql_name(entry.relation)
         ))
         .log();
+    }
+}
+
+/// A refresh would wait for such a transaction, and all other synopses for the worker.
+fn refuse_if_long_writer(extension: &Extension, entry: &Entry) {
+    let sql = "SELECT coalesce(min(pid), 0)::int8 FROM pg_locks JOIN pg_stat_activity USING (pid) \
+               WHERE relation = ANY ($1) AND database = datid AND mode = 'RowExclusiveLock' AND pid <> pg_backend_pid() \
+                 AND xact_start < clock_timestamp() - current_setting('lock_timeout')::interval";
+    if entry.metadata.follows != Follows::Nothing
+        && let pid @ 1.. =
+            extension.run_as_owner(|| spi::number(sql, &[Arg::of(entry.members.clone())]))
+    {
+        let message =
+            format!("process {pid} has written to the table in a transaction that is still open");
+        Report::new(PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE, message).raise();
     }
 }

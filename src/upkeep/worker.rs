@@ -23,7 +23,7 @@ const REST: u32 = 3;
 /// How often it looks for a command that waits for the worker.
 const POLL: Duration = Duration::from_millis(100);
 /// How long a worker waits for a lock or for an open transaction, before it counts that as a failure.
-const LOCK_TIMEOUT: &str = "30s";
+const LOCK_TIMEOUT: &str = "10s";
 
 export_workers! {
     approx_launcher => launch;

@@ -3,7 +3,9 @@
 use pgrx::pg_sys::AclResult::ACLCHECK_OK;
 use pgrx::pg_sys::{self, Oid};
 
+use crate::pg::backend::role;
 use crate::pg::data::text;
+use crate::pg::execution::spi::{self, Arg};
 
 /// Takes `AccessShareLock` on `relation` unless that would mean waiting.
 pub fn try_lock(relation: Oid) -> bool {
@@ -50,4 +52,9 @@ pub fn has_row_security(role: Oid, relation: Oid) -> bool {
     // SAFETY: a catalog lookup, which is told to raise no error.
     let state = unsafe { pg_sys::check_enable_rls(relation, role, true) };
     state == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+}
+
+pub fn may_use_schema(role: Oid, schema: Oid) -> bool {
+    let sql = "SELECT has_schema_privilege($1, $2, 'USAGE')::int::int8";
+    role::with_fixed_settings(|| spi::number(sql, &[Arg::of(role), Arg::of(schema)])) == 1
 }

@@ -63,7 +63,8 @@ pub fn take_without_queue(relations: &[Oid], lock: Lock, mut before_trying: impl
         Instant::now(),
         Duration::from_millis(unsafe { pg_sys::LockTimeout } as u64),
     );
-    let succeeds = |time: Duration, wait: &dyn Fn()| match within(time, wait) {
+    let succeeds = |time: Duration, wait: &dyn Fn()| {
+        match within(time, wait) {
         Ok(()) => true,
         Err(error)
             if error.code == PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE
@@ -71,7 +72,11 @@ pub fn take_without_queue(relations: &[Oid], lock: Lock, mut before_trying: impl
         {
             false
         }
+        Err(error) if error.code == PgSqlErrorCode::ERRCODE_T_R_DEADLOCK_DETECTED => {
+            error.hint("A writer needs a lock that the refresh holds. Try again, or use approx.refresh_synopsis.").raise()
+        }
         Err(error) => error.raise(),
+    }
     };
     for attempt in 0.. {
         for holder in relations

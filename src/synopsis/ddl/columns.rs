@@ -17,9 +17,11 @@ use crate::pg::entry::event::Statement;
 use crate::pg::error::report::{self, Report};
 use crate::pg::execution::expression::Expression;
 use crate::pg::execution::spi;
+use crate::pg::storage::snapshot::Snapshot;
 use crate::synopsis::catalog::Entry;
 use crate::synopsis::definition::Definition;
 use crate::synopsis::metadata::Follows;
+use crate::synopsis::own_ddl::OwnDdl;
 use crate::synopsis::specification::{self, Specification};
 use crate::synopsis::staleness::{Changes, Invalidation};
 use crate::synopsis::store::expressions::Expressions;
@@ -80,8 +82,14 @@ pub fn after_command(
     is_emptied
 }
 
-/// Follows the drop of the columns with these names. False if the synopsis has no meaning without them.
-pub fn after_drop(extension: &Extension, entry: &mut Entry, names: &[&str]) -> bool {
+/// Follows the drop of the columns with these names. False if the drop `cascades` to the synopsis, because a measure
+/// or group that the user named reads one of them.
+pub fn after_drop(
+    extension: &Extension,
+    entry: &mut Entry,
+    names: &[&str],
+    cascades: bool,
+) -> bool {
     let mut dropped = store::stored_columns(entry.parts.stored);
     let mut before = attributes::columns(entry.relation);
     before.extend(names.iter().filter_map(|&name| {
@@ -104,7 +112,7 @@ pub fn after_drop(extension: &Extension, entry: &mut Entry, names: &[&str]) -> b
             .iter()
             .any(|column| expressions.read_column(column.number))
     };
-    if Expressions::read(&entry.parts, &entry.metadata.layout).is_some_and(is_read) {
+    if cascades && Expressions::read(&entry.parts, &entry.metadata.layout).is_some_and(is_read) {
         return false;
     }
     change(extension, entry, |store, entry| {
@@ -113,28 +121,59 @@ pub fn after_drop(extension: &Extension, entry: &mut Entry, names: &[&str]) -> b
     true
 }
 
+/// Follows the drops and retypes that could not be followed when they were made. It raises what still prevents that.
+pub fn catch_up(extension: &Extension, table: &Table, entry: &mut Entry) {
+    let (_own_ddl, stored) = (OwnDdl::new(), store::stored_columns(entry.parts.stored));
+    let source = |column: &Column| store::source_column(&table.columns, &column.name);
+    let dropped = Vec::from_iter(
+        stored
+            .iter()
+            .filter(|column| source(column).is_none())
+            .cloned(),
+    );
+    let retyped = stored
+        .iter()
+        .filter_map(|column| source(column).filter(|source| !source.has_type_of(column)));
+    let retyped = Vec::from_iter(retyped.map(|source| source.name.clone()));
+    let work = |store: &mut Store, entry: &mut Entry| {
+        if !dropped.is_empty() {
+            drop(store, entry, &dropped);
+        }
+        retype(extension, store, entry, &retyped, true);
+    };
+    Snapshot::latest().apply(|| *entry = changed(extension, table, entry, work));
+}
+
 /// Runs `work` as the table's owner, and saves the entry as it leaves it.
+fn changed(
+    extension: &Extension,
+    table: &Table,
+    entry: &Entry,
+    work: impl FnOnce(&mut Store, &mut Entry),
+) -> Entry {
+    let (mut store, mut changed) = (
+        Store::of(table, entry.parts, extension.owner()),
+        entry.clone(),
+    );
+    role::run_as_owner(table, || {
+        work(&mut store, &mut changed);
+        changed.parts = store.parts;
+        if changed != *entry {
+            changed.update(extension);
+        }
+        privileges::restrict(&changed.parts, &changed.members, false);
+    });
+    changed
+}
+
+/// As [`changed`], but a failure only sets the synopsis aside.
 fn change(extension: &Extension, entry: &mut Entry, work: impl FnOnce(&mut Store, &mut Entry)) {
     if format1::is_format_of(&entry.parts, entry.relation) {
         return;
     }
-    let (table, mut changed) = (
-        Table::open(entry.relation, Lock::AccessShare),
-        entry.clone(),
-    );
-    let mut store = Store::of(&table, entry.parts, extension.owner());
-    let outcome = report::attempt(|| {
-        role::run_as_owner(&table, || {
-            work(&mut store, &mut changed);
-            changed.parts = store.parts;
-            if changed != *entry {
-                changed.update(extension);
-            }
-            privileges::restrict(&changed.parts, &changed.members, false);
-        })
-    });
-    match outcome {
-        Ok(()) => *entry = changed,
+    let table = Table::open(entry.relation, Lock::AccessShare);
+    match report::attempt(|| changed(extension, &table, entry, work)) {
+        Ok(changed) => *entry = changed,
         Err(error) => {
             entry.note(Changes::invalidation(Invalidation::Columns));
             store::clear(&entry.parts);
@@ -142,7 +181,7 @@ fn change(extension: &Extension, entry: &mut Entry, work: impl FnOnce(&mut Store
                 "the synopsis of {} could not follow this change: {}",
                 table.name, error.message
             ))
-            .hint("It is no longer used. Run approx.drop_synopsis and approx.create_synopsis.")
+            .hint("It is not used until you remove that cause and run approx.refresh_synopsis.")
             .warning();
         }
     }
@@ -330,17 +369,44 @@ fn alter_without_views(
     let shown = views::shown_columns(&store.parts) - hidden;
     let dropped = views::drop(&mut store.parts);
     let stored = || Table::open(entry.parts.stored, Lock::AccessShare);
-    let mut all = Vec::from_iter(
-        expressions
-            .measures
-            .iter_mut()
-            .chain(&mut expressions.groups),
-    );
-    let sources = Vec::from_iter(all.iter().map(|expression| expression.sql(&stored())));
+    let sources = |expressions: &[Expression]| {
+        Vec::from_iter(
+            expressions
+                .iter()
+                .map(|expression| expression.sql(&stored())),
+        )
+    };
+    let (measures, groups) = (sources(&expressions.measures), sources(&expressions.groups));
     alter(store);
-    // An expression takes the new types of its columns, as that of an index does.
-    for (expression, source) in all.iter_mut().zip(&sources) {
-        **expression = Expression::parse(&stored(), "expression", source, "pg_catalog");
+    // An expression takes the new types of its columns, as that of an index does. NULL stands for one that cannot.
+    let parse = |what: &str, source: &String, parse: fn(&Table, &str, &str) -> Expression| {
+        report::attempt(|| parse(&stored(), source, "pg_catalog")).unwrap_or_else(|error| {
+            Report::remark(format!(
+                "the synopsis of {} loses the {what} \"{source}\"",
+                store.table.name
+            ))
+            .detail(format!("It is no longer valid: {}.", error.message))
+            .notice();
+            Expression::null()
+        })
+    };
+    let count = |groups: &[Expression]| groups.iter().filter(|group| !group.is_null()).count();
+    let groups_before = count(&expressions.groups);
+    expressions = Expressions {
+        measures: Vec::from_iter(
+            measures
+                .iter()
+                .map(|source| parse("measure", source, specification::parse_measure)),
+        ),
+        groups: Vec::from_iter(
+            groups
+                .iter()
+                .map(|source| parse("group_by entry", source, specification::parse_group)),
+        ),
+    };
+    if count(&expressions.groups) < groups_before {
+        entry.note(Changes::invalidation(Invalidation::Columns));
+        store::clear(&entry.parts);
     }
     let are_chosen = entry.metadata.options.choose_measures;
     entry.metadata.layout.chosen_measures =

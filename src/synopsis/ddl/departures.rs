@@ -34,7 +34,7 @@ pub fn prepare(extension: &Extension, invoker: Oid, table: Oid, lock: Lock) {
     let is_partition = || relation::class(table, |class| class.relispartition) == Some(true);
     let Some(parent) = partition::parents(table)
         .pop()
-        .filter(|_| is_partition() && owns(table))
+        .filter(|&parent| is_partition() && (owns(table) || owns(parent)))
     else {
         return;
     };

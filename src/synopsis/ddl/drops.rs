@@ -96,7 +96,7 @@ fn follow(extension: &Extension, statement: &Statement, mut entry: Entry, droppe
             .iter()
             .filter(|(table, _)| *table == entry.relation);
         let names: Vec<&str> = own.map(|(_, name)| name.as_str()).collect();
-        if columns::after_drop(extension, &mut entry, &names) {
+        if columns::after_drop(extension, &mut entry, &names, statement.cascades()) {
             members::reconcile(extension, entry);
             return;
         }

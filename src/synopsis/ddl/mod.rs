@@ -3,7 +3,7 @@
 //! These run for every role's commands. They read the catalog as its owner, and
 //! do nothing unless the command touched a table that has a synopsis.
 
-mod columns;
+pub mod columns;
 mod departures;
 mod drops;
 pub mod members;
@@ -219,7 +219,14 @@ fn after_command(
         is_outdated |= columns::after_command(extension, statement, &mut entry, is_rewritten);
     }
     // Citus alters the shards after this trigger, and a columnar table cannot be read until its command ends.
-    is_outdated &= !entry.metadata.counts_statements;
+    let is_rebuilt = is_rewritten && extension.is_current() && !entry.metadata.counts_statements;
+    if is_outdated && !is_rebuilt {
+        Report::remark(format!(
+            "the synopsis of {} is not used until it is refreshed",
+            relation::sql_name(entry.relation)
+        ))
+        .notice();
+    }
     if let Some(entry) = members::reconcile(extension, entry).filter(|_| extension.is_current()) {
         privileges::restrict(
             &entry.parts,
@@ -227,7 +234,7 @@ fn after_command(
             statement.relaxes_row_security(),
         );
     }
-    is_outdated && is_rewritten && extension.is_current()
+    is_outdated && is_rebuilt
 }
 
 /// Moves the parts to the table's new name, owner or schema.
@@ -252,6 +259,9 @@ fn accompany(entry: &Entry, statement: &Statement) {
         parts
             .iter()
             .for_each(|&part| event::set_owner(part, table.owner));
+        relations::closed_schema(&entry.parts, &table)
+            .into_iter()
+            .for_each(Report::warning);
     } else if let Err(error) = report::attempt(|| {
         parts
             .iter()

@@ -110,6 +110,7 @@ impl Parts {
         [self.live_outliers, self.sample].map(|partition| {
             let table =
                 Table::find(partition, Lock::AccessShare).filter(|_| is_readable(partition));
+            let table = table.filter(|table| access::may_use_schema(table.owner, table.namespace));
             table.map_or(0, |table| {
                 let sql = format!("SELECT count(*) FROM ONLY {}", table.sql());
                 role::run_as_owner(&table, || spi::number(&sql, &[])) as u64

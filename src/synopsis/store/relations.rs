@@ -9,8 +9,8 @@ use pgrx::pg_sys::{InvalidOid, Oid};
 use super::parts::Parts;
 use super::{run, stored_name};
 use crate::pg::backend::{role, session};
-use crate::pg::catalog::attributes;
 use crate::pg::catalog::relation::{self, Column, Kind, Lock, Table};
+use crate::pg::catalog::{access, attributes};
 use crate::pg::data::text::quote_name;
 use crate::pg::error::report::Report;
 use crate::pg::execution::spi::{self, Arg};
@@ -133,6 +133,25 @@ pub fn usable_schema(name: &str, table: &Table) -> Oid {
         .hint(format!("Run CREATE SCHEMA {schema} AUTHORIZATION {owner}.")),
     };
     report.raise()
+}
+
+/// The report that the owner of `table` may not use the schema of its synopsis, if that is so.
+pub fn closed_schema(parts: &Parts, table: &Table) -> Option<Report> {
+    let schema = relation::class(parts.stored, |class| class.relnamespace)
+        .filter(|&schema| schema != table.namespace)?;
+    (!access::may_use_schema(table.owner, schema)).then(|| {
+        let (schema, owner) = (
+            relation::schema_sql(schema),
+            quote_name(&role::name(table.owner)),
+        );
+        let message = format!(
+            "the owner of {} may not use schema {schema}, which holds its synopsis",
+            table.name
+        );
+        Report::new(PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE, message).hint(format!(
+            "Run GRANT USAGE, CREATE ON SCHEMA {schema} TO {owner}."
+        ))
+    })
 }
 
 /// How the comment on each relation begins.

@@ -146,8 +146,14 @@ fn a_measure_changes_type_and_its_synopsis_is_built_again() {
     session.run("ALTER TABLE t ALTER amount TYPE float8 USING amount / 2");
     session.assert_mirrors("t");
     session.run("ALTER TABLE t ALTER amount TYPE text");
-    assert!(session.notices().concat().contains("could not be rebuilt"));
-    session.assert_unused("t", "another type");
+    assert!(
+        session
+            .notices()
+            .concat()
+            .contains("loses the measure \"amount\"")
+    );
+    assert_eq!(session.status("t", "measures"), "{}");
+    session.assert_approximated("SELECT approx_count(*) FROM t");
 }
 
 #[test]
@@ -201,7 +207,7 @@ fn dropping_the_table_or_any_part_leaves_nothing_behind() {
         "DROP TABLE t CASCADE",
         "DROP SCHEMA public CASCADE",
         "DROP TABLE t",
-        "ALTER TABLE t DROP amount",
+        "ALTER TABLE t DROP amount CASCADE",
         "DROP TABLE t_sample",
         "DROP TABLE t_stored CASCADE",
         "DROP VIEW t_synopsis",

@@ -175,3 +175,96 @@ fn alembic_sees_nothing_of_a_synopsis_in_its_own_schema() {
     session.assert_used("t");
     assert_eq!(session.text("SELECT approx_count(*) FROM t"), "100");
 }
+
+#[test]
+fn a_measure_or_group_that_a_migration_makes_invalid_is_left_out() {
+    let mut session = session(
+        "CREATE TYPE state AS ENUM ('ok', 'bad'); CREATE TABLE o (id int PRIMARY KEY, state state, a int, b int, g text, h text);
+         INSERT INTO o SELECT i, 'bad', i, 1, i % 3, i % 2 FROM generate_series(1, 3000) AS i;
+         SELECT approx.create_synopsis('o', ARRAY['a', 'b', 'CASE state WHEN ''bad'' THEN a END'], group_by => '{g, h}', fraction => 1)",
+    );
+    let new_enum = "ALTER TYPE state RENAME TO old; CREATE TYPE state AS ENUM ('ok', 'bad', 'new');
+                    ALTER TABLE o ALTER state TYPE state USING state::text::state; DROP TYPE old";
+    for (change, definition, is_used) in [
+        (new_enum, "{a,b} {g,h}", true),
+        ("ALTER TABLE o DROP b", "{a} {g,h}", true),
+        (
+            "ALTER TABLE o ALTER g TYPE json USING to_json(g)",
+            "{a} {h}",
+            true,
+        ),
+        ("ALTER TABLE o DROP h", "{a} {}", false),
+    ] {
+        session.notices();
+        session.run(change);
+        assert!(
+            session
+                .notices()
+                .iter()
+                .any(|notice| notice.contains("loses the")),
+            "{change}"
+        );
+        assert_eq!(
+            session.status("o", "concat_ws(' ', measures, group_by)"),
+            definition
+        );
+        assert_eq!(
+            session.status("o", "(NOT needs_refresh)::text"),
+            is_used.to_string()
+        );
+        session.run("ALTER TABLE o ADD extra int; UPDATE o SET a = a + 1 WHERE id = 1; ALTER TABLE o DROP extra");
+        session.run("CALL approx.refresh_stale()");
+        session.assert_approximated("SELECT approx_sum(a) FROM o");
+        assert_eq!(
+            session.text("SELECT approx_sum(a) FROM o"),
+            session.text("SELECT sum(a) FROM o")
+        );
+    }
+}
+
+#[test]
+fn a_refresh_follows_the_changes_that_a_view_of_the_users_had_prevented() {
+    let mut session = session(ORDERS);
+    session.run("CREATE VIEW mine AS SELECT id FROM o_synopsis; ALTER TABLE o DROP quantity; ALTER TABLE o ALTER amount TYPE float8");
+    let refusal = session.error("SELECT approx.refresh_synopsis('o')");
+    assert!(
+        refusal
+            .detail()
+            .is_some_and(|detail| detail.contains("mine")),
+        "{refusal}"
+    );
+    session.run("DROP VIEW mine");
+    session.run("CALL approx.refresh_concurrently('o')");
+    assert_serves_groups(&mut session);
+}
+
+#[test]
+fn a_new_owner_is_told_what_to_grant_on_the_schema_of_the_synopsis() {
+    let mut session = session(
+        "CREATE ROLE heir_of_o; CREATE SCHEMA apart; CREATE TABLE o (id int PRIMARY KEY, a int, x int); INSERT INTO o VALUES (1, 1, 1);
+         SELECT approx.create_synopsis('o', '{a}', schema => 'apart'); ALTER TABLE o OWNER TO heir_of_o",
+    );
+    assert!(
+        session
+            .notices()
+            .iter()
+            .any(|notice| notice.contains("may not use schema apart"))
+    );
+    session.run("SET ROLE heir_of_o");
+    assert_eq!(session.status("o", "measures"), "{a}");
+    session.run("ALTER TABLE o DROP x");
+    let refusal = session.error("SELECT approx.refresh_synopsis('o')");
+    session.run(&format!(
+        "RESET ROLE; {}",
+        refusal
+            .hint()
+            .unwrap()
+            .trim_start_matches("Run ")
+            .trim_end_matches('.')
+    ));
+    session.run("SET ROLE heir_of_o; SELECT approx.refresh_synopsis('o')");
+    assert_eq!(
+        session.status("o", "(unusable_reason IS NULL)::text"),
+        "true"
+    );
+}
