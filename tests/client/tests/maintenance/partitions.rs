@@ -227,3 +227,16 @@ fn truncating_a_default_partition_under_an_expression_keeps_the_other_rows() {
     session.assert_mirrors("t");
     assert_eq!(session.text("SELECT count(*) FROM t_synopsis"), "26");
 }
+
+#[test]
+fn the_owner_of_a_table_may_detach_a_partition_of_another_role() {
+    let database = Database::fresh();
+    let (owner, other) = (database.create_role("owner"), database.create_role("other"));
+    let mut session = database.connect_as(&owner);
+    session.run(&partitioned_table(WHOLE));
+    database
+        .connect()
+        .run(&format!("ALTER TABLE t2 OWNER TO {other}"));
+    session.run("ALTER TABLE t DETACH PARTITION t2");
+    connect(&database).assert_mirrors("t");
+}

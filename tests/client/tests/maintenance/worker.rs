@@ -193,3 +193,29 @@ fn it_leaves_a_synopsis_that_is_being_restored() {
     }
     session.assert_unused("t", "restore");
 }
+
+#[test]
+fn it_names_a_writer_that_stays_open_and_refreshes_once_that_ends() {
+    let database = cluster().database();
+    let (mut session, mut writer) = (connect(&database), database.connect());
+    session.run(&table(100, WHOLE));
+    session.run(&format!(
+        "ALTER DATABASE {} SET approx.auto_refresh = off",
+        database.name()
+    ));
+    session.run("ALTER TABLE t ADD more int DEFAULT 3");
+    writer.run("BEGIN; DELETE FROM t WHERE id = 1");
+    let pid = writer.text("SELECT pg_backend_pid()");
+    session.run(&format!(
+        "ALTER DATABASE {} RESET approx.auto_refresh",
+        database.name()
+    ));
+    wait_for_status(
+        &mut session,
+        "t",
+        &format!("coalesce(last_error LIKE '%process {pid} has written%', false)"),
+    );
+    writer.run("COMMIT");
+    session.wait_for("SELECT coalesce(sum(more) = 297, false) FROM t_synopsis");
+    session.assert_mirrors("t");
+}

@@ -295,3 +295,24 @@ fn measures_and_rare_values_of_any_built_in_type_are_sampled_on_the_workers() {
         assert_eq!(session.rows(&query).len(), 2, "{key}");
     }
 }
+
+#[test]
+fn a_table_with_a_synopsis_can_be_distributed_concurrently() {
+    let Some((nodes, mut session)) = Nodes::start(5_000) else {
+        return;
+    };
+    // Servers that have this setting decode changes only through the plugins that it lists.
+    let has_setting = "SELECT count(*) = 1 FROM pg_settings WHERE name = 'output_plugin_libraries'";
+    if session.value(has_setting) {
+        session.run("ALTER SYSTEM SET output_plugin_libraries = pgoutput, citus");
+        session.run("SELECT pg_reload_conf()");
+        session.wait_for("SELECT current_setting('output_plugin_libraries') LIKE '%citus'");
+    }
+    session.run(WHOLE);
+    session.run("SELECT create_distributed_table_concurrently('t', 'id')");
+    session.run("DELETE FROM t WHERE id < 500");
+    session.assert_exact(TOTAL);
+    nodes.flush_statistics();
+    session.run("CALL approx.refresh_stale()");
+    assert_mirrors(&mut session);
+}
