@@ -184,7 +184,7 @@ fn a_column_that_no_expression_reads_can_be_dropped_or_retyped() {
 }
 
 #[test]
-fn a_new_generation_expression_leaves_the_synopsis_unused_where_the_server_has_that() {
+fn a_new_generation_expression_builds_the_synopsis_again_where_the_server_has_that() {
     let database = Database::fresh();
     let mut session = connect(&database);
     session.run(&format!(
@@ -197,7 +197,8 @@ fn a_new_generation_expression_leaves_the_synopsis_unused_where_the_server_has_t
         assert_eq!(session.sqlstate(change), "42601");
     } else {
         session.run(change);
-        session.assert_needs_refresh("t", "computed anew");
+        session.assert_mirrors("t");
+        assert_eq!(session.text("SELECT approx_sum(amount) FROM t"), "165");
     }
 }
 
