@@ -125,18 +125,21 @@ impl Copier<'_> {
                 let locations = batch
                     .iter()
                     .map(|draw| draw.location & ((1 << LEAF_SHIFT) - 1));
-                let args = [
-                    match locator {
-                        Locator::Position => {
-                            Arg::of(Vec::from_iter(locations.map(|position| position as i64)))
-                        }
-                        _ => Arg::of(Vec::from_iter(locations.map(columns::tid))),
-                    },
-                    Arg::of(Vec::from_iter(batch.iter().map(|draw| draw.probability))),
-                    Arg::of(Vec::from_iter(batch.iter().map(|draw| draw.mark))),
-                ];
-                if role::with_settings(settings, || self.insert(&sql, &args)) != batch.len() as u64
-                {
+                // The arrays take about 120 bytes for each row, so those of one batch are freed before the next.
+                let stored = session::in_scratch_memory(|| {
+                    let args = [
+                        match locator {
+                            Locator::Position => {
+                                Arg::of(Vec::from_iter(locations.map(|position| position as i64)))
+                            }
+                            _ => Arg::of(Vec::from_iter(locations.map(columns::tid))),
+                        },
+                        Arg::of(Vec::from_iter(batch.iter().map(|draw| draw.probability))),
+                        Arg::of(Vec::from_iter(batch.iter().map(|draw| draw.mark))),
+                    ];
+                    role::with_settings(settings, || self.insert(&sql, &args))
+                });
+                if stored != batch.len() as u64 {
                     unlocatable(leaf);
                 }
                 done += batch.len();

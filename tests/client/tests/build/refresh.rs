@@ -89,3 +89,14 @@ fn a_build_shows_its_phase_and_a_cancelled_one_leaves_the_old_synopsis() {
     assert_eq!(build.join().unwrap(), "57014");
     assert_eq!(fingerprint(&mut session), before);
 }
+
+#[test]
+fn a_build_keeps_no_memory_for_the_rows_that_it_has_stored() {
+    let (_database, mut session) = table(200_000, "1 AS x");
+    // The subquery runs after the build, and before the statement frees what that left.
+    let megabytes: i64 = session.value(
+        "SELECT CASE WHEN approx.create_synopsis('t', '{x}', 150000) IS NOT NULL
+                THEN (SELECT sum(total_bytes)::bigint >> 20 FROM pg_backend_memory_contexts WHERE name = 'ExprContext') END",
+    );
+    assert!(megabytes < 4, "{megabytes}");
+}
