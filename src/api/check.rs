@@ -19,8 +19,7 @@ export_functions! {
 const FIRST_KEY: usize = 2;
 
 fn check_group(frame: &Frame) -> Option<Datum> {
-    // SAFETY: this is the function's only use of a state.
-    unsafe { frame.with_state(check) }.into_datum()
+    frame.with_state(check).into_datum()
 }
 
 fn check(arguments: &Arguments, readers: &mut Option<Vec<Option<(GroupHasher, Codec)>>>) -> bool {

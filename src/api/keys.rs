@@ -75,8 +75,7 @@ fn with_key<T>(frame: &Frame, work: impl FnOnce(&Arguments, &mut Keys, u64) -> T
         let hash = keys.hasher.hash_value(arguments.value(0));
         work(arguments, keys, hash)
     };
-    // SAFETY: this is the only use of a state by these functions.
-    unsafe { frame.with_state(work) }
+    frame.with_state(work)
 }
 
 /// The probability and the mark of a key that is large or sampled. NULL counts as a large key.

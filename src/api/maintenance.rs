@@ -44,8 +44,7 @@ fn follow_write(frame: &Frame) -> Option<Datum> {
 }
 
 fn is_drawn(frame: &Frame) -> Option<Datum> {
-    // SAFETY: this is the function's only use of a state.
-    unsafe { frame.with_state(when_clause::is_drawn) }.into_datum()
+    frame.with_state(when_clause::is_drawn).into_datum()
 }
 
 fn is_drawn_support(frame: &Frame) -> Option<Datum> {
@@ -57,8 +56,7 @@ fn is_drawn_support(frame: &Frame) -> Option<Datum> {
 }
 
 fn count_write(frame: &Frame) -> Option<Datum> {
-    // SAFETY: this is the function's only use of a state.
-    unsafe { frame.with_state(when_clause::count_write) }.into_datum()
+    frame.with_state(when_clause::count_write).into_datum()
 }
 
 fn guard_stored_rows(frame: &Frame) -> Option<Datum> {

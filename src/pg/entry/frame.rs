@@ -1,5 +1,7 @@
 //! Functions that need the whole call frame: triggers, and those with arguments of any type.
 
+use std::any::TypeId;
+
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 use pgrx::{FromDatum, IntoDatum, PgMemoryContexts, PgSqlErrorCode, is_a};
 
@@ -32,7 +34,10 @@ pub(crate) use export_functions;
 pub struct Frame(FunctionCallInfo);
 
 /// The argument types and state of one call site, kept in `fn_extra` across its calls.
+#[repr(C)]
 struct Site<T> {
+    /// That of `T`. It comes first, so that it can be read before `T` is known.
+    state_type: TypeId,
     types: Vec<Oid>,
     call: Option<Node>,
     state: Option<T>,
@@ -59,21 +64,20 @@ impl Frame {
     }
 
     /// Runs `work` on the arguments and on a state that lasts for the statement.
-    ///
-    /// # Safety
-    /// Every call of one SQL function uses the same `T`.
+    /// It panics unless every call of one SQL function uses the same `T`.
     #[inline]
-    pub unsafe fn with_state<T: 'static, R>(
+    pub fn with_state<T: 'static, R>(
         &self,
         work: impl FnOnce(&Arguments, &mut Option<T>) -> R,
     ) -> R {
         // SAFETY: `fn_extra` is null or the site made here, which lives as long as
-        // the `FmgrInfo`. The frame has `nargs` arguments.
+        // the `FmgrInfo`, and whose type is checked. The frame has `nargs` arguments.
         unsafe {
             let (info, count) = ((*self.0).flinfo, (*self.0).nargs);
             if (*info).fn_extra.is_null() {
                 let types = (0..count).map(|i| pg_sys::get_fn_expr_argtype(info, i.into()));
                 let site = Site::<T> {
+                    state_type: TypeId::of::<T>(),
                     types: types.collect(),
                     call: Ptr::new((*info).fn_expr),
                     state: None,
@@ -81,7 +85,13 @@ impl Frame {
                 let mut context = PgMemoryContexts::For((*info).fn_mcxt);
                 (*info).fn_extra = context.leak_and_drop_on_delete(site).cast();
             }
-            let Site { types, call, state } = &mut *(*info).fn_extra.cast::<Site<T>>();
+            assert!(
+                *(*info).fn_extra.cast::<TypeId>() == TypeId::of::<T>(),
+                "a function has one type of state"
+            );
+            let Site {
+                types, call, state, ..
+            } = &mut *(*info).fn_extra.cast::<Site<T>>();
             work(
                 &Arguments {
                     types,
@@ -95,8 +105,7 @@ impl Frame {
 
     /// The argument of a function that takes one `oid` and keeps no state.
     pub fn first_argument(&self) -> Option<Oid> {
-        // SAFETY: such a function makes no other use of a state.
-        unsafe { self.with_state(|arguments, _: &mut Option<()>| arguments.get(0)) }
+        self.with_state(|arguments, _: &mut Option<()>| arguments.get(0))
     }
 
     /// For a planner support function: the call that is to be simplified.
