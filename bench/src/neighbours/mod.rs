@@ -115,19 +115,9 @@ fn timescale(rows: i64, report: &Report) {
 }
 
 fn node() -> Cluster {
-    let cluster = server::builder()
-        .set("shared_preload_libraries", "citus, pg_approx")
-        .set("shared_buffers", "1GB");
-    let cluster = cluster
-        .set("citus.enable_statistics_collection", "off")
-        .create();
-    cluster.configure(
-        "citus.local_hostname",
-        &cluster.directory().to_string_lossy(),
-    );
-    cluster.resume();
-    cluster.connect().run("CREATE EXTENSION citus");
-    cluster
+    server::builder()
+        .set("shared_buffers", "1GB")
+        .start_with_citus()
 }
 
 fn citus(rows: i64, report: &Report) {

@@ -83,6 +83,22 @@ impl ClusterBuilder {
         cluster.resume();
         cluster
     }
+
+    /// Starts it as a node of Citus, with that extension created and its telemetry off.
+    pub fn start_with_citus(self) -> Cluster {
+        let cluster = self
+            .set("shared_preload_libraries", "citus, pg_approx")
+            .set("citus.enable_statistics_collection", "off")
+            .create();
+        // Citus connects to itself under this name.
+        cluster.configure(
+            "citus.local_hostname",
+            &cluster.directory().to_string_lossy(),
+        );
+        cluster.resume();
+        cluster.connect().run("CREATE EXTENSION citus");
+        cluster
+    }
 }
 
 /// A handle on a cluster, which is stopped and removed when the last handle is

@@ -15,21 +15,12 @@ struct Nodes {
 
 fn node() -> Cluster {
     let cluster = Cluster::builder()
-        .set("shared_preload_libraries", "citus, pg_approx")
-        .set("wal_level", "logical");
-    let cluster = cluster
-        .set("citus.enable_statistics_collection", "off")
+        .set("wal_level", "logical")
         .set("citus.shard_count", "6")
-        .create();
-    // Citus connects to itself under this name.
-    cluster.configure(
-        "citus.local_hostname",
-        &cluster.directory().to_string_lossy(),
-    );
-    cluster.resume();
+        .start_with_citus();
     cluster
         .connect()
-        .run("CREATE EXTENSION citus; CREATE EXTENSION IF NOT EXISTS citus_columnar");
+        .run("CREATE EXTENSION IF NOT EXISTS citus_columnar");
     cluster
 }
 
